@@ -1,0 +1,1 @@
+"""The problem as arrays, its structure, and reductions that can be undone."""

@@ -1,0 +1,75 @@
+"""Independent parts of a problem, whose minima add up."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_cdt.canonical.outer import LogSumExp
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array, csr, scale_rows
+
+
+class Components:
+    """The parts of a problem. None of them holds the objective's constant."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        q = problem.quadratics
+        forms, rows = q.n, q.n + len(q.offsets)  # one graph of variables, forms and rows
+        entries, linear, other = q.forms.tocoo(), q.linear[1:].tocoo(), q.row > 0
+        edges = [
+            (entries.col, forms + entries.row),
+            (linear.col, rows + 1 + linear.row),
+            (forms + q.left, forms + q.right),
+            (forms + q.left[other], rows + q.row[other]),
+        ]
+        edges += [(link.variables, rows + link.rows) for link in problem.links]
+        for term in problem.terms:
+            if isinstance(term, LogSumExp):
+                first = np.unique(term.group, return_index=True)[1]
+                edges.append((rows + term.rows, rows + term.rows[first][term.members()]))
+        heads, tails = (np.concatenate(ends) for ends in zip(*edges))
+        graph = csr(np.ones(len(heads)), heads, tails, (rows + q.m, rows + q.m))
+        labels = connected_components(graph, directed=False)[1]
+        self.count = int(labels[:forms].max(initial=-1)) + 1
+        labels[labels >= self.count] = 0  # whatever holds no variable joins the first part
+        self.of_variable, self._of_form, self.of_row = np.split(labels, [forms, rows])
+
+    def part(self, label: int) -> tuple[Array, Problem]:
+        """The variables of one part, and its problem."""
+        problem, q = self.problem, self.problem.quadratics
+        columns = np.flatnonzero(self.of_variable == label)
+        constant = np.append(0.0, q.constant[1:])
+        if self.count == 1:
+            return columns, replace(problem, quadratics=replace(q, constant=constant))
+        mine = self._of_form[q.left] == label
+        products = {name: getattr(q, name)[mine] for name in ("row", "left", "right", "weight")}
+        links = []
+        for link in problem.links:
+            here = self.of_row[link.rows] == label
+            if here.any():
+                links.append(replace(link, rows=link.rows[here], variables=link.variables[here]))
+        q = replace(q, constant=constant, **products)
+        rows = np.append(0, 1 + np.flatnonzero(self.of_row[1:] == label))
+        part = replace(problem, quadratics=q, links=tuple(links)).keep_rows(rows)
+        return columns, part.keep_variables(columns, np.zeros(q.n))
+
+
+def recognised_part(problem: Problem) -> tuple[Array, Problem] | None:
+    """The terms that use no derived variable, with only bounds: their variables and problem."""
+    q = problem.quadratics
+    incidence = q.incidence()
+    rows = np.concatenate([np.zeros(0, int), *(term.rows for term in problem.terms)])
+    rows = np.sort(rows[(incidence @ (1.0 * problem.is_derived))[rows] == 0])
+    if not len(rows):
+        return None
+    others = 1.0 * (np.arange(q.m) > 0)
+    products = {name: getattr(q, name)[q.row > 0] for name in ("row", "left", "right", "weight")}
+    linear = sp.csr_matrix(scale_rows(others, q.linear))
+    linear.eliminate_zeros()
+    q = replace(q, linear=linear, constant=q.constant * others, **products)
+    columns = np.unique(incidence[rows].indices)
+    part = replace(problem, quadratics=q, links=(), integer=np.zeros(q.n, bool))
+    return columns, part.keep_rows(np.append(0, rows)).keep_variables(columns, np.zeros(q.n))

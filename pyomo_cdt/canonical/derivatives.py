@@ -1,0 +1,144 @@
+"""First and second derivatives of a vector of quadratics.
+
+With F the forms, the Jacobian is ``(dq/du) F + linear``, and ``G(s) = sum s_k A_k = F'W(s)F``.
+Small or dense problems go through BLAS. Sparse ones stay sparse: long forms and long rows go to
+the border of a ``Symmetric`` and are never multiplied out.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, add_up, dense, scale_rows
+from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, envelope_work
+
+ALWAYS_DENSE = 100  # variables; below this, sparse bookkeeping costs more than it saves
+NEVER_DENSE = 4000  # variables; above this, a dense matrix takes over 100 MB
+LONG = 200  # entries; the outer product of a longer row is kept factored
+
+
+class _Assembler:
+    """Adds values into a sparse matrix of fixed pattern, which it reuses."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        width = max(shape[1], 1)
+        keys, self._places = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+        self.rows, self.columns = np.divmod(keys, width)
+        starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+        self._matrix = sp.csr_matrix((np.zeros(len(keys)), self.columns, starts), shape=shape)
+
+    def __call__(self, values: Array) -> Sparse:
+        self._matrix.data = add_up(self._places, values, len(self.rows))
+        return self._matrix
+
+
+class Derivatives:
+    def __init__(self, quadratics: Quadratics, is_dense: bool | None = None) -> None:
+        self.quadratics = q = quadratics
+        count = len(q.offsets)
+        self._row, self._weight = np.tile(q.row, 2), np.tile(q.weight, 2)
+        self._this, self._other = np.append(q.left, q.right), np.append(q.right, q.left)
+        self._by_form = _Assembler(self._row, self._this, (q.m, count))
+        self._middle = _Assembler(self._this, self._other, (count, count))
+        self.is_dense = self._suits_blas() if is_dense is None else is_dense
+        self._forms = dense(q.forms) if self.is_dense else q.forms
+        self._linear = dense(q.linear) if self.is_dense else q.linear
+        self._transposes = q.forms.T.tocsr(), q.linear.T.tocsr()
+
+    @cached_property
+    def long_forms(self) -> Array:
+        return np.diff(self.quadratics.forms.indptr) > LONG
+
+    @cached_property
+    def row_lengths(self) -> Array:
+        return np.diff(self.quadratics.incidence().indptr)
+
+    def _suits_blas(self) -> bool:
+        n = self.quadratics.n
+        if n <= ALWAYS_DENSE or n > NEVER_DENSE:
+            return n <= ALWAYS_DENSE
+        lengths = np.append(self.row_lengths[1:], np.diff(self.quadratics.forms.indptr))
+        many_long = (lengths > n / 8).sum() > n / 8
+        return bool(many_long or len(self._middle.rows) > n * n / 4)
+
+    def jacobian(self, x: Array) -> Matrix:
+        u = self._forms @ x + self.quadratics.offsets
+        return self._by_form(self._weight * u[self._other]) @ self._forms + self._linear
+
+    def gradient(self, x: Array, s: Array) -> Array:
+        """The gradient of ``s'q(x)``."""
+        u = self._forms @ x + self.quadratics.offsets
+        pull = add_up(self._this, self._weight * s[self._row] * u[self._other], len(u))
+        return self._transposes[0] @ pull + self._transposes[1] @ s
+
+    def hessian(
+        self,
+        s: Array,
+        jacobian: Matrix = None,
+        second: Array | None = None,
+        convexified: bool = False,
+    ) -> Symmetric:
+        """``G(s)``, plus ``J' diag(second) J`` if those are given.
+
+        ``convexified`` leaves out the squares of negative weight, and the products of different
+        forms in every row but the first: Gauss-Newton with the safe part of G.
+        """
+        values = self._weight * s[self._row]
+        if convexified:
+            values = np.where((self._this == self._other) | (self._row == 0), values, 0.0)
+        middle = self._middle(values)
+        if convexified:
+            middle.data[(self._middle.rows == self._middle.columns) & (middle.data < 0)] = 0
+        if self.is_dense:
+            core = self._forms.T @ (middle @ self._forms)
+            if second is not None:
+                core += jacobian.T @ scale_rows(second, jacobian)
+            return Symmetric(core)
+        return self._sparse_hessian(middle, jacobian, second)
+
+    def _sparse_hessian(self, middle: Sparse, jacobian: Sparse, second: Array | None) -> Symmetric:
+        short, borders, blocks = self._forms, [], []
+        if self.long_forms.any():
+            short = scale_rows(1.0 * ~self.long_forms, short)
+            short.eliminate_zeros()
+            coupling = middle[self.long_forms]
+            own, crossed = dense(coupling[:, self.long_forms]), coupling @ short
+            borders.append(dense(self._forms[self.long_forms]))
+            if crossed.nnz:
+                borders.append(dense(crossed))
+                own = np.block([[own, np.eye(len(own))], [np.eye(len(own)), 0 * own]])
+            blocks.append(own)
+        core = short.T.tocsr() @ (middle @ short)
+        if second is not None:
+            long = (self.row_lengths > LONG) & (second != 0)
+            if long.any():
+                borders.append(dense(jacobian[long]))
+                blocks.append(np.diag(second[long]))
+            rows = np.flatnonzero(~long & (second != 0))
+            jacobian = jacobian[rows]
+            core = core + jacobian.T.tocsr() @ scale_rows(second[rows], jacobian)
+        if not borders:
+            return Symmetric(core)
+        return Symmetric(core, np.vstack(borders), dense(sp.block_diag(blocks)))
+
+    @cached_property
+    def absolute(self) -> Derivatives:
+        """The derivatives of the rows with all coefficients positive, where nothing cancels."""
+        return Derivatives(self.quadratics.absolute, self.is_dense)
+
+    def pattern(self, curved: Array) -> Sparse:
+        """The pattern of the Hessian's core, when ``second`` is not zero on the curved rows."""
+        sizes, ones = self.absolute, np.ones(self.quadratics.m)
+        jacobian = sizes.jacobian(np.ones(self.quadratics.n))
+        return sp.csr_matrix(sizes.hessian(ones, jacobian, 1.0 * curved).core)
+
+    def factoriser(self, curved: Array, most_work: float) -> Factoriser | None:
+        """A factoriser for such Hessians, or None if one would take too many operations."""
+        if self.is_dense:
+            return Factoriser()
+        pattern = self.pattern(curved)
+        return Factoriser(pattern) if envelope_work(pattern) <= most_work else None

@@ -1,0 +1,52 @@
+"""Drop constraints that bounds or other constraints already express. No variable changes."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array, dense, scale_rows
+
+DENSE_ENTRIES = 4e6  # the largest block of equalities that is searched for dependent rows
+DEPENDENT = 1e-12  # distance from the span of the others below which a unit row is redundant
+WHOLE = 1e-9  # a bound this close to a whole number counts as that number
+
+
+def presolve(problem: Problem) -> Problem:
+    """Turn rows of one variable into bounds, and drop satisfied constants and dependent rows."""
+    q, limits = problem.quadratics, problem.constraints
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    entries = np.where(q.is_linear, np.diff(q.linear.indptr), -1)[limits.rows]
+    dropped = (entries == 0) & (limits.violation(q.constant[limits.rows]) <= limits.weight)
+    for k in np.flatnonzero(entries == 1):
+        place = q.linear.indptr[limits.rows[k]]
+        j, ends = q.linear.indices[place], np.array([limits.low[k], limits.high[k]])
+        low, high = np.sort((ends - q.constant[limits.rows[k]]) / q.linear.data[place])
+        low, high = max(low, lower[j]), min(high, upper[j])
+        if low <= high and limits.low[k] <= limits.high[k] and not problem.is_derived[j]:
+            lower[j], upper[j], dropped[k] = low, high, True
+    lower = np.where(problem.integer, np.ceil(lower - WHOLE), lower)
+    upper = np.where(problem.integer, np.floor(upper + WHOLE), upper)
+    equalities = np.flatnonzero((entries > 1) & (limits.low == limits.high))
+    equalities = equalities[~np.isin(limits.rows[equalities], problem.defined_by)]
+    dropped[equalities[_dependent(problem, equalities)]] = True
+    problem = replace(problem, lower=lower, upper=upper)
+    if not dropped.any():
+        return problem
+    return problem.keep_rows(np.setdiff1d(np.arange(q.m), limits.rows[dropped]))
+
+
+def _dependent(problem: Problem, equalities: Array) -> Array:
+    """Which of these linear equalities follow from the others, right-hand sides included."""
+    q, rows = problem.quadratics, problem.constraints.rows[equalities]
+    block = q.linear[rows]
+    columns = np.unique(block.indices)
+    if len(rows) < 2 or len(rows) * len(columns) > DENSE_ENTRIES:
+        return np.zeros(0, int)
+    matrix = dense(block[:, columns])
+    matrix = np.column_stack([matrix, problem.constraints.low[equalities] - q.constant[rows]])
+    matrix /= np.abs(matrix).max(0).clip(1e-300)
+    matrix = scale_rows(1 / np.linalg.norm(matrix, axis=1), matrix)
+    triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
+    return order[int((np.abs(triangle.diagonal()) > DEPENDENT).sum()) :]

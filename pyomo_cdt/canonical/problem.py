@@ -1,0 +1,199 @@
+"""The canonical problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cdt.canonical.links import Link
+from pyomo_cdt.canonical.outer import Interval, Outer
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.numerics.arrays import EPS, Array, selection
+
+ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
+FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ``q_0(x) + sum_k V_k(q_k(x))`` over ``lower <= x <= upper``.
+
+    ``quadratics`` holds every ``q_k``, the objective's own first. ``terms`` applies convex outer
+    functions to some rows, and ``constraints`` confines others to intervals. A variable whose
+    ``defined_by`` is not -1 is auxiliary: that row is an equality which is linear in it and
+    determines it. ``links`` determine further variables by functions that were not recognised.
+    """
+
+    quadratics: Quadratics
+    terms: tuple[Outer, ...]
+    constraints: Interval
+    lower: Array
+    upper: Array
+    integer: Array
+    defined_by: Array
+    links: tuple[Link, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return self.quadratics.n
+
+    @property
+    def m(self) -> int:
+        return self.quadratics.m
+
+    @property
+    def outers(self) -> tuple[Outer, ...]:
+        """The terms, and the constraints if there are any."""
+        return self.terms + (self.constraints,) if len(self.constraints.rows) else self.terms
+
+    @property
+    def is_canonical(self) -> bool:
+        return all(link.is_implied for link in self.links)
+
+    @property
+    def has_only_bounds(self) -> bool:
+        return not (len(self.constraints.rows) or self.links)
+
+    @cached_property
+    def is_bounded(self) -> Array:
+        return np.isfinite(self.lower) & np.isfinite(self.upper)
+
+    @cached_property
+    def is_derived(self) -> Array:
+        """Which variables ``complete`` computes from the others."""
+        derived = self.defined_by >= 0
+        for link in self.links:
+            derived[link.variables] = True
+        return derived
+
+    def row_values(self, q: Array) -> Array:
+        """What each row adds to the objective, given the values of the quadratics."""
+        values = np.zeros(len(q))
+        values[0] = q[0]
+        for term in self.terms:
+            values[term.rows] = term.value(q[term.rows])
+        return values
+
+    def objective(self, x: Array) -> float:
+        """The objective at x; infinite where it is undefined."""
+        value = float(self.row_values(self.quadratics(x)).sum())
+        return np.inf if np.isnan(value) else value
+
+    def slopes(self, q: Array) -> Array:
+        """``V'(q)``: 1 for the objective's row, 0 for constraints."""
+        s = np.zeros(len(q))
+        s[0] = 1
+        for term in self.terms:
+            s[term.rows] = term.slope(q[term.rows])
+        return s
+
+    def curvatures(self, q: Array) -> Array:
+        """``V''(q)``, for a problem whose terms each take one row and are smooth."""
+        second = np.zeros(len(q))
+        for term in self.terms:
+            second[term.rows] = term.curvature(q[term.rows])
+        return second
+
+    def clip_multipliers(self, s: Array) -> Array:
+        """Nearby multipliers with finite conjugates; 0 on the rows of links."""
+        clipped = np.zeros(self.m)
+        clipped[0] = s[0]
+        for outer in self.outers:
+            clipped[outer.rows] = outer.clip(s[outer.rows])
+        return clipped
+
+    def project(self, x: Array) -> Array:
+        """The nearest point within the bounds that is whole where it must be."""
+        return np.where(self.integer, np.round(x), x).clip(self.lower, self.upper)
+
+    def is_feasible(self, x: Array) -> bool:
+        """Whether a completed point satisfies bounds, integrality and constraints."""
+        if not (np.isfinite(x).all() and (self.project(x) == x)[~self.is_derived].all()):
+            return False
+        rows = self.constraints.rows
+        if not len(rows):
+            return True
+        allowed = self.constraints.weight + self.rounding(x.clip(-FAR, FAR))[rows]
+        return bool((self.constraints.violation(self.quadratics(x)[rows]) <= allowed).all())
+
+    def rounding(self, x: Array) -> Array:
+        """How far rounding can move each row's value at x."""
+        return ROUNDING * self.quadratics.magnitudes(x)
+
+    def complete(self, x: Array) -> Array:
+        """The point with every derived variable computed from the others."""
+        derived = self.is_derived
+        if not derived.any():
+            return x
+        auxiliary = np.flatnonzero(self.defined_by >= 0)
+        x = np.where(derived, 0.0, x)
+        for _ in range(int(derived.sum())):  # definitions are acyclic: each sweep settles a level
+            q, previous = self._definitions(x), x.copy()
+            x[auxiliary] = -q[self.defined_by[auxiliary]] / self._own_coefficients
+            for link in self.links:
+                x[link.variables] = link.derivative(q[link.rows], 0)
+            if np.array_equal(x, previous, equal_nan=True):
+                break
+        return x
+
+    @cached_property
+    def _own_coefficients(self) -> Array:
+        auxiliary = np.flatnonzero(self.defined_by >= 0)
+        if not len(auxiliary):
+            return np.zeros(0)
+        return np.asarray(self.quadratics.linear[self.defined_by[auxiliary], auxiliary]).ravel()
+
+    @cached_property
+    def _definitions(self) -> Quadratics:
+        """The rows, each definition without the variable that it defines."""
+        auxiliary = np.flatnonzero(self.defined_by >= 0)
+        own = selection(self.defined_by[auxiliary], self.m).T.multiply(self._own_coefficients)
+        return self.quadratics.plus_linear(-(own @ selection(auxiliary, self.n)))
+
+    def with_rows(self, rows: Quadratics, low: Array, high: Array) -> Problem:
+        """The problem with further constraints, whose rows come last."""
+        constraints = self.constraints.joined(self.m, low, high)
+        return replace(self, quadratics=self.quadratics.stack(rows), constraints=constraints)
+
+    def with_variables(self, count: int) -> Problem:
+        """The problem with further free variables, which come last."""
+        return replace(
+            self,
+            quadratics=self.quadratics.widen(self.n + count),
+            lower=np.append(self.lower, np.full(count, -np.inf)),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            integer=np.append(self.integer, np.zeros(count, bool)),
+            defined_by=np.append(self.defined_by, np.full(count, -1)),
+        )
+
+    def keep_rows(self, rows: Array) -> Problem:
+        """The problem with only these rows, the objective's first."""
+        place = np.full(self.m + 1, -1)  # the extra element maps -1 to -1
+        place[rows] = np.arange(len(rows))
+        terms = (term.renumbered(place) for term in self.terms)
+        return replace(
+            self,
+            quadratics=self.quadratics.take(rows),
+            terms=tuple(term for term in terms if len(term.rows)),
+            constraints=self.constraints.renumbered(place),
+            defined_by=place[self.defined_by],
+            links=tuple(replace(link, rows=place[link.rows]) for link in self.links),
+        )
+
+    def keep_variables(self, columns: Array, x: Array) -> Problem:
+        """The problem in some variables, with the others held at x."""
+        held = x.copy()
+        held[columns] = 0
+        place = np.full(self.n, -1)
+        place[columns] = np.arange(len(columns))
+        return replace(
+            self,
+            quadratics=self.quadratics.substitute(held, selection(columns, self.n).T),
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            defined_by=self.defined_by[columns],
+            links=tuple(replace(link, variables=place[link.variables]) for link in self.links),
+        )

@@ -1,0 +1,191 @@
+"""Centre and scale a problem, so that methods see numbers near 1 whatever the model's units.
+
+The centre makes the affine forms small in the least-squares sense. The sizes are a robust
+least-squares fit in logarithms (after Curtis and Reid): each part of a form should be as large as
+the form, each part of a row as large as the row, and each term as large as the objective. Sizes
+are powers of two, so scaling rounds nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from pyomo_cdt.canonical.geometry import Geometry, find_geometry
+from pyomo_cdt.canonical.outer import FEASIBILITY
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
+
+CANCELLED = 1e-9  # an offset that centring shrank by this factor says nothing about size
+OBJECTIVE_SAY = 0.1  # terms of an objective differ in size on purpose, so they count for less
+PRIOR_SAY = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """``problem`` is the original in y, with ``x = centre + size * y``, divided by ``unit``."""
+
+    problem: Problem
+    centre: Array
+    size: Array
+    row_size: Array
+
+    @property
+    def unit(self) -> float:
+        return float(self.row_size[0])
+
+    def inward(self, x: Array) -> Array:
+        return (x - self.centre) / self.size
+
+    def outward(self, y: Array) -> Array:
+        return self.centre + self.size * y
+
+
+def scale(problem: Problem) -> Scaled:
+    geometry = find_geometry(problem)
+    if geometry is not None and geometry.is_distances and geometry.lengths.any():
+        centre, size = _from_distances(geometry)
+    else:
+        centre = _centre(problem)
+        size = np.minimum(_fitted_sizes(problem, centre), _half_widths(problem))
+    size = np.where(problem.integer, 1.0, 2.0 ** np.round(np.log2(size)))
+    for link in problem.links:
+        centre[link.variables], size[link.variables] = 0, 1
+    q = problem.quadratics.substitute(centre, sp.diags(size))
+    row_size = _row_sizes(problem, q)
+    unit = float(row_size[0])
+    constraints = problem.constraints.rescaled(row_size[problem.constraints.rows], unit)
+    scaled = replace(
+        problem,
+        quadratics=q.times(1 / row_size),
+        terms=tuple(term.rescaled(row_size[term.rows], unit) for term in problem.terms),
+        constraints=replace(constraints, weight=np.minimum(constraints.weight, FEASIBILITY)),
+        lower=(problem.lower - centre) / size,
+        upper=(problem.upper - centre) / size,
+    )
+    return Scaled(scaled, centre, size, row_size)
+
+
+def term_sizes(problem: Problem, q: Quadratics) -> Array:
+    """The positive sizes that the objective's products, linear parts and terms have near 0."""
+    reach = q.absolute.forms @ np.ones(q.n) + q.absolute.offsets
+    own = q.row == 0
+    parts = [np.abs(q.weight[own]) * reach[q.left[own]] * reach[q.right[own]]]
+    parts.append(np.abs(q.linear.data[: q.linear.indptr[1]]))
+    extent = q.absolute(np.ones(q.n))
+    parts += [term.weight * extent[term.rows] ** term.degrees() for term in problem.terms]
+    sizes = np.concatenate(parts)
+    return sizes[(sizes > 0) & np.isfinite(sizes)]
+
+
+def _half_widths(problem: Problem) -> Array:
+    width = problem.upper - problem.lower
+    return np.where(width > 0, width / 2, np.inf)
+
+
+def _from_distances(geometry: Geometry) -> tuple[Array, Array]:
+    """One centre and one size for all points, which keeps the geometry."""
+    anchors = -geometry.offsets[geometry.to_anchor]
+    middle = anchors.mean(0) if len(anchors) else np.zeros(geometry.dimension)
+    centre = geometry.variables(np.broadcast_to(middle, geometry.index.shape))
+    return centre, np.full(len(centre), np.sqrt(np.mean(geometry.lengths**2)))
+
+
+def _least_squares(matrix: Sparse, target: Array, tolerance: float) -> Array:
+    """A rough minimiser of ``|matrix x - target|``, without forming the normal matrix."""
+    norms = np.sqrt(add_up(matrix.indices, matrix.data**2, matrix.shape[1]))
+    norms[norms == 0] = 1
+    unit = matrix.copy()
+    unit.data /= norms[unit.indices]
+    transpose = unit.T.tocsr()
+    shape = (len(norms), len(norms))
+    normal = LinearOperator(shape, lambda v: transpose @ (unit @ v), dtype=float)
+    return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=100)[0] / norms)
+
+
+def _centre(problem: Problem) -> Array:
+    q = problem.quadratics
+    centre = np.zeros(q.n)
+    if q.forms.nnz and q.offsets.any():
+        ends, weights = np.append(q.left, q.right), np.tile(np.abs(q.weight), 2)
+        say = np.sqrt(add_up(ends, weights, len(q.offsets)))
+        centre = _least_squares(scale_rows(say, q.forms), -say * q.offsets, 1e-12)
+    centre = problem.project(centre)
+    polynomial = problem.defined_by >= 0
+    if polynomial.any() and not problem.links:
+        centre = np.where(polynomial, finite(problem.complete(centre)), centre)
+    return centre
+
+
+def _fitted_sizes(problem: Problem, centre: Array) -> Array:
+    """Fit the logarithms of the sizes of variables, forms and rows; return those of variables."""
+    q = problem.quadratics
+    forms, rows = q.n, q.n + len(q.offsets)  # where their unknowns start
+    equations: list[Sparse] = []
+    targets: list[Array] = []
+    says: list[Array] = []
+
+    def balance(factor: Array, say: Array | float, *powers: tuple[Array, Array | float]) -> None:
+        """Ask that ``factor`` times the given powers of unknown sizes be 1."""
+        kept = np.flatnonzero(np.isfinite(factor) & (factor != 0))
+        columns = np.concatenate([unknown[kept] for unknown, _ in powers])
+        values = np.concatenate([np.broadcast_to(p, factor.shape)[kept] for _, p in powers])
+        places = np.tile(np.arange(len(kept)), len(powers))
+        equations.append(csr(values, places, columns, (len(kept), rows + q.m)))
+        targets.append(-np.log(np.abs(factor[kept])))
+        says.append(np.broadcast_to(say, factor.shape)[kept])
+
+    def surviving(after: Array, before: Array) -> Array:
+        return np.where(np.abs(after) > CANCELLED * before, after, 0)
+
+    offsets = q.forms @ centre + q.offsets
+    offsets = surviving(offsets, q.absolute.forms @ np.abs(centre) + q.absolute.offsets)
+    constant = q.linear @ centre + q.constant
+    constant = surviving(constant, q.absolute.linear @ np.abs(centre) + q.absolute.constant)
+    limits, say = problem.constraints, np.where(np.arange(q.m), 1, OBJECTIVE_SAY)
+    own = constant[limits.rows]
+    room = np.maximum(finite(np.abs(limits.low - own)), finite(np.abs(limits.high - own)))
+    constant[limits.rows], constant[0] = surviving(room, np.abs(own)), 0
+    balance(q.forms.data, 1, (q.forms.indices, 1), (forms + row_of_entries(q.forms), -1))
+    balance(offsets, 0.3, (forms + np.arange(len(offsets)), -1))
+    balance(q.weight, say[q.row], (forms + q.left, 1), (forms + q.right, 1), (rows + q.row, -1))
+    owner = row_of_entries(q.linear)
+    balance(q.linear.data, say[owner], (q.linear.indices, 1), (rows + owner, -1))
+    balance(constant, 1, (rows + np.arange(q.m), -1))
+    for term in problem.terms:
+        degrees, objective = term.degrees(), np.full(len(term.rows), rows)
+        balance(term.weight, OBJECTIVE_SAY, (rows + term.rows, degrees), (objective, -1))
+        balance(np.where(degrees == 0, 1, term.minimiser()), 1, (rows + term.rows, -1))
+    for link in problem.links:
+        balance(np.ones(len(link.rows)), 1, (link.variables, 1))
+        balance(np.ones(len(link.rows)), OBJECTIVE_SAY, (rows + link.rows, 1))
+    variables = np.arange(q.n)
+    balance(_half_widths(problem), np.where(problem.integer, 1, 0.05), (variables, -1))
+    balance(np.ones(q.n), PRIOR_SAY, (variables, 1))
+    matrix = sp.vstack(equations, format="csr")
+    target, say = np.concatenate(targets), np.concatenate(says)
+    logs = np.zeros(matrix.shape[1])
+    trust = say
+    for _ in range(3):  # reweighting keeps a stray coefficient from dragging the rest along
+        logs += _least_squares(scale_rows(trust, matrix), trust * (target - matrix @ logs), 1e-6)
+        trust = say / np.sqrt(1 + np.abs(matrix @ logs - target))
+    return np.exp(logs[: q.n].clip(-60, 60))
+
+
+def _row_sizes(problem: Problem, q: Quadratics) -> Array:
+    """The largest part of each row, and for the objective the typical size of its parts."""
+    norms = np.sqrt(add_up(row_of_entries(q.forms), q.forms.data**2, len(q.offsets)))
+    reach = np.maximum(norms, np.abs(q.offsets))
+    products = np.abs(q.weight) * norms[q.left] * reach[q.right]
+    squares = add_up(q.row, products**2, q.m)
+    sizes = np.sqrt(squares + add_up(row_of_entries(q.linear), q.linear.data**2, q.m))
+    for term in problem.terms:
+        sizes[term.rows[term.degrees() == 0]] = 1
+    for link in problem.links:
+        sizes[link.rows] = 1
+    parts = term_sizes(problem, q)
+    sizes[0] = np.median(parts) if len(parts) else 1
+    sizes[~(sizes > 0) | ~np.isfinite(sizes)] = 1
+    return 4.0 ** np.round(np.log2(sizes) / 2)  # even powers, whose roots are exact too

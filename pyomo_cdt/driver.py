@@ -1,0 +1,151 @@
+"""Solve a canonical problem: split it, follow the strategy on each part, and add up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_cdt import strategy
+from pyomo_cdt.canonical.components import Components
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.methods.dual_sdp import check_size
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.proof.record import Record, Tolerance
+from pyomo_cdt.proof.verdict import Outcome, Part, judge
+from pyomo_cdt.run import OutOfTime, Run
+from pyomo_cdt.search import Search
+
+MANY = 12  # parts; more than this are first tried all at once, and get no lines in the log
+
+Planner = Callable[[Search], strategy.Plan]
+
+
+def _follow(planner: Planner, search: Search) -> Record:
+    """Take the plan's steps until it has done its job or its time is up."""
+    record, run = search.record, search.run
+    with suppress(OutOfTime):
+        for name, step in planner(search):
+            if planner is not strategy.survey and _is_done(planner, record):
+                break
+            run.check()
+            before = record.value, record.bound
+            step()
+            if name not in ("intervals", "other minima") or before != (record.value, record.bound):
+                run.log(name, search.status())
+        run.check()
+        if planner is strategy.prove:
+            record.has_stalled = not record.is_closed
+    if planner is not strategy.survey:
+        record.ran_out = run.expired
+    return record
+
+
+def _is_done(planner: Planner, record: Record) -> bool:
+    # A start that is within the gap is still taken to the minimum beside it.
+    if not record.is_polished and record.bound < np.inf and planner is not strategy.prove:
+        return False
+    return record.is_closed if planner is strategy.prove else record.is_settled
+
+
+class _Solve:
+    def __init__(self, problem: Problem, start: Array, sense: int, run: Run) -> None:
+        self.problem, self.start, self.sense, self.run = problem, start, sense, run
+        self.components = Components(problem)
+        self.constant = float(problem.quadratics.constant[0])
+        self.parts: list[tuple[Array, Search]] = []
+        self.whole: Search | None = None
+
+    def _search(self, problem: Problem, start: Array, offset: float, share: float) -> Search:
+        scaled, settings = scale(problem), self.run.settings
+        absolute = None if settings.abs_gap is None else settings.abs_gap / scaled.unit
+        tolerance = Tolerance(settings.rel_gap, absolute, offset / scaled.unit, share)
+        search = Search(scaled, start, tolerance, self.run)
+        search.sense = self.sense
+        return search
+
+    def work(self) -> None:
+        count, run = self.components.count, self.run
+        if count > MANY and run.settings.method in ("auto", "lowrank"):
+            self.whole = self._search(self.problem, self.start, 0.0, 1.0)
+            _follow(strategy.first_look, self.whole)
+            if self.whole.record.is_settled and run.settings.solutions == 1:
+                return
+        for label in range(count):
+            if count > MANY:
+                run.check()
+            columns, part = self.components.part(label)
+            if run.settings.method in ("sdp", "saddle"):
+                check_size(part, run.settings.method)
+            offset = self.constant if count == 1 else 0.0
+            search = self._search(part, self.start[columns], offset, 1 / count)
+            if self.whole is not None and self.whole.record.x is not None:
+                x = self.whole.scaled.outward(self.whole.record.x)[columns]
+                search.record.offer(search.scaled.inward(x), self.whole.record.found_by)
+            self.parts.append((columns, search))
+        self._each(strategy.find, 0.5 if run.settings.prove else 1.0)
+        for _ in range(min(count, 2)):  # a better point in one part narrows the gap of the others
+            self._share_gap()
+            self._each(strategy.prove, 1.0)
+        self._each(strategy.survey, 1.0)
+
+    def _share_gap(self) -> None:
+        """Divide the gap that the whole may leave among the parts."""
+        if len(self.parts) > 1 and all(search.record.x is not None for _, search in self.parts):
+            values = np.array(
+                [search.record.value * search.scaled.unit for _, search in self.parts]
+            )
+            weights = np.abs(values) + np.abs(values).mean() + 1e-300
+            for (_, search), value, weight in zip(self.parts, values, weights):
+                tolerance = search.record.tolerance
+                tolerance.offset = (values.sum() + self.constant - value) / search.scaled.unit
+                tolerance.share = 0.5 * weight / weights.sum()
+
+    def _each(self, planner: Planner, time_share: float) -> None:
+        """Follow a plan on every part that needs it, each with its share of the time."""
+        run, searches = self.run, [search for _, search in self.parts]
+        if len(searches) == 1:
+            _follow(planner, searches[0])
+            return
+        if any(search.record.bound == np.inf for search in searches):
+            return
+        if planner is not strategy.survey:
+            searches = [
+                s for s in searches if not _is_done(planner, s.record) and not s.record.has_stalled
+            ]
+        searches.sort(key=lambda search: search.problem.n)
+        left = np.cumsum([search.problem.n for search in searches][::-1])[::-1]
+
+        def task(number: int) -> tuple[Planner, Search]:
+            run.check()
+            search, share = searches[number], run.workers * time_share / left[number]
+            quiet = len(self.parts) > MANY or run.executor is not None
+            search.run = run.branch(max(share * search.problem.n, 0.02), quiet)
+            return planner, search
+
+        results = run.map(_follow, map(task, range(len(searches))))
+        for done, (search, record) in enumerate(zip(searches, results), 1):
+            search.record = record
+            run.progress("parts", f"{planner.__name__}: {done} of {len(searches)} done")
+
+    def outcome(self) -> Outcome:
+        pieces = [Part(columns, s.scaled, s.record, s.tools) for columns, s in self.parts]
+        whole = self.whole and Part(
+            np.arange(self.problem.n), self.whole.scaled, self.whole.record, self.whole.tools
+        )
+        complete = len(pieces) == self.components.count
+        return judge(self.problem, pieces, complete, whole, self.run)
+
+
+def solve(problem: Problem, start: Array, sense: int, run: Run) -> Outcome:
+    """``start`` is NaN where the user gave no value; ``sense`` only affects the log."""
+    solver = _Solve(problem, start, sense, run)
+    try:
+        solver.work()
+    except OutOfTime:
+        pass
+    except KeyboardInterrupt:
+        run.interrupt.set()
+    return solver.outcome()

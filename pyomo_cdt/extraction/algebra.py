@@ -1,0 +1,195 @@
+"""Expressions as quadratics in symbols.
+
+A symbol is a variable or an *atom*: a name for something that is not quadratic, such as ``exp`` of
+a quadratic, or for a quadratic that is a factor of a larger product. A ``Poly`` maps keys to
+coefficients, and a key is ``ONE``, a symbol, or a pair of forms that stands for their product. A
+form is a symbol, or a number below ``ONE`` that names an affine combination of symbols.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+Poly: TypeAlias = dict[Any, float]
+
+ONE = -1
+HIGHEST_POWER = 16  # whole powers up to this are polynomials; higher ones are general functions
+
+
+class Atom(NamedTuple):
+    function: str  # "quadratic", "power", or a key of ``links.FUNCTIONS``
+    argument: Poly
+    exponent: float = 1.0
+
+    @property
+    def is_polynomial(self) -> bool:
+        whole = self.exponent == int(self.exponent) and 0 < self.exponent <= HIGHEST_POWER
+        return self.function in ("quadratic", "power") and whole
+
+
+def is_affine(poly: Poly) -> bool:
+    return tuple not in map(type, poly)
+
+
+def scaled(poly: Poly, factor: float) -> Poly:
+    return {key: factor * value for key, value in poly.items()}
+
+
+def add_into(total: Poly, poly: Poly, factor: float = 1.0) -> Poly:
+    for key, value in poly.items():
+        total[key] = total.get(key, 0.0) + factor * value
+    return total
+
+
+def pruned(poly: Poly) -> Poly:
+    return {key: value for key, value in poly.items() if value} if 0 in poly.values() else poly
+
+
+class Algebra:
+    """The symbols and forms of one model."""
+
+    def __init__(self) -> None:
+        self.atoms: dict[int, Atom] = {}
+        self.symbols = 0
+        self._forms: list[tuple[tuple[int, float], ...]] = []
+        self._form_numbers: dict[tuple[tuple[int, float], ...], int] = {}
+        self._known: dict[Any, int] = {}
+
+    def new_symbol(self) -> int:
+        self.symbols += 1
+        return self.symbols - 1
+
+    def entries(self, form: int) -> tuple[tuple[int, float], ...]:
+        """A form's pairs of symbol and coefficient, in order, so that ``ONE`` comes first."""
+        return ((form, 1.0),) if form >= 0 else self._forms[-2 - form]
+
+    def form(self, poly: Poly) -> tuple[float, int]:
+        """Write a poly that is not constant as a factor times a form."""
+        if not is_affine(poly):
+            return self._factor(poly)
+        entries = sorted(poly.items())
+        if len(entries) == 1:
+            return entries[0][1], entries[0][0]
+        lead = entries[entries[0][0] == ONE][1]
+        key = tuple(entries if lead == 1 else [(s, value / lead) for s, value in entries])
+        number = self._form_numbers.get(key)
+        if number is None:
+            number = self._form_numbers[key] = -2 - len(self._forms)
+            self._forms.append(key)
+        return lead, number
+
+    def _factor(self, poly: Poly) -> tuple[float, int]:
+        """Name a quadratic. Proportional ones get one name, so that their product is a square."""
+        lead = poly[min(key for key in poly if type(key) is tuple)]
+        unit = scaled(poly, 1 / lead)
+        # Single precision finds the candidate, and the full comparison decides.
+        known = frozenset((key, f"{value:.7g}") for key, value in unit.items())
+        symbol = self._known.get(known)
+        if symbol is None or not _same(self.atoms[symbol].argument, unit):
+            symbol = self._known[known] = self._new_atom(Atom("quadratic", unit))
+        return lead, symbol
+
+    def _new_atom(self, atom: Atom) -> int:
+        self.atoms[self.symbols] = atom
+        return self.new_symbol()
+
+    def function(self, name: str, poly: Poly, exponent: float = 1.0) -> Poly:
+        known = (name, exponent, frozenset(poly.items()))
+        if known not in self._known:
+            self._known[known] = self._new_atom(Atom(name, poly, exponent))
+        return {self._known[known]: 1.0}
+
+    def multiply(self, first: Poly, second: Poly) -> Poly:
+        (a, f), (b, g) = self.form(first), self.form(second)
+        return {(f, g) if f <= g else (g, f): a * b}
+
+    def square(self, poly: Poly) -> Poly:
+        if not is_affine(poly):
+            symbol = self._new_atom(Atom("quadratic", poly))
+            return {(symbol, symbol): 1.0}
+        factor, form = self.form(poly)
+        atom = self.atoms.get(form)
+        if atom is not None and atom.function == "abs":
+            return scaled(self.square(atom.argument), factor * factor)
+        if atom is not None and atom.exponent == 0.5 and self.is_sum_of_squares(atom.argument):
+            return scaled(atom.argument, factor * factor)
+        return {(form, form): factor * factor}
+
+    def power(self, poly: Poly, exponent: float) -> Poly:
+        """A poly that is not constant, to a power that is neither 0 nor 1."""
+        whole = exponent == int(exponent) and exponent > 0
+        if len(poly) == 1 and whole:
+            [(key, weight)] = poly.items()
+            if type(key) is tuple and key[0] == key[1] and key[0] in self.atoms:
+                atom = self.atoms[key[0]]
+                if atom.function == "quadratic":  # (q^2)^p
+                    return scaled(self.power(atom.argument, 2 * exponent), weight**exponent)
+        if exponent == 2:
+            return self.square(poly)
+        if whole and is_affine(poly):
+            if exponent == 3:
+                return self.multiply(self.square(poly), poly)
+            if exponent % 2 == 0:
+                return self.power(self.square(poly), exponent / 2)
+        return self.function("power", poly, exponent)
+
+    def definition(self, atom: Atom) -> Poly:
+        """A quadratic in symbols that equals a polynomial atom."""
+        base, exponent = atom.argument, int(atom.exponent)
+        if exponent == 1:
+            return base
+        half = self.definition(Atom("power", base, exponent // 2))
+        even = self.multiply(half, half)
+        return self.multiply(even, base) if exponent % 2 else even
+
+    def is_sum_of_squares(self, poly: Poly) -> bool:
+        """Whether the poly is, as written, a sum of squares and of other things that are >= 0."""
+        return all(
+            value >= 0 and (key[0] == key[1] if type(key) is tuple else self._is_positive(key))
+            for key, value in poly.items()
+        )
+
+    def _is_positive(self, key: int) -> bool:
+        atom = self.atoms.get(key)
+        if atom is None:
+            return key == ONE
+        return atom.function in ("abs", "exp") or atom.exponent % 2 == 0 or atom.exponent == 0.5
+
+    def mentioned(self, poly: Poly) -> Iterator[int]:
+        """The symbols in a poly's own keys."""
+        for key in poly:
+            for form in key if type(key) is tuple else (key,):
+                if form >= 0:
+                    yield form
+                elif form != ONE:
+                    yield from (symbol for symbol, _ in self.entries(form) if symbol != ONE)
+
+    def reachable(self, polys: Iterable[Poly]) -> set[int]:
+        """The symbols on which the polys depend, through any depth of atoms."""
+        found: set[int] = set()
+        pending = list(polys)
+        while pending:
+            for symbol in self.mentioned(pending.pop()):
+                if symbol not in found:
+                    found.add(symbol)
+                    if symbol in self.atoms:
+                        pending.append(self.atoms[symbol].argument)
+        return found
+
+    def evaluate(self, poly: Poly, values: dict[int, float]) -> float:
+        """A poly's value, given those of ``ONE`` and of its symbols."""
+
+        def affine(form: int) -> float:
+            return sum(values[symbol] * c for symbol, c in self.entries(form))
+
+        return sum(
+            c * (affine(key[0]) * affine(key[1]) if type(key) is tuple else values[key])
+            for key, c in poly.items()
+        )
+
+
+def _same(first: Poly, second: Poly) -> bool:
+    """Whether two polys with the same keys differ only by rounding."""
+    return all(math.isclose(value, second[key], rel_tol=2e-15) for key, value in first.items())

@@ -1,0 +1,109 @@
+"""Find variables that only give a name to an expression, so that it can stand in their place."""
+
+import math
+from collections import Counter
+
+from pyomo_cdt.extraction.algebra import ONE, Poly, is_affine, scaled
+from pyomo_cdt.extraction.reading import Elimination, Reading, Row, limits_of
+
+SHORT = 12  # variables; putting a longer linear definition into products would fill them
+
+
+class _Uses:
+    """How each variable is used."""
+
+    def __init__(self, reading: Reading) -> None:
+        algebra = reading.algebra
+        self.plain: Counter[int] = Counter()  # constraints that hold it as x or as x**2
+        buried = []
+        for row in reading.rows:
+            for key in row.poly:
+                symbol = _plain_symbol(key)
+                if symbol in reading.walker.variables:
+                    self.plain[symbol] += 1
+                else:
+                    buried.append({key: 1.0})
+        self.buried = algebra.reachable(buried)  # held by a constraint in any other way
+        objective = reading.objective
+        nonlinear = {k: c for k, c in objective.items() if type(k) is tuple or k in algebra.atoms}
+        self.curved = algebra.reachable([nonlinear])  # not just linear in the objective
+        atoms = [
+            algebra.atoms[symbol].argument for symbol in self.curved if symbol in algebra.atoms
+        ]
+        products = [{k: c for k, c in poly.items() if type(k) is tuple} for poly in atoms]
+        products.append(
+            {k: c for k, c in objective.items() if type(k) is tuple and (k[0] != k[1] or c < 0)}
+        )
+        self.multiplied = algebra.reachable(products)  # a quadratic here would not be canonical
+
+
+def _plain_symbol(key: int | tuple[int, int]) -> int:
+    if isinstance(key, tuple):
+        return key[0] if key[0] == key[1] else ONE
+    return key
+
+
+def find_eliminations(reading: Reading) -> list[Elimination]:
+    """Eliminations that do not depend on one another."""
+    rows = [row for row in reading.rows if not row.component.is_variable_type()]
+    if not rows:
+        return []
+    fixings = {}
+    for row in rows:
+        symbols = [key for key in row.poly if key != ONE]
+        if row.low == row.high and len(symbols) == 1:
+            variable = reading.walker.variables.get(symbols[0])
+            if variable is not None and variable.is_continuous():
+                fixings[symbols[0]] = Elimination(variable, row.component, row.low, "fixed")
+    uses = _Uses(reading)
+    found = (_definition(reading, uses, row, fixings) for row in rows)
+    return [*fixings.values(), *filter(None, found)]
+
+
+def _definition(
+    reading: Reading, uses: _Uses, row: Row, fixings: dict[int, Elimination]
+) -> Elimination | None:
+    """The variable that this row alone determines, if there is one worth eliminating."""
+    variables, poly = reading.walker.variables, row.poly
+    linear = all(key == ONE or key in variables for key in poly)
+    candidates = []
+    for key, coefficient in poly.items():
+        symbol = _plain_symbol(key)
+        if uses.plain[symbol] != 1 or symbol in uses.buried or symbol in fixings:
+            continue
+        variable = variables[symbol]
+        if not variable.is_continuous():
+            continue
+        low, high = limits_of(variable)
+        free, curved = low == -math.inf and high == math.inf, symbol in uses.curved
+        kind, level = "defined", row.low
+        if row.low != row.high:
+            cost = reading.objective.get(symbol, 0.0)
+            kind, level = "epigraph", row.low if cost * coefficient > 0 else row.high
+            suits = key == symbol and cost != 0 and not curved and math.isfinite(level)
+            suits = suits and math.isinf(row.high - row.low)
+            # The row, and not the variable's own bound, must be what stops it.
+            if suits and math.isfinite(low if cost > 0 else high):
+                suits = cost > 0 and low <= 0 and _is_positive(reading, poly, key, level)
+        elif key != symbol:
+            kind = "root"
+            suits = low >= 0 and curved and symbol not in uses.multiplied
+            suits = suits and _is_positive(reading, poly, key, level)
+        elif linear:
+            suits = free and (len(poly) <= SHORT or not curved)
+        else:
+            suits = symbol not in uses.multiplied and (
+                free or curved or symbol in reading.objective
+            )
+        if suits:
+            rank = (not free, symbol in uses.multiplied, -abs(coefficient), symbol)
+            candidates.append((rank, Elimination(variable, row.component, level, kind)))
+    return min(candidates)[1] if candidates else None
+
+
+def _is_positive(reading: Reading, poly: Poly, key: object, level: float) -> bool:
+    """Whether solving ``poly = level`` for the key gives a sum of squares that is no constant."""
+    rest = {**poly, ONE: poly.get(ONE, 0.0) - level}
+    rest = scaled(rest, -1 / rest.pop(key))
+    varies = not is_affine(rest) or len(rest) > 1
+    return varies and reading.algebra.is_sum_of_squares(rest)

@@ -1,0 +1,137 @@
+"""A Pyomo model as a canonical problem, and the way back."""
+
+from __future__ import annotations
+
+import gc
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cdt.canonical.labelled import CanonicalProblem
+from pyomo_cdt.canonical.links import derivative
+from pyomo_cdt.canonical.presolve import presolve
+from pyomo_cdt.extraction.algebra import ONE
+from pyomo_cdt.extraction.assembly import VIOLATION, Assembly, assemble
+from pyomo_cdt.extraction.elimination import find_eliminations
+from pyomo_cdt.extraction.reading import Elimination, Reading, active_parts, limits_of, read
+from pyomo_cdt.numerics.arrays import Array
+
+MOST_ROUNDS = 4  # of elimination: enough for objective variable, epigraph, residual, difference
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Extraction makes many containers and no cycles, so looking for cycles only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Extraction:
+    """``problem`` is the model after reductions, to be minimised.
+
+    ``checkpoint`` is called now and then, and may raise to abandon the work.
+    """
+
+    def __init__(self, model: Any, checkpoint: Callable[[], None] = lambda: None) -> None:
+        self.goal, self.constraints = active_parts(model)
+        with _collector_paused(), np.errstate(all="ignore"):
+            self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
+            fixings: list[Elimination] = []
+            definitions: list[Elimination] = []
+            for _ in range(MOST_ROUNDS):
+                found = find_eliminations(self.reading)
+                if not found:
+                    break
+                fixings += [e for e in found if e.kind == "fixed"]
+                definitions = [e for e in found if e.kind != "fixed"] + definitions
+                self.reading = read(self.goal, self.constraints, fixings + definitions, checkpoint)
+            checkpoint()
+            self.assembly = assemble(self.reading)
+            self.problem = presolve(self.assembly.problem)
+        self.sense = self.reading.sense
+
+    @property
+    def variables(self) -> list[Any]:
+        """The free variables of the model's active objective and constraints."""
+        return list(self.written.walker.variables.values())
+
+    @cached_property
+    def unreduced(self) -> Assembly:
+        """The model with every variable and constraint in place, on which duals are defined."""
+        with _collector_paused(), np.errstate(all="ignore"):
+            return assemble(self.written, recover=False)
+
+    def start(self) -> Array:
+        """The model's own values for the problem's variables; NaN where it has none."""
+        return _vector(self.reading, self.assembly, lambda variable: variable.value)
+
+    def unreduced_point(self, values: ComponentMap) -> Array:
+        x = _vector(self.written, self.unreduced, values.get)
+        return self.unreduced.problem.complete(x)
+
+    def own_point(self) -> tuple[float, bool]:
+        """The objective to be minimised at the model's values, and whether those are feasible."""
+        problem = self.unreduced.problem
+        with np.errstate(all="ignore"):
+            x = self.unreduced_point(ComponentMap((v, v.value) for v in self.variables))
+            value, slack = problem.objective(x), problem.constraints
+            rows = slack.violation(problem.quadratics(x)[slack.rows])
+            inside = (rows <= slack.weight + problem.rounding(x)[slack.rows]).all()
+        for variable in self.variables:
+            nearest = _resting_value(variable)
+            inside &= abs(variable.value - nearest) <= VIOLATION * max(1.0, abs(nearest))
+        return value, bool(inside and math.isfinite(value))
+
+    def labelled(self) -> CanonicalProblem:
+        variables, symbols = self.reading.walker.variables, self.assembly.symbols.tolist()
+        names = tuple(variables[s].name if s in variables else f"<auxiliary {s}>" for s in symbols)
+        parts = {field.name: getattr(self.problem, field.name) for field in fields(self.problem)}
+        return CanonicalProblem(**parts, names=names, sense=self.sense)
+
+    def values(self, x: Array) -> ComponentMap:
+        """The value of every variable of the model, from a point of the problem."""
+        reading, algebra = self.reading, self.reading.algebra
+        known = dict(zip(self.assembly.symbols.tolist(), x.tolist()))
+        known[ONE] = 1.0
+        values = ComponentMap()
+        for symbol, variable in reading.walker.variables.items():
+            values[variable] = known.setdefault(symbol, math.nan)
+            if math.isnan(known[symbol]):
+                values[variable] = known[symbol] = _resting_value(variable)
+        needed = algebra.reachable(poly for _, poly in reading.eliminated)
+        for symbol in sorted(needed & algebra.atoms.keys()):
+            function, argument, exponent = algebra.atoms[symbol]
+            u = np.array(algebra.evaluate(argument, known))
+            known[symbol] = float(derivative(function, exponent, u, 0))
+        for elimination, poly in reading.eliminated:
+            low, high = limits_of(elimination.variable)
+            values[elimination.variable] = min(max(algebra.evaluate(poly, known), low), high)
+        return values
+
+
+def _resting_value(variable: Any) -> float:
+    """A valid value for a variable on which nothing depends: its own, if it has one."""
+    value = variable.value if variable.value is not None else 0.0
+    value = value if math.isfinite(value) else 0.0
+    low, high = limits_of(variable)
+    if variable.is_integer():
+        value, low, high = round(value), np.ceil(low), np.floor(high)
+    return float(min(max(value, low), high))
+
+
+def _vector(reading: Reading, assembly: Assembly, value_of: Callable[[Any], Any]) -> Array:
+    variables = reading.walker.variables
+    values = [value_of(variables[s]) if s in variables else None for s in assembly.symbols.tolist()]
+    x = np.array(values, float)
+    return np.where(np.isfinite(x), x, np.nan)

@@ -1,0 +1,69 @@
+"""What to do with the cubic and quartic parts that are not written as convex terms."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from pyomo_cdt.canonical.outer import Square
+from pyomo_cdt.extraction.algebra import Algebra, Poly, add_into, pruned
+from pyomo_cdt.extraction.monomials import MOST_PRODUCTS, Expander, Monomials, TooLarge, to_poly
+from pyomo_cdt.extraction.squares import Squares, best_squares, complete_squares
+from pyomo_cdt.extraction.terms import Term
+
+SMALL = 100_000  # products; up to this, written squares are multiplied out along with the rest
+GROWTH = 4  # monomials replace a factored polynomial only if there are at most this many a key
+
+
+def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
+    """Split a poly into its polynomial keys of degree 3 and 4, and the others."""
+    high, low = {}, {}
+    expander = Expander(algebra, open_forms=False)
+    for key, c in poly.items():
+        low[key] = c
+        if any(symbol in algebra.atoms for symbol in algebra.mentioned({key: c})):
+            with suppress(TooLarge):
+                expander.expand({key: c})
+                high[key] = low.pop(key)
+    return high, low
+
+
+def with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
+    """The poly with a multiplied-out quartic part rewritten over few auxiliary quadratics."""
+    high, low = _high_part(algebra, poly)
+    if not high:
+        return poly
+    with suppress(TooLarge):
+        monomials = pruned(Expander(algebra, True, 20 * GROWTH * len(high)).expand(high))
+        if sum(len(monomial) > 2 for monomial in monomials) <= GROWTH * len(high):
+            return pruned(add_into(low, to_poly(algebra, monomials)))
+    return poly
+
+
+def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[list[Term], Poly]:
+    """The objective with its cubic and quartic rest turned into squares, where that can be done."""
+    high, low = _high_part(algebra, rest)
+    if not high:
+        return terms, rest
+    squares: Poly = {}
+    others = []
+    for term in terms:
+        if term.kind is Square and not any(s in algebra.atoms for s in algebra.mentioned(term[1])):
+            add_into(squares, algebra.square(term.argument), term.weight)
+        else:
+            others.append(term)
+    # The Gram matrix is best chosen with the whole polynomial in view, its quadratic part too.
+    plain = {k: c for k, c in low.items() if not algebra.reachable([{k: c}]) & algebra.atoms.keys()}
+    whole = {**squares, **high, **plain}
+    outside = {key: c for key, c in low.items() if key not in plain}
+    attempts: list[tuple[Callable[[Monomials], tuple[Squares, Monomials] | None], bool, int]] = [
+        (best_squares, True, SMALL),
+        (complete_squares, False, MOST_PRODUCTS),
+        (complete_squares, True, MOST_PRODUCTS),
+    ]
+    for recover, open_forms, budget in attempts:
+        with suppress(TooLarge):
+            monomials = pruned(Expander(algebra, open_forms, budget).expand(whole))
+            found = recover(monomials) if monomials else ([], {})
+            if found is not None:
+                new = [Term(Square, to_poly(algebra, root), weight) for weight, root in found[0]]
+                return others + new, pruned(add_into(outside, to_poly(algebra, found[1])))
+    return terms, with_shared_monomials(algebra, rest)

@@ -1,0 +1,167 @@
+"""Read the active part of a Pyomo model into polys, and refuse what cannot be solved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
+from pyomo.core.base.block import Block
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_cdt.errors import ModelError
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, scaled
+from pyomo_cdt.extraction.walker import Unreadable, Walker
+
+# Components that must be transformed away first, by the name of their type.
+REMEDIES = {
+    SOSConstraint.__name__: "write it with binary variables (for a Piecewise component, choose "
+    "pw_repn='INC' or 'CC')",
+    LogicalConstraint.__name__: "apply TransformationFactory('core.logical_to_linear')",
+    "Disjunction": "apply TransformationFactory('gdp.bigm') or 'gdp.hull'",
+    "Disjunct": "apply TransformationFactory('gdp.bigm') or 'gdp.hull'",
+    "Complementarity": "apply TransformationFactory('mpec.simple_nonlinear')",
+    "Arc": "apply TransformationFactory('network.expand_arcs')",
+    "DerivativeVar": "apply TransformationFactory('dae.finite_difference') or 'dae.collocation'",
+    "Integral": "apply TransformationFactory('dae.finite_difference') or 'dae.collocation'",
+}
+
+
+class Row(NamedTuple):
+    """``low <= poly <= high``, from a constraint or from the bounds of an eliminated variable."""
+
+    component: Any
+    poly: Poly
+    low: float
+    high: float
+
+
+class Elimination(NamedTuple):
+    """The variable is whatever makes the constraint's body equal ``level``."""
+
+    variable: Any
+    constraint: Any
+    level: float
+    kind: str  # "fixed", "defined", "root" or "epigraph"
+
+
+@dataclass
+class Reading:
+    """A model to be minimised: ``objective`` is the model's own times ``sense``."""
+
+    walker: Walker
+    goal: Any
+    sense: int = 1
+    objective: Poly = field(default_factory=dict)
+    rows: list[Row] = field(default_factory=list)
+    eliminated: list[tuple[Elimination, Poly]] = field(default_factory=list)
+
+    @property
+    def algebra(self) -> Algebra:
+        return self.walker.algebra
+
+    def walk(self, component: Any, expression: Any) -> Poly:
+        try:
+            return self.walker(expression)
+        except Unreadable as error:
+            raise ModelError(f"Cannot solve {name_of(component)}: {error}.") from None
+
+
+def name_of(component: Any) -> str:
+    kind = "variable" if component.ctype.__name__ == "Var" else component.ctype.__name__.lower()
+    return f"{kind} '{component.name}'"
+
+
+def active_parts(model: Any) -> tuple[Any, list[Any]]:
+    """The one active objective, or None, and the active constraints."""
+    if not hasattr(model, "component_data_objects"):
+        raise ModelError(
+            f"Expected a Pyomo model or block from pyomo.environ, and got {type(model).__name__}."
+        )
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract; solve model.create_instance(data).")
+    for kind in sorted(model.collect_ctypes(active=True), key=lambda kind: kind.__name__)[::-1]:
+        if kind in (Block, Constraint, Objective, Suffix):
+            continue
+        if kind.__name__ in REMEDIES or issubclass(kind, ActiveComponent):
+            for component in model.component_data_objects(kind, active=True):
+                remedy = REMEDIES.get(kind.__name__, "transform or deactivate it")
+                raise ModelError(f"Cannot solve {kind.__name__} '{component.name}': {remedy}.")
+    goals = list(model.component_data_objects(Objective, active=True))
+    if len(goals) > 1:
+        names = ", ".join(f"'{goal.name}'" for goal in goals[:5])
+        raise ModelError(f"Several objectives are active ({names}); deactivate all but one.")
+    return next(iter(goals), None), list(model.component_data_objects(Constraint, active=True))
+
+
+def limits_of(component: Any) -> tuple[float, float]:
+    """The bounds of a variable or a constraint, infinite where it has none."""
+    try:
+        low, high = component.lb, component.ub
+    except (ValueError, TypeError) as error:
+        message = f"Cannot read the bounds of {name_of(component)}; give them values. {error}"
+        raise ModelError(message) from None
+    low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    if not (low < math.inf and high > -math.inf):
+        raise ModelError(f"The bounds of {name_of(component)} are {low} and {high}; correct them.")
+    return low, high
+
+
+def read(
+    goal: Any,
+    constraints: list[Any],
+    eliminations: Sequence[Elimination],
+    checkpoint: Callable[[], None],
+) -> Reading:
+    """Read the model. Each elimination may depend only on those before it."""
+    reading = Reading(Walker(checkpoint), goal)
+    for elimination in eliminations:
+        _eliminate(reading, elimination)
+    if goal is not None:
+        reading.sense = int(goal.sense)
+        poly = reading.walk(goal, goal.expr)
+        reading.objective = poly if reading.sense == 1 else scaled(poly, -1.0)
+    used = {id(elimination.constraint) for elimination in eliminations}
+    for constraint in constraints:
+        if id(constraint) not in used:
+            row = _row(reading, constraint)
+            if row.low > -math.inf or row.high < math.inf:
+                reading.rows.append(row)
+    return reading
+
+
+def _row(reading: Reading, constraint: Any) -> Row:
+    try:
+        low, body, high = constraint.to_bounded_expression()
+    except ValueError as error:
+        raise ModelError(f"Cannot solve {name_of(constraint)}: {error}") from None
+    for limit in (low, high):  # walking names a parameter that has no value
+        if limit is not None:
+            reading.walk(constraint, limit)
+    return Row(constraint, reading.walk(constraint, body), *limits_of(constraint))
+
+
+def _eliminate(reading: Reading, elimination: Elimination) -> None:
+    variable, constraint, level, kind = elimination
+    walker, algebra, body = reading.walker, reading.algebra, constraint.body
+    [symbol] = reading.walk(constraint, variable)
+    rest = dict(reading.walk(constraint, body))
+    coefficient = rest.pop((symbol, symbol) if kind == "root" else symbol)
+    rest[ONE] = rest.get(ONE, 0.0) - level
+    poly = {key: -value / coefficient for key, value in rest.items() if value}
+    if kind == "root" and set(poly) <= {ONE}:
+        poly = {key: math.sqrt(value) for key, value in poly.items()}
+    elif kind == "root":
+        poly = algebra.power(poly, 0.5)
+        walker.origins.update(dict.fromkeys(poly, body))
+    walker.forget(body, variable)
+    del walker.variables[symbol]
+    walker.substitute(variable, poly or 0.0)
+    reading.eliminated.append((elimination, poly))
+    low, high = limits_of(variable)
+    if low <= 0 and algebra.is_sum_of_squares(poly):
+        low = -math.inf
+    if low > -math.inf or high < math.inf:
+        reading.rows.append(Row(variable, poly, low, high))

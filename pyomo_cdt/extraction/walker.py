@@ -1,0 +1,264 @@
+"""Turn Pyomo expressions into polys, without recursion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeAlias
+
+from pyomo.common.numeric_types import native_numeric_types, native_types
+from pyomo.core import expr as E
+
+from pyomo_cdt.canonical.links import FUNCTIONS
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned, scaled
+
+Value: TypeAlias = "float | Poly"
+
+LARGE = 32  # keys; a larger poly is remembered only once it proves to be shared
+NODES_BETWEEN_CHECKS = 20_000
+
+
+class Unreadable(Exception):
+    """What is wrong with an expression. The caller knows which component it belongs to."""
+
+
+class Walker:
+    """Walks the expressions of one model. Shared subexpressions are not walked again and again.
+
+    Small results are remembered. A large one is handed to its parent, which may change it in
+    place, so a long chain of sums takes linear time; if it is met again, it is then remembered.
+    """
+
+    def __init__(self, checkpoint: Callable[[], None]) -> None:
+        self.algebra = Algebra()
+        self.variables: dict[int, Any] = {}  # symbol: Pyomo variable
+        self.fixed: dict[int, Any] = {}  # id: fixed Pyomo variable
+        self.origins: dict[int, Any] = {}  # atom that is no polynomial: the node it came from
+        self._values: dict[int, Value] = {}  # id of a node: its value
+        self._alive: list[Any] = []  # keeps those ids from being reused
+        self._met: set[int] = set()
+        self._shared: set[int] = set()
+        self._checkpoint, self._countdown = checkpoint, NODES_BETWEEN_CHECKS
+
+    def substitute(self, variable: Any, value: Value) -> None:
+        """From now on read the variable as this value; what was walked with it is forgotten."""
+        self._values[id(variable)] = value
+        self._shared.add(id(value))
+
+    def forget(self, root: Any, variable: Any) -> None:
+        """Drop remembered results on the way from the root down to the variable."""
+        parents: dict[int, list[int]] = {}
+        pending = [root]
+        while pending:
+            node = pending.pop()
+            for child in node.args if _is_operator(type(node)) else ():
+                if id(child) not in parents:
+                    pending.append(child)
+                parents.setdefault(id(child), []).append(id(node))
+        stale = [id(variable)]
+        while stale:
+            key = stale.pop()
+            self._values.pop(key, None)
+            stale += parents.pop(key, ())
+
+    def __call__(self, root: Any) -> Poly:
+        """The poly of an expression. The caller must not change it."""
+        self._alive.append(root)
+        known = self._values
+        stack: list[Any] = []
+        node: Any = None
+        children, values = iter((root,)), []
+        while True:
+            for child in children:
+                if type(child) in native_numeric_types:
+                    values.append(float(child))
+                elif id(child) in known:
+                    values.append(known[id(child)])
+                elif _is_operator(type(child)):
+                    stack.append((node, children, values))
+                    node, children, values = child, iter(child.args), []
+                    break
+                else:
+                    values.append(self._leaf(child))
+            else:
+                if node is None:
+                    return _as_poly(values[0])
+                value = self._finish(node, values)
+                node, children, values = stack.pop()
+                values.append(value)
+
+    def _finish(self, node: Any, values: list[Any]) -> Value:
+        symbols = self.algebra.symbols
+        try:
+            value = _rule(type(node))(self, node, values)
+        except (ArithmeticError, ValueError) as error:
+            raise Unreadable(f"{describe(node)} cannot be evaluated ({error})") from None
+        if symbols != self.algebra.symbols:
+            for symbol in range(symbols, self.algebra.symbols):
+                if self.algebra.atoms[symbol].function != "quadratic":
+                    self.origins[symbol] = node
+        if type(value) is dict and len(value) > LARGE and id(value) not in self._shared:
+            if id(node) not in self._met:
+                self._met.add(id(node))
+                return value
+            self._shared.add(id(value))
+        self._values[id(node)] = value
+        self._countdown -= 1
+        if not self._countdown:
+            self._countdown = NODES_BETWEEN_CHECKS
+            self._checkpoint()
+        return value
+
+    def _leaf(self, leaf: Any) -> Value:
+        if leaf is None:
+            raise Unreadable("a named expression in it is empty; give it an expression")
+        if type(leaf) in native_types:
+            return leaf  # an external function's text argument, or a truth value
+        if not hasattr(leaf, "is_variable_type"):
+            return float(leaf)
+        value: Value
+        if leaf.is_variable_type() and not leaf.fixed:
+            symbol = self.algebra.new_symbol()
+            self.variables[symbol] = leaf
+            value = {symbol: 1.0}
+        else:
+            kind = "fixed variable" if leaf.is_variable_type() else "parameter"
+            number = leaf(exception=False)
+            if number is None:
+                raise Unreadable(f"the {kind} '{leaf}' has no value; give it one")
+            value = float(number)
+            if math.isnan(value) or (math.isinf(value) and leaf.is_variable_type()):
+                raise Unreadable(f"the {kind} '{leaf}' is {value}; give it a finite value")
+            if leaf.is_variable_type():
+                self.fixed[id(leaf)] = leaf
+        self._values[id(leaf)] = value
+        self._alive.append(leaf)
+        return value
+
+    def _owns(self, poly: Poly) -> bool:
+        return len(poly) > LARGE and id(poly) not in self._shared
+
+    def _sum(self, node: Any, values: list[Any]) -> Value:
+        total: Poly = {}
+        constant = 0.0
+        for value in values:
+            if type(value) is not dict:
+                constant += value
+            elif len(value) > len(total) and self._owns(value):
+                total = add_into(value, total)
+            else:
+                for key, c in value.items():
+                    total[key] = total[key] + c if key in total else c
+        if not total:
+            return constant
+        if constant:
+            total[ONE] = total.get(ONE, 0.0) + constant
+        return total
+
+    def _negation(self, node: Any, values: list[Any]) -> Value:
+        return self._product(node, [-1.0, values[0]])
+
+    def _product(self, node: Any, values: list[Any]) -> Value:
+        a, b = values
+        if type(a) is dict and type(b) is dict:
+            a, b = _settled(a), _settled(b)
+            if type(a) is dict and type(b) is dict:
+                return self.algebra.multiply(a, b)
+        if type(b) is dict:
+            return {key: a * c for key, c in b.items()}
+        return scaled(a, b) if type(a) is dict else a * b
+
+    def _division(self, node: Any, values: list[Any]) -> Value:
+        top, bottom = values[0], _settled(values[1])
+        if type(bottom) is dict:
+            return self._product(node, [top, self.algebra.power(bottom, -1.0)])
+        if not bottom:
+            raise ZeroDivisionError("division by zero")
+        return {key: c / bottom for key, c in top.items()} if type(top) is dict else top / bottom
+
+    def _power(self, node: Any, values: list[Any]) -> Value:
+        base, exponent = _settled(values[0]), _settled(values[1])
+        if type(exponent) is dict:
+            logarithm = self.algebra.function("log", base) if type(base) is dict else math.log(base)
+            return self.algebra.function(
+                "exp", _as_poly(self._product(node, [exponent, logarithm]))
+            )
+        if type(base) is not dict:
+            return math.pow(base, exponent)
+        if exponent in (0, 1):
+            return dict(base) if exponent else 1.0
+        return self.algebra.power(base, exponent)
+
+    def _function(self, node: Any, values: list[Any]) -> Value:
+        name, argument = node.getname(), _settled(values[0])
+        if type(argument) is not dict:
+            return float(node._apply_operation([argument]))
+        if name == "sqrt":
+            return self.algebra.power(argument, 0.5)
+        if name == "log10":
+            return scaled(self.algebra.function("log", argument), 1 / math.log(10))
+        if name not in FUNCTIONS:
+            return self._other(node, values)
+        return self.algebra.function(name, argument)
+
+    def _named(self, node: Any, values: list[Any]) -> Value:
+        return values[0]
+
+    def _other(self, node: Any, values: list[Any]) -> Value:
+        values = [_settled(value) for value in values]
+        if isinstance(node, E.Expr_ifExpression) and type(values[0]) is not dict:
+            return values[1] if values[0] else values[2]
+        if dict not in map(type, values):
+            return float(node._apply_operation(values))
+        if isinstance(node, E.ExternalFunctionExpression):
+            raise Unreadable(
+                f"it calls the external function '{node.getname()}'; write the function as a "
+                "Pyomo expression, or approximate it with pyomo.contrib.piecewise"
+            )
+        raise Unreadable(
+            f"{describe(node)} is not smooth; model it with integer variables, or with pyomo.gdp "
+            "and TransformationFactory('gdp.bigm')"
+        )
+
+
+@cache
+def _is_operator(kind: type) -> bool:
+    return hasattr(kind, "args") and kind not in native_types
+
+
+@cache
+def _rule(kind: type) -> Callable[[Walker, Any, list[Any]], Value]:
+    rules = [
+        (E.SumExpression, Walker._sum),
+        (E.ProductExpression, Walker._product),
+        (E.PowExpression, Walker._power),
+        (E.NegationExpression, Walker._negation),
+        (E.DivisionExpression, Walker._division),
+        (E.UnaryFunctionExpression, Walker._function),
+        (E.ExpressionBase, Walker._other),
+    ]
+    return next((rule for base, rule in rules if issubclass(kind, base)), Walker._named)
+
+
+def _settled(value: Any) -> Any:
+    """The value without zero coefficients, and as a number if no symbol is left."""
+    if type(value) is not dict:
+        return value
+    value = pruned(value)
+    return value if len(value) > (ONE in value) else value.get(ONE, 0.0)
+
+
+def _as_poly(value: Any) -> Poly:
+    return pruned(value if type(value) is dict else {ONE: float(value)})
+
+
+def describe(node: Any, most_nodes: int = 40) -> str:
+    """An expression as Pyomo prints it, or its outermost operator if it is long."""
+    pending = [node]
+    for _ in range(most_nodes):
+        if not pending:
+            return str(node)
+        top = pending.pop()
+        pending += top.args if _is_operator(type(top)) else ()
+    return f"{node.getname()}(...)"

@@ -1,0 +1,1 @@
+"""Methods that propose points and multipliers. None of them decides a verdict."""

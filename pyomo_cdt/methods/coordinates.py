@@ -1,0 +1,37 @@
+"""Coordinate descent from many starts at once, for a quadratic over a box, whole or not."""
+
+import numpy as np
+
+from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.run import Run
+
+LARGEST = 2000  # variables; the matrix is dense here
+
+
+def suits(problem: Problem) -> bool:
+    plain = problem.has_only_bounds and not problem.terms
+    return bool(plain and problem.is_bounded.all() and problem.n <= LARGEST)
+
+
+def coordinate_descent(
+    problem: Problem, derivatives: Derivatives, starts: Array, run: Run
+) -> Array:
+    """The best end point. Each step moves, in every start, the coordinate that gains most."""
+    lower, upper, one = problem.lower, problem.upper, np.ones(1)
+    hessian = derivatives.hessian(one).toarray()
+    curvature, at_zero = hessian.diagonal(), derivatives.gradient(np.zeros(problem.n), one)
+    x = problem.project(starts)
+    slope, each = x @ hessian + at_zero, np.arange(len(x))
+    for _ in range(5 * problem.n):
+        far_end = np.where(slope + curvature * ((lower + upper) / 2 - x) > 0, lower, upper)
+        moves = np.where(curvature > 0, problem.project(x - slope / curvature), far_end) - x
+        gains = -moves * (slope + curvature * moves / 2)
+        best = gains.argmax(1)
+        if gains[each, best].max() < 1e-7 or run.expired:
+            break
+        x[each, best] += moves[each, best]
+        slope += moves[each, best, None] * hessian[best]
+        run.work += 5e-5 + 3e-8 * x.size
+    return x[np.argmin(((slope + at_zero) * x).sum(1))]

@@ -1,0 +1,63 @@
+"""The canonical dual of a problem with a geometry, solved on one row a point.
+
+With the points at ``P + t H`` near a given P, each term's argument is ``a'Za + c`` for
+``Z = [[I, H'], [H, HH']]`` and ``a = sqrt(gain) (E_k P + o_k, t E_k)``. Relaxing Z to any
+semidefinite matrix with that corner gives an SDP of order ``d + points`` whose rows have rank one.
+"""
+
+import numpy as np
+
+from pyomo_cdt.canonical.geometry import Geometry
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
+from pyomo_cdt.numerics.rows import RankOneRows
+from pyomo_cdt.run import Run
+
+MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
+
+
+class GramSdp:
+    def __init__(self, problem: Problem, geometry: Geometry, x: Array) -> None:
+        self._problem, self._rows = problem, term_rows(problem)
+        d, q = geometry.dimension, problem.quadratics(x)
+        arms = geometry.incidence @ x[geometry.index] + geometry.offsets
+        # Sizes at which residuals, multipliers and the spread of H are all near 1.
+        slopes, curvatures = problem.slopes(q)[self._rows], problem.curvatures(q)[self._rows]
+        self._size = max(float(np.sqrt(np.mean((slopes / curvatures) ** 2))), 1e-9)
+        self._unit = self._size**2 * float(np.median(curvatures))
+        gain = np.sqrt(geometry.gain)[:, None]
+        self._spreads = gain * geometry.incidence.toarray()
+        if geometry.is_floating:  # the first point can stay where it is
+            self._spreads = self._spreads[:, 1:]
+        vectors = np.hstack([gain * arms / np.sqrt(self._size), self._spreads])[self._rows - 1]
+        i, j = np.triu_indices(d)
+        identity = np.eye(d, vectors.shape[1])
+        corner = identity[i] + identity[j] * (i != j)[:, None]
+        limits = np.append((corner**2).sum(1), (vectors[:, :d] ** 2).sum(1))
+        size = np.full(len(self._rows), self._size)
+        terms = ScaledTerms(problem, q[self._rows], size, q[self._rows])
+        terms.unit = self._unit
+        self._parts = RankOneRows(np.vstack([corner, vectors])), limits, len(corner), 0, terms
+        self._d = d
+        self.step_work = 4e-4 + 1.5e-11 * len(limits) ** 2 * (
+            len(limits) + 12 * vectors.shape[1] + 600
+        )
+
+    def multipliers(self, run: Run, reward: Array | None = None, accuracy: float = 1e-7) -> Array:
+        """The s that is best for the objective less ``sum reward_k h'A_k h / 2``."""
+        d, spreads = self._d, self._spreads
+        cost = np.zeros((d + spreads.shape[1],) * 2)
+        if reward is not None:
+            cost[d:, d:] = -(spreads.T * reward) @ spreads * self._size / self._unit
+
+        def is_enough(_: Iterate) -> bool:
+            run.work += self.step_work
+            run.progress("dual", "solving the SDP")
+            return run.expired
+
+        point = solve_interior(Program(cost, *self._parts), accuracy, is_enough)
+        s = np.ones(self._problem.m)
+        s[self._rows] = point.multipliers[-len(self._rows) :] * self._unit / self._size
+        return s

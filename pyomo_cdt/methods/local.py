@@ -1,0 +1,89 @@
+"""Local solves: Newton's method where there are only bounds, Ipopt for everything else."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
+from pyomo_cdt.methods.newton import Newton
+from pyomo_cdt.methods.nlp import Nlp
+from pyomo_cdt.methods.nlp_solvers import solve_nlp
+from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
+from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.run import Run
+
+Box = tuple[Array, Array]
+
+STATIONARY = 1e-4  # the relative gradient up to which a point counts as a local solution
+
+
+class Local:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.smoothed = Smoothed(problem)
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.smoothed.problem)
+
+    @cached_property
+    def _nlp(self) -> tuple[Nlp, Shortened]:
+        short = Shortened(self.smoothed.problem)
+        return Nlp(short.problem), short
+
+    def __call__(self, x: Array, run: Run, steps: int = 300) -> Array:
+        """A nearby local minimum, with integers held at their rounded values."""
+        smooth = self.smoothed.problem
+        if not smooth.has_only_bounds:
+            return self.refine(x, run, steps)
+        x, lower, upper = self._prepared(x, smooth)
+        if not (lower == upper).all():
+            x = self.newton.minimise(replace(smooth, lower=lower, upper=upper), x, run, 0.0, steps)
+        return x[: self.problem.n]
+
+    def refine(
+        self, x: Array, run: Run, steps: int = 1000, warm: bool = True, box: Box | None = None
+    ) -> Array:
+        """The same by Ipopt, or SciPy in its place. Within a ``box``, integers may be fractional."""
+        nlp, short = self._nlp
+        start, lower, upper = self._prepared(x, short.problem, box)
+        if (lower == upper)[: self.problem.n][~self.problem.is_derived].all():
+            return start[: self.problem.n]
+        end = solve_nlp(nlp, start, lower, upper, run, steps, warm)
+        if not np.isfinite(end).all():
+            end = start
+        if short.problem.has_only_bounds:
+            end = self.newton.minimise(replace(short.problem, lower=lower, upper=upper), end, run)
+            return end[: self.problem.n]
+        rough, sharp = (
+            self.problem.complete(point[: self.problem.n])
+            for point in (end, sharpen(nlp, end, lower, upper))
+        )
+        relaxed = replace(self.problem, integer=self.problem.integer & (box is None))
+        value = relaxed.objective(rough)
+        no_worse = relaxed.objective(sharp) <= value + 1e-9 * (1 + abs(value))
+        if relaxed.is_feasible(sharp) and (no_worse or not relaxed.is_feasible(rough)):
+            return sharp
+        return rough
+
+    def is_stationary(self, x: Array) -> bool:
+        """Whether the first-order conditions hold, with integers held."""
+        nlp, short = self._nlp
+        return stationarity_error(nlp, *self._prepared(x, short.problem)) <= STATIONARY
+
+    def _prepared(
+        self, x: Array, target: Problem, box: Box | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The point and bounds in the variables of a reformulation."""
+        problem, lower, upper = self.problem, target.lower.copy(), target.upper.copy()
+        if box is None:
+            x = problem.project(x)
+            box = (
+                np.where(problem.integer, x, problem.lower),
+                np.where(problem.integer, x, problem.upper),
+            )
+        lower[: problem.n], upper[: problem.n] = box
+        x = self.smoothed.extend(finite(problem.complete(x.clip(*box))))
+        return self._nlp[1].extend(x) if target.n > len(x) else x, lower, upper

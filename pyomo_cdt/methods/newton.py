@@ -1,0 +1,157 @@
+"""Damped Newton steps on a smooth problem with bounds.
+
+A step solves ``(H + damping D) d = -g``. H is the exact Hessian ``J'V''J + G(s)`` where that is
+positive definite, and otherwise Gauss-Newton with the safe part of G; D is H's diagonal. Along d
+each row is ``q + a t + b t^2``, so a sum of squares is a quartic in t and is minimised exactly.
+Variables that the gradient presses against a bound are held there.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.outer import Square
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import EPS, Array, largest
+from pyomo_cdt.numerics.symmetric import Symmetric, conjugate_gradients
+from pyomo_cdt.run import Run
+
+MOST_WORK = 2e9  # banded operations; past this, conjugate gradients beat a factorisation
+CG_STEPS = 500
+LEAST_DAMPING = 1e-14
+HELD = 1e15  # added to the diagonal, relative to it, to hold a variable in place
+DIVERGED = 1e12  # a scaled variable this large is on its way to infinity
+
+
+class Newton:
+    """Minimises problems that share one set of quadratics, reusing the symbolic analysis."""
+
+    def __init__(self, problem: Problem, most_work: float = MOST_WORK) -> None:
+        q = problem.quadratics
+        self.derivatives = Derivatives(q)
+        self._factorise = self.derivatives.factoriser(np.arange(q.m) > 0, most_work)
+        if self.derivatives.is_dense:
+            self._step_work = 3e-4 + 3e-8 * len(q.row) + 2e-10 * (q.n + q.m) * q.n**2
+        else:
+            self._step_work = 2e-3 + 2e-7 * float(
+                (self.derivatives.row_lengths.clip(0, 200) ** 2).sum()
+            )
+
+    def minimise(
+        self,
+        problem: Problem,
+        x: Array,
+        run: Run,
+        tolerance: float = 0.0,
+        steps: int = 500,
+        ridge: Array | None = None,
+    ) -> Array:
+        """Descend on ``problem + sum(ridge x^2) / 2`` until steps gain less than that fraction."""
+        descent = _Descent(self, problem, np.zeros(len(x)) if ridge is None else ridge)
+        x = x.clip(problem.lower, problem.upper)
+        value, idle = descent.value(x), 0
+        for step in range(steps if np.isfinite(value) else 0):
+            if run.expired or largest(x) > DIVERGED:
+                break
+            run.work += self._step_work
+            run.progress("descent", f"step {step} on {len(x)} unknowns")
+            moved, new, noise = descent.step(x, value)
+            gain = value - new
+            # Near a minimum the value stops showing progress before the point is exact.
+            if gain >= -noise:
+                x, value = moved, new
+            idle = idle + 1 if not gain > tolerance * abs(value) + noise else 0
+            if idle >= (2 if tolerance or descent.damping < 1e-8 else 6):
+                break
+        return x
+
+    def solve(self, hessian: Symmetric, shift: Array, b: Array, accuracy: float) -> Array | None:
+        if self._factorise is None:
+            return conjugate_gradients(hessian, shift, b, accuracy, CG_STEPS)
+        solve = self._factorise(hessian, shift)
+        return None if solve is None else solve(b)
+
+
+class _Descent:
+    """The state of one minimisation."""
+
+    def __init__(self, newton: Newton, problem: Problem, ridge: Array) -> None:
+        self.newton, self.problem, self.ridge = newton, problem, ridge
+        self.damping = 1e-4
+        self._pause = self._wait = 0  # steps until the exact Hessian is tried again
+        self._is_quartic = all(type(term) is Square for term in problem.terms)
+        self._accuracy = 1e-2
+
+    def value(self, x: Array) -> float:
+        return self.problem.objective(x) + float(self.ridge @ (x * x)) / 2
+
+    def step(self, x: Array, value: float) -> tuple[Array, float, float]:
+        """The next point, its value, and the rounding error of such values."""
+        problem, derivatives = self.problem, self.newton.derivatives
+        q = problem.quadratics(x)
+        s, second = problem.slopes(q), problem.curvatures(q)
+        jacobian = derivatives.jacobian(x)
+        gradient = derivatives.gradient(x, s) + self.ridge * x
+        noise = EPS * (4 * abs(value) + float(np.abs(s) @ problem.quadratics.magnitudes(x)))
+        held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
+        gradient[held] = 0
+        d = self._direction(s, jacobian, second, gradient, held)
+        if d is None:
+            return x, value, noise
+        t = 1.0
+        if self._is_quartic and -(gradient @ d) > 100 * noise:
+            t = self._exact_length(x, d, q, jacobian @ d, second)
+        for _ in range(25):
+            moved = (x + t * d).clip(problem.lower, problem.upper)
+            new = self.value(moved)
+            if new <= value + noise:
+                break
+            t = min(t / 3, 1.0)
+        factor = 0.1 if t > 0.6 else 1.0 if t > 0.2 else 10.0
+        self.damping = min(max(self.damping * factor, LEAST_DAMPING), 1e8)
+        self._accuracy = 1e-2 if value - new > 1e-3 * abs(value) else 1e-4
+        return moved, new, noise
+
+    def _direction(
+        self, s: Array, jacobian: Array, second: Array, gradient: Array, held: Array
+    ) -> Array | None:
+        def attempt(hessian: Symmetric) -> Array | None:
+            diagonal = np.abs(hessian.diagonal())
+            diagonal += 1e-3 * (np.median(diagonal) or diagonal.mean() or 1.0)
+            shift = self.ridge + diagonal * np.where(held, HELD, self.damping)
+            d = self.newton.solve(hessian, shift, -gradient, self._accuracy)
+            return np.where(held, 0.0, d) if d is not None and np.isfinite(d).all() else None
+
+        hessian_at = self.newton.derivatives.hessian
+        if self._wait:
+            self._wait -= 1
+        else:
+            d = attempt(hessian_at(s, jacobian, second))
+            self._wait = self._pause = 0 if d is not None else min(2 * self._pause + 1, 4)
+            if d is not None:
+                return d
+        safe = hessian_at(s, jacobian, second, convexified=True)
+        for _ in range(30):
+            d = attempt(safe)
+            if d is not None:
+                return d
+            self.damping = max(10 * self.damping, 1e-8)
+        return None
+
+    def _exact_length(self, x: Array, d: Array, q: Array, a: Array, second: Array) -> float:
+        """The positive t at which the quartic is least; far out if it falls without end."""
+        b = self.problem.quadratics.quadratic_part(d)
+        slope = [
+            2 * (second @ (b * b)),
+            3 * (second @ (a * b)),
+            second @ (a * a + 2 * q * b) + 2 * b[0] + self.ridge @ (d * d),
+            second @ (q * a) + a[0] + self.ridge @ (x * d),
+        ]
+        if not np.isfinite(slope).all():
+            return 1.0
+        roots = np.roots(slope).real
+        roots = roots[roots > 0]
+        if not len(roots):
+            return 100.0
+        return float(roots[np.argmin(np.polyval(np.polyint(slope), roots))])

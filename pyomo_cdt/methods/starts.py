@@ -1,0 +1,79 @@
+"""Starting points for any problem."""
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.run import Run
+
+NUDGE = 1e-3  # enough to leave a saddle or a plane of symmetry, too little to leave a basin
+WIDE = 20.0  # a box wider than this, in scaled units, says little about where minima are
+
+
+def filled(problem: Problem, start: Array) -> Array:
+    """The user's start, with the centre for what is missing, within the bounds."""
+    return np.where(np.isnan(start), 0.0, start).clip(problem.lower, problem.upper)
+
+
+def is_defined(problem: Problem, x: Array) -> bool:
+    """Whether the objective, the links and their slopes are finite at x."""
+    x = problem.complete(x)
+    q = problem.quadratics(x)
+    slopes = [link.derivative(q[link.rows], 1) for link in problem.links]
+    return bool(np.isfinite(np.concatenate([x, [problem.objective(x)], *slopes])).all())
+
+
+def nudged(problem: Problem, x: Array, run: Run) -> Array:
+    """A point close to x, or further away if that is what it takes for it to be defined."""
+    for spread in np.append(NUDGE * 3.0 ** np.arange(7), np.ones(20) + np.arange(20) ** 2 / 4):
+        step = spread * run.rng.standard_normal(problem.n)
+        # Logarithms and roots mostly want every variable positive.
+        for trial in (x + step, x + np.abs(step)):
+            trial = _reflected(problem, trial)
+            if is_defined(problem, trial):
+                return trial
+    return x
+
+
+def _reflected(problem: Problem, x: Array) -> Array:
+    inside = x.clip(problem.lower, problem.upper)
+    return (2 * inside - x).clip(problem.lower, problem.upper)
+
+
+def random_start(problem: Problem, run: Run) -> Array:
+    """Uniform in a box, and normal around the centre with a random spread where there is none."""
+    spread = float(np.exp(run.rng.normal(0.3, 0.7)))
+    x = _reflected(problem, spread * run.rng.standard_normal(problem.n))
+    width = problem.upper - problem.lower
+    boxed = problem.is_bounded & ((width <= WIDE) | (run.rng.random() < 0.3))
+    x = np.where(boxed, problem.lower + width * run.rng.random(problem.n), x)
+    return x if is_defined(problem, x) else nudged(problem, x, run)
+
+
+def spectral_start(problem: Problem, derivatives: Derivatives) -> Array | None:
+    """For a dense fit of ``x'A_k x`` to magnitudes: the direction that the large ones share.
+
+    It is the top eigenvector of ``sum T(y_k) A_k`` against ``sum A_k``, with the ``A_k`` of unit
+    trace, y the magnitudes relative to their mean, and a bounded increasing T.
+    """
+    q = problem.quadratics
+    if not (derivatives.is_dense and problem.terms and problem.has_only_bounds):
+        return None
+    target = -q(np.zeros(q.n))
+    for term in problem.terms:
+        target[term.rows] += term.minimiser()
+    usable = (q.traces > 0) & np.isfinite(target) & (np.arange(q.m) > 0)
+    if usable.sum() < q.n or not (target[usable] > 0).any():
+        return None
+    unit = np.where(usable, 1 / q.traces, 0.0)
+    y = np.where(usable, target * unit, 0.0).clip(0)
+    y /= y[usable].mean()
+    pencil = derivatives.hessian(unit * (y - 1) / (y + 0.3)).core, derivatives.hessian(unit).core
+    try:
+        direction = scipy.linalg.eigh(*pencil, subset_by_index=[q.n - 1, q.n - 1])[1][:, 0]
+    except np.linalg.LinAlgError:
+        return None
+    size = np.sqrt(abs(target[usable].sum() / q.quadratic_part(direction)[usable].sum()))
+    return size * direction

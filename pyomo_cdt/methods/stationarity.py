@@ -1,0 +1,94 @@
+"""The first-order conditions at a point: multipliers that fit them, and a point that meets them."""
+
+import numpy as np
+import qdldl
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.optimize import lsq_linear
+
+from pyomo_cdt.methods.nlp import Nlp
+from pyomo_cdt.numerics.arrays import Array, Matrix, dense, largest, selection
+
+ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound may bind
+LARGEST_DENSE = 400  # variables plus constraints
+REGULARISATION = 1e-10  # lets dependent constraints through a sparse factorisation
+
+
+def fit_multipliers(nlp: Nlp, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Multipliers of constraints and of bounds that bring the Lagrangian's gradient nearest 0.
+
+    They are positive at an upper limit and negative at a lower one.
+    """
+    values, count = np.append(nlp.constraints(x), x), len(nlp.rows)
+    at_low = values - np.append(nlp.low, lower) <= ACTIVE
+    at_high = np.append(nlp.high, upper) - values <= ACTIVE
+    active = np.flatnonzero(at_low | at_high)
+    multipliers, gradient = np.zeros(len(values)), nlp.gradient(x)
+    if len(active):
+        rows = sp.csr_matrix(nlp.jacobian_matrix(x)[active[active < count]])
+        normals = sp.vstack([rows, selection(active[active >= count] - count, len(x))], "csr")
+        limits = np.where(at_low[active], -np.inf, 0), np.where(at_high[active], np.inf, 0)
+        if np.isfinite(normals.data).all() and np.isfinite(gradient).all():
+            multipliers[active] = _signed_fit(normals, -gradient, *limits)
+    return multipliers[:count], multipliers[count:]
+
+
+def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Array:
+    """Minimise ``|normals' s - target|`` over ``low <= s <= high``, each limit 0 or infinite."""
+    small = sum(normals.shape) <= LARGEST_DENSE
+    kept, s = np.ones(len(low), bool), np.zeros(len(low))
+    for _ in range(5):
+        s[:] = 0
+        s[kept] = _least_squares(dense(normals[kept]) if small else normals[kept], target)
+        wrong = np.abs(s.clip(low, high) - s) > 1e-13 * largest(s)
+        if not wrong.any():
+            break
+        if small:
+            s = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=1e-14).x
+            break
+        kept &= ~wrong
+    return s.clip(low, high)
+
+
+def _least_squares(normals: Matrix, target: Array) -> Array:
+    if not sp.issparse(normals):
+        return scipy.linalg.lstsq(normals.T, target, cond=1e-11, lapack_driver="gelsy")[0]
+    count, n = normals.shape
+    blocks = [[sp.identity(n), normals.T], [None, -REGULARISATION * sp.identity(count)]]
+    solver, s = qdldl.Solver(sp.bmat(blocks, format="csc"), upper=True), np.zeros(count)
+    for _ in range(4):  # refinement removes what the regularisation adds
+        s += solver.solve(np.append(target - normals.T @ s, np.zeros(count)))[n:]
+    return s
+
+
+def sharpen(nlp: Nlp, x: Array, lower: Array, upper: Array) -> Array:
+    """Newton's method on the active constraints, which an interior point only comes near."""
+    if len(x) + len(nlp.rows) > LARGEST_DENSE:
+        return x
+    multipliers = fit_multipliers(nlp, x, lower, upper)[0]
+    x = np.where(x - lower <= ACTIVE, lower, np.where(upper - x <= ACTIVE, upper, x))
+    free, values = np.flatnonzero((lower < x) & (x < upper)), nlp.constraints(x)
+    at_low = values - nlp.low <= ACTIVE
+    active = np.flatnonzero(at_low | (nlp.high - values <= ACTIVE))
+    limits = np.where(at_low, nlp.low, nlp.high)[active]
+    for _ in range(4 if len(free) else 0):
+        normals = dense(nlp.jacobian_matrix(x))[np.ix_(active, free)]
+        hessian = dense(nlp.hessian_matrix(x, multipliers))[np.ix_(free, free)]
+        matrix = np.block([[hessian, normals.T], [normals, np.zeros((len(active),) * 2)]])
+        slope = nlp.gradient(x)[free] + normals.T @ multipliers[active]
+        residual = np.append(slope, nlp.constraints(x)[active] - limits)
+        if not np.isfinite(matrix.sum() + residual.sum()) or largest(residual) < 1e-16:
+            break
+        step = scipy.linalg.lstsq(matrix, -residual, cond=1e-12, lapack_driver="gelsy")[0]
+        x[free] += step[: len(free)]
+        multipliers[active] += step[len(free) :]
+    return x.clip(lower, upper)
+
+
+def stationarity_error(nlp: Nlp, x: Array, lower: Array, upper: Array) -> float:
+    """The Lagrangian's gradient under the best multipliers, relative to the size of its parts."""
+    multipliers, of_bounds = fit_multipliers(nlp, x, lower, upper)
+    gradient = nlp.gradient(x)
+    slopes = np.abs(nlp.problem.slopes(nlp.problem.quadratics(x)))
+    size = largest(nlp.derivatives.absolute.gradient(np.abs(x), slopes))
+    return largest(gradient + nlp.jacobian_matrix(x).T @ multipliers + of_bounds) / (1 + size)

@@ -1,0 +1,1 @@
+"""Linear algebra and semidefinite solvers that know nothing of models."""

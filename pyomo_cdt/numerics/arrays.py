@@ -1,0 +1,71 @@
+"""Array types and small helpers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_matrix
+Matrix: TypeAlias = Any  # an Array or a Sparse
+
+EPS = float(np.finfo(float).eps)
+
+
+def csr(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
+    """A sparse matrix from its entries; repeated positions add up."""
+    return sp.csr_matrix((np.asarray(values, float), (rows, columns)), shape=shape)
+
+
+def selection(columns: Array, width: int) -> Sparse:
+    """The matrix whose i-th row picks entry ``columns[i]`` of a vector."""
+    count = len(columns)
+    return sp.csr_matrix((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def row_of_entries(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
+    if not sp.issparse(matrix):
+        return factors[:, None] * matrix
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def add_up(groups: Array, values: Array, count: int) -> Array:
+    """The sum of the values in each of ``count`` groups."""
+    return np.bincount(groups, values, count).astype(float, copy=False)
+
+
+def largest(values: Array) -> float:
+    """The largest absolute value; 0 for an empty array."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def finite(values: Array) -> Array:
+    """The values, with 0 in place of infinities."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def entry_pairs(matrix: Sparse, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
+    """The entries of each outer product of row ``left[k]`` with row ``right[k]``.
+
+    Returns k, the two columns and the value, one element an entry.
+    """
+    sizes = np.diff(matrix.indptr).astype(np.int64)
+    counts = sizes[left] * sizes[right]
+    owner = np.repeat(np.arange(len(left)), counts)
+    within = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+    first, second = np.divmod(within, sizes[right][owner])
+    first += matrix.indptr[left][owner]
+    second += matrix.indptr[right][owner]
+    values = matrix.data[first] * matrix.data[second]
+    return owner, matrix.indices[first], matrix.indices[second], values

@@ -1,0 +1,150 @@
+"""Symmetric matrices ``core + border' middle border`` and their factorisation.
+
+The core is dense or sparse. The border holds the few long rows whose outer products would fill a
+sparse core; Woodbury's identity solves with them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, dense, row_of_entries
+
+Solve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    core: Matrix
+    border: Array | None = None
+    middle: Array | None = None
+
+    def __matmul__(self, v: Array) -> Array:
+        if self.border is None:
+            return self.core @ v
+        return self.core @ v + self.border.T @ (self.middle @ (self.border @ v))
+
+    def diagonal(self) -> Array:
+        if self.border is None:
+            return self.core.diagonal()
+        return self.core.diagonal() + ((self.middle @ self.border) * self.border).sum(0)
+
+    def toarray(self) -> Array:
+        if self.border is None:
+            return dense(self.core)
+        return dense(self.core) + self.border.T @ self.middle @ self.border
+
+
+def cholesky(matrix: Array) -> Solve | None:
+    """A solver for a dense matrix, or None if it is not positive definite."""
+    if not len(matrix):
+        return lambda b: b
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        return None
+    return lambda b: lapack.dpotrs(factor, b, lower=True)[0]
+
+
+def envelope_work(pattern: Sparse) -> float:
+    """Operations of a banded factorisation: a quick overestimate of those of a sparse one."""
+    n = pattern.shape[0]
+    place = np.empty(n, int)
+    place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(n)
+    first = np.arange(n)
+    np.minimum.at(first, place[row_of_entries(pattern)], place[pattern.indices])
+    heights = np.cumsum(np.bincount(first, minlength=n)) - np.arange(n)
+    return float((heights.astype(float) ** 2).sum())
+
+
+class Factoriser:
+    """Factorises matrices whose cores lie within one pattern, which it analyses once.
+
+    A new factorisation overwrites the last one.
+    """
+
+    def __init__(self, pattern: Sparse | None = None) -> None:
+        self._ldl: qdldl.Solver | None = None
+        if pattern is not None:
+            n = pattern.shape[0]
+            # The lower triangle by rows is the upper one by columns, which is what qdldl reads.
+            lower = sp.tril(abs(pattern) + sp.identity(n), format="csr")
+            lower.sort_indices()
+            self._keys = row_of_entries(lower) * n + lower.indices
+            self._upper = lower.T
+            self._diagonal = lower.indptr[1:] - 1
+
+    def __call__(self, matrix: Symmetric, shift: Array) -> Solve | None:
+        """A solver for ``matrix + diag(shift)``, or None unless it and its core are definite."""
+        if sp.issparse(matrix.core):
+            solve = self._sparse(matrix.core, shift)
+        else:
+            solve = cholesky(matrix.core + np.diag(shift))
+        if solve is None or matrix.border is None:
+            return solve
+        return _with_border(solve, matrix.border, matrix.middle)
+
+    def _sparse(self, core: Sparse, shift: Array) -> Solve | None:
+        rows = row_of_entries(core)
+        kept = (core.indices <= rows) & (core.data != 0)
+        data = self._upper.data
+        data[:] = 0
+        places = np.searchsorted(self._keys, rows[kept] * core.shape[0] + core.indices[kept])
+        data[places] = core.data[kept]
+        data[self._diagonal] += shift
+        if not (np.isfinite(data).all() and (data[self._diagonal] > 0).all()):
+            return None
+        try:
+            if self._ldl is None:
+                self._ldl = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._ldl.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):  # a zero pivot
+            return None
+        return self._ldl.solve if (self._ldl.factors()[1] > 0).all() else None
+
+
+def _with_border(solve: Solve, border: Array, middle: Matrix) -> Solve | None:
+    images = np.array([solve(row) for row in border])
+    gram = images @ border.T
+    values, vectors = np.linalg.eigh(gram)
+    root = vectors * np.sqrt(values.clip(0))
+    if cholesky(np.eye(len(gram)) + root.T @ middle @ root) is None:
+        return None
+    try:
+        correction = np.linalg.solve(np.eye(len(gram)) + middle @ gram, middle)
+    except np.linalg.LinAlgError:
+        return None
+    return lambda b: solve(b) - images.T @ (correction @ (images @ b))
+
+
+def conjugate_gradients(
+    matrix: Symmetric, shift: Array, b: Array, tolerance: float, steps: int
+) -> Array | None:
+    """Jacobi-preconditioned CG on ``matrix + diag(shift)``; None on negative curvature.
+
+    SciPy's ``cg`` does not report curvature, which a Newton step must know.
+    """
+    diagonal = matrix.diagonal() + shift
+    if not (diagonal > 0).all():
+        return None
+    x, residual = np.zeros_like(b), b.copy()
+    direction = residual / diagonal
+    size = first = residual @ direction
+    for _ in range(steps):
+        if size <= tolerance**2 * first:
+            break
+        image = matrix @ direction + shift * direction
+        curvature = direction @ image
+        if not curvature > 0:
+            return None
+        x += size / curvature * direction
+        residual -= size / curvature * image
+        scaled = residual / diagonal
+        size, previous = residual @ scaled, size
+        direction = scaled + size / previous * direction
+    return x

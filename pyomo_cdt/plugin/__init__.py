@@ -1,0 +1,1 @@
+"""What Pyomo sees: solver classes, options, results and the log."""

@@ -1,0 +1,146 @@
+"""The solver of the classic ``SolverFactory`` and of the ``pyomo solve`` command."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.results import Results
+from pyomo.core import SymbolMap
+from pyomo.core.base.label import CNameLabeler, NumericLabeler
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_cdt.errors import OptionError
+from pyomo_cdt.plugin import options
+from pyomo_cdt.plugin.solver import Solver
+
+if TYPE_CHECKING:
+    from pyomo_cdt.plugin.job import Job
+
+# Classic keywords about files and starts. We write no files, and always use the model's values.
+WITHOUT_EFFECT = ("keepfiles", "solnfile", "solver_io", "file_determinism", "warmstart")
+SUFFIXES = ("dual", "rc")
+SOLUTION_STATUS = {
+    "optimal": SolutionStatus.optimal,
+    "locallyOptimal": SolutionStatus.locallyOptimal,
+}
+
+
+class ClassicSolver(LegacySolverWrapper, Solver):
+    def __init__(self, **keywords: Any) -> None:
+        keywords.pop("solver_io", None)
+        super().__init__(**keywords)
+
+    def set_options(self, given: Any) -> None:
+        for name, value in options.as_mapping(given).items():
+            self.options[name] = value
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def solve(self, model: Any, **keywords: Any) -> SolverResults:
+        for name in WITHOUT_EFFECT:
+            keywords.pop(name, None)
+        suffixes = _requested(keywords.pop("suffixes", None) or ())
+        report_timing = keywords.pop("report_timing", False)
+        text = options.as_mapping(keywords.pop("options_string", ""))
+        config = options.merged(self.config, text, keywords)
+        results, job = self._run(model, config)
+        classic = _header(model, results, job)
+        if keywords.get("raise_exception_on_nonoptimal_result"):
+            self._raise_unless_converged(results)
+        suffixes |= {name for name, _ in active_import_suffix_generator(model)}
+        loader = results.solution_loader
+        if loader.get_number_of_solutions():
+            if config.load_solutions and not hasattr(model, "solutions"):  # a block
+                loader.load_solution()
+            else:
+                _add_solutions(classic, results, job, suffixes, config.symbolic_solver_labels)
+                if config.load_solutions:
+                    _load(model, classic)
+        if report_timing:
+            print(f"{job.extraction_time:12.2f} seconds required for extraction")
+            print(f"{results.timing_info.solve_time:12.2f} seconds required for solver")
+        return classic
+
+
+def _requested(patterns: Any) -> set[str]:
+    names = set()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = {name for name in SUFFIXES if re.fullmatch(pattern, name)}
+        if not matches:
+            raise OptionError(f"Option suffixes asks for '{pattern}'; choose from dual and rc.")
+        names |= matches
+    return names
+
+
+def _header(model: Any, results: Results, job: Job) -> SolverResults:
+    from pyomo_cdt.plugin.results import CONDITIONS
+
+    classic = SolverResults()
+    solver, problem = classic.solver, classic.problem
+    _, condition, status = CONDITIONS[job.outcome.verdict]
+    solver.name, solver.status = results.solver_name, SolverStatus(status)
+    solver.termination_condition = TerminationCondition(condition)
+    solver.termination_message = solver.message = job.message
+    solver.wallclock_time = solver.time = job.wall_time
+    for name in ("method", "proof", "gap", "relative_gap", "nodes", "ambiguous"):
+        setattr(solver, name, results.extra_info[name])
+    solver.extraction_time, solver.solve_time = job.extraction_time, results.timing_info.solve_time
+    solver.statistics.branch_and_bound.number_of_bounded_subproblems = job.outcome.nodes
+    classic.extra_info, classic.timing_info = (
+        results.extra_info.value(),
+        results.timing_info.value(),
+    )
+    classic._smap_id = classic._smap = None
+    problem.name = model.name
+    if job.extraction is not None:
+        variables, goal = job.extraction.variables, job.extraction.goal
+        whole = [variable for variable in variables if not variable.is_continuous()]
+        problem.number_of_variables = len(variables)
+        problem.number_of_binary_variables = sum(variable.is_binary() for variable in whole)
+        problem.number_of_integer_variables = len(whole)
+        problem.number_of_continuous_variables = len(variables) - len(whole)
+        problem.number_of_constraints = len(job.extraction.constraints)
+        problem.number_of_objectives = int(goal is not None)
+        if goal is not None:
+            value, sense = results.incumbent_objective, job.extraction.sense
+            ends = results.objective_bound, sense * math.inf if value is None else value
+            problem.sense, (problem.lower_bound, problem.upper_bound) = goal.sense, ends[::sense]
+    return classic
+
+
+def _add_solutions(
+    classic: SolverResults, results: Results, job: Job, suffixes: set[str], by_name: bool
+) -> None:
+    assert job.extraction is not None
+    symbols = SymbolMap(CNameLabeler() if by_name else NumericLabeler("x"))
+    for number in results.solution_loader.get_solution_ids():
+        view, solution = results.solution_loader.solution(number), Solution()
+        solution._cuid, solution.status = False, SolutionStatus.feasible
+        if not number:
+            condition = str(classic.solver.termination_condition)
+            solution.status = SOLUTION_STATUS.get(condition, SolutionStatus.stoppedByLimit)
+        for variable, value in view.get_vars().items():
+            solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+        for variable, cost in view.get_reduced_costs().items() if "rc" in suffixes else ():
+            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+        for constraint, dual in view.get_duals().items() if "dual" in suffixes else ():
+            solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
+        if job.extraction.goal is not None:
+            value = results.extra_info.objectives[number]
+            solution.objective[symbols.getSymbol(job.extraction.goal)] = {"Value": value}
+            solution.gap = abs(value - results.objective_bound)
+        classic.solution.insert(solution)
+    classic._smap = symbols
+
+
+def _load(model: Any, classic: SolverResults) -> None:
+    """As the classic solvers do, but without Pyomo's warning when a limit was reached."""
+    status, classic.solver.status = classic.solver.status, SolverStatus.ok
+    model.solutions.load_from(classic)
+    classic.solver.status = status
+    classic.solution.clear()

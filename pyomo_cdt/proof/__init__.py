@@ -1,0 +1,1 @@
+"""Checked bounds, and the verdict that follows from them."""

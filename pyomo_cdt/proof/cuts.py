@@ -1,0 +1,115 @@
+"""Quadratic inequalities that hold on a node, and the search for violated ones.
+
+A *factor* is an affine function that is not negative: ``x - lower``, ``upper - x``, or the slack of
+a linear inequality. A cut is a row of four integers, so that it keeps its meaning in a smaller box:
+
+    (a, b, -1, 0)    the product of factors a and b
+    (i, j, k, signs) the triangle ``1 + y_i y_j + y_i y_k + y_j y_k``, where y is x scaled to
+                     [-1, 1], negated for j and k as the two bits say. It is linear in each y, so it
+                     holds on the box because it holds at the corners.
+"""
+
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, entry_pairs
+from pyomo_cdt.proof.frame import Frame
+
+NO_CUTS = np.zeros((0, 4), int)
+NARROW = 1e-7  # a factor that varies less than this, relative to its terms, is mostly rounding
+SIGNS = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
+
+
+@cache
+def _triples(count: int) -> tuple[Array, ...]:
+    i = np.arange(count)
+    return np.nonzero((i[:, None, None] < i[:, None]) & (i[:, None] < i))
+
+
+def product_cuts(first: Array, second: Array) -> Array:
+    return np.column_stack([first, second, np.full(len(first), -1), np.zeros(len(first), int)])
+
+
+def keys(cuts: Array) -> Array:
+    """One number for each cut."""
+    return ((cuts[:, 0].astype(np.int64) * 2**20 + cuts[:, 1]) * 2**20 + cuts[:, 2] + 1) * 4 + cuts[
+        :, 3
+    ]
+
+
+class Factors:
+    """The factors of a node in its frame. Those of the n lower and n upper bounds come first."""
+
+    def __init__(self, frame: Frame, inequalities: Array, is_flat: Array) -> None:
+        """``inequalities (1, x) >= 0``. Unbounded flat variables stay out of all products."""
+        self._n = n = len(frame.lower)
+        ends = np.append(-frame.lower, frame.upper)
+        bounds = np.column_stack([ends, np.vstack([np.eye(n), -np.eye(n)])])
+        self.exists = np.append(np.isfinite(ends), np.ones(len(inequalities), bool))
+        written = np.where(self.exists[:, None], np.vstack([bounds, inequalities]), 0.0)
+        forms, sizes = written @ frame.transform, np.abs(written) @ frame.reach
+        norms = np.linalg.norm(forms, axis=1).clip(1e-300)
+        self.varies = np.linalg.norm(forms[:, 1:], axis=1) > NARROW * sizes
+        endless = is_flat & ~(np.isfinite(frame.lower) & np.isfinite(frame.upper))
+        self.usable = self.varies & ~written[:, 1:][:, endless].any(1)
+        self.has_span = self.usable[:n] & self.usable[n : 2 * n]
+        centred = (forms[:n] - forms[n : 2 * n]) / (2 * frame.radius[:, None]).clip(1e-300)
+        unit = np.eye(1, frame.size)
+        # After the factors come each y, and then the constant 1.
+        self.table = np.vstack([forms / norms[:, None], centred * self.has_span[:, None], unit])
+        spans = np.where(self.has_span, sizes[:n] / frame.radius, 0.0)
+        self._sizes = np.concatenate([sizes / norms, spans, [1.0]])
+        self.count, self.one = len(forms), len(self.table) - 1
+
+    def holds(self, cuts: Array) -> Array:
+        """Which cuts still say something in this node."""
+        triangle = cuts[:, 2] >= 0
+        holds = np.empty(len(cuts), bool)
+        holds[~triangle] = self.usable[cuts[~triangle, :2]].all(1)
+        holds[triangle] = self.has_span[cuts[triangle, :3]].all(1)
+        return holds
+
+    def matrices(self, cuts: Array) -> tuple[Sparse, Array]:
+        """Each cut as a flattened symmetric matrix, and the size that bounds its rounding."""
+        products, triangles = np.flatnonzero(cuts[:, 2] < 0), np.flatnonzero(cuts[:, 2] >= 0)
+        i, j, k = self.count + cuts[triangles, :3].T
+        a, b = SIGNS[cuts[triangles, 3]].T
+        one = np.full(len(triangles), self.one)
+        owner = np.append(products, np.tile(triangles, 4))
+        left = np.concatenate([cuts[products, 0], i, i, j, one])
+        right = np.concatenate([cuts[products, 1], j, k, k, one])
+        weight = np.concatenate([np.ones(len(products)), a, b, a * b, np.ones(len(a))])
+        which, rows, columns, values = entry_pairs(sp.csr_matrix(self.table), left, right)
+        size = self.table.shape[1]
+        places = np.append(rows * size + columns, columns * size + rows)
+        halves, owners = np.tile(values * weight[which] / 2, 2), np.tile(owner[which], 2)
+        spans = np.abs(self.table).sum(1)
+        sizes = self._sizes[left] * spans[right] + spans[left] * self._sizes[right]
+        return csr(halves, owners, places, (len(cuts), size**2)), add_up(owner, sizes, len(cuts))
+
+    def all_products(self) -> Array:
+        usable = np.flatnonzero(self.usable)
+        first, second = (usable[end] for end in np.triu_indices(len(usable), 1))
+        kept = (second != first + self._n) | (first >= self._n)  # a variable's own is always there
+        return product_cuts(first[kept], second[kept])
+
+    def violated(self, moments: Array, present: Array, most: int, least: float) -> Array:
+        """Up to ``most`` new cuts that the moments of (1, w) violate by more than ``least``."""
+        values = self.table @ moments @ self.table.T
+        products = self.all_products()
+        found, depths = [products], [2 * values[products[:, 0], products[:, 1]]]
+        spanned = np.flatnonzero(self.has_span)
+        i, j, k = (spanned[corner] for corner in _triples(len(spanned)))
+        y = values[self.count : self.one, self.count : self.one]
+        ij, ik, jk = y[i, j], y[i, k], y[j, k]
+        for signs, (a, b) in enumerate(SIGNS):
+            depth = 1 + a * ij + b * ik + a * b * jk
+            low = np.flatnonzero(depth < -least)
+            found.append(np.column_stack([i[low], j[low], k[low], np.full(len(low), signs)]))
+            depths.append(depth[low])
+        cuts, depth = np.vstack(found), np.concatenate(depths)
+        order = np.argsort(depth)[: most + len(present)]
+        cuts = cuts[order[depth[order] < -least]]
+        return cuts[~np.isin(keys(cuts), keys(present))][:most]

@@ -1,0 +1,237 @@
+"""The work on one node of the tree: tighten, bound, look for points, and split."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_cdt.methods import coordinates
+from pyomo_cdt.methods.toolbox import Toolbox
+from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.proof import structure
+from pyomo_cdt.proof.cuts import NO_CUTS
+from pyomo_cdt.proof.envelopes import Envelopes
+from pyomo_cdt.proof.intervals import Box, Propagator
+from pyomo_cdt.proof.record import Record
+from pyomo_cdt.proof.relaxation import Lifted, Relaxation, Solution
+from pyomo_cdt.proof.rounds import WarmStart, first_order_rounds, interior_rounds
+from pyomo_cdt.run import Run
+
+INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
+LARGEST_INTERIOR = 64  # variables for it, when the first-order method does not apply
+LARGEST_FIRST_ORDER = 150
+MOST_ENTRIES = 1e7  # of all rows as dense matrices
+LARGEST_TIGHTENING = 60  # variables that are each minimised and maximised by an LP
+TOO_NARROW = 1e-8  # to branch on
+NAME = "branch and bound"
+
+
+@dataclass(order=True)
+class Node:
+    bound: float
+    lower: Array = field(compare=False)
+    upper: Array = field(compare=False)
+    depth: int = field(default=0, compare=False)
+    cuts: Array = field(default_factory=lambda: NO_CUTS, compare=False)
+    warm: WarmStart | None = field(default=None, compare=False)
+
+    @property
+    def bytes(self) -> int:
+        arrays = [self.lower, self.upper, self.cuts, *(self.warm[:-1] if self.warm else ())]
+        return 500 + sum(array.nbytes for array in arrays)  # type: ignore[union-attr]
+
+
+class Brancher:
+    """Processes nodes of the smooth form of a problem."""
+
+    def __init__(self, tools: Toolbox) -> None:
+        self.tools, self._smoothed = tools, tools.local.smoothed
+        self.problem = problem = self._smoothed.problem
+        self.lattice, self._grain = structure.lattice(problem), structure.grain(problem)
+        self.propagate = Propagator(problem, self.lattice)
+        self._pairs = structure.complementary_pairs(problem)
+        self._curved = problem.quadratics.in_products.copy()
+        for term in problem.terms:
+            self._curved[problem.quadratics.linear[term.rows].indices] = True
+        dense_enough = 2 * self._curved.sum() >= problem.n and not problem.terms
+        self._first_order = dense_enough and problem.n <= LARGEST_FIRST_ORDER
+        fits = problem.m * problem.n**2 <= MOST_ENTRIES and self._curved.any()
+        self.uses_sdp = bool(fits and (problem.n <= LARGEST_INTERIOR or self._first_order))
+        self._searches = self._calls = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Brancher, (self.tools,)
+
+    @cached_property
+    def _lifted(self) -> Lifted:
+        return Lifted(self.problem, self.lattice)
+
+    @cached_property
+    def _envelopes(self) -> Envelopes:
+        return Envelopes(self.problem)
+
+    def root(self, bound: float) -> Node:
+        return Node(bound, self.problem.lower, structure.halved(self.problem))
+
+    def rounded(self, bound: float, record: Record) -> float:
+        """A bound raised to the next value that the objective can take."""
+        if not (self._grain and np.isfinite(record.value - bound)):
+            return bound
+        steps = np.floor((record.value - bound) / self._grain + 1e-6)
+        return max(bound, record.value - steps * self._grain)
+
+    def _target(self, record: Record) -> float:
+        """The bound at which a node can be closed."""
+        return min(record.target, record.value - (1 - 2e-6) * self._grain)
+
+    def process(self, node: Node, record: Record, run: Run) -> list[Node]:
+        """The nodes that replace this one.
+
+        They hold every point of it that beats the incumbent. A single one with the same depth
+        means that no split can help.
+        """
+        run.work += 3e-3
+        self._calls += 1
+        hint = np.zeros(self.problem.n) if record.x is None else self._smoothed.extend(record.x)
+        box = self.propagate(node.lower, node.upper, record.value)
+        if box is not None:
+            box = self._tightened(box, node.depth, hint, record, run)
+        if box is None:
+            return []
+        node = replace(node, bound=max(node.bound, box.least), lower=box.lower, upper=box.upper)
+        x, errors = hint.clip(box.lower, box.upper), np.zeros(len(hint))
+        endless = ~np.isfinite(box.upper - box.lower)
+        small = (box.lower < box.upper).sum() <= LARGEST_INTERIOR
+        use_sdp = self.uses_sdp and (small or not endless.any())
+        if not use_sdp or endless.any():
+            bound, point, errors = self._envelopes.bound(box, hint, run)
+            node.bound, x = max(node.bound, bound), x if point is None else point
+            if point is not None:
+                record.offer(point[: self.tools.problem.n], NAME)
+        samples = None
+        if use_sdp and node.bound < self._target(record):
+            x, errors, samples = self._semidefinite(node, box, x, errors, hint, record, run)
+        if node.bound < self._target(record):
+            self._look_for_points(x, samples, node, record, run)
+        if node.bound >= self._target(record):
+            return [node]
+        node.lower, node.upper = self.lattice.snap(node.lower, node.upper)
+        if (node.lower > node.upper).any():
+            return []
+        return self._split(node, x.clip(node.lower, node.upper), errors, box)
+
+    def _tightened(self, box: Box, depth: int, hint: Array, record: Record, run: Run) -> Box | None:
+        """Bound free variables by LPs and by the dual ellipsoid, and all of them near the root."""
+        cutoff, constrained = record.value, len(self.problem.constraints.rows) > 0
+        result: Box | None = box
+        endless = ~np.isfinite(box.upper - box.lower)
+        chosen = self._curved & (box.lower < box.upper) & (endless | (depth == 1))
+        if constrained and 0 < chosen.sum() <= LARGEST_TIGHTENING and depth <= 4:
+            bounds = self._envelopes.tighten(box, hint, cutoff, np.flatnonzero(chosen), run)
+            result = self.propagate(*bounds, cutoff)
+        for tilt in (0.1, 1e-3) if self.problem.n <= LARGEST_INTERIOR and self.uses_sdp else ():
+            if result is None or depth > 1 or cutoff == np.inf:
+                break
+            if not np.isfinite(result.upper - result.lower)[self._curved].all():
+                relaxation = Relaxation(self._lifted, result, hint)
+                solution = relaxation.solve(NO_CUTS, np.inf, run, tilt)
+                result = self.propagate(*relaxation.confine(solution, cutoff), cutoff)
+        return result
+
+    def _semidefinite(
+        self, node: Node, box: Box, x: Array, errors: Array, hint: Array, record: Record, run: Run
+    ) -> tuple[Array, Array, Array | None]:
+        """Raise the node's bound and shrink its box. If the SDP fails, both stay as they were."""
+        try:
+            relaxation = Relaxation(self._lifted, box, hint)
+            frame, target = relaxation.frame, self._target(record)
+            if frame.size > INTERIOR and self._first_order and frame.is_bounded.all():
+                result = first_order_rounds(
+                    relaxation, node.cuts, node.warm, node.depth, target, run
+                )
+            else:
+                result = interior_rounds(relaxation, node.cuts, node.depth, target, run)
+            bound, solution, node.cuts, node.warm = result
+            if bound == -np.inf:
+                return x, errors, None
+            node.bound = max(node.bound, bound)
+            if node.bound >= target:
+                return x, errors, None
+            node.lower, node.upper = relaxation.confine(solution, record.value)
+            return self._advice(relaxation, solution, run)
+        except np.linalg.LinAlgError:
+            return x, errors, None
+
+    def _advice(
+        self, relaxation: Relaxation, solution: Solution, run: Run
+    ) -> tuple[Array, Array, Array]:
+        """The relaxation's mean, the weight of its spread in each variable, and samples of it."""
+        transform, moments = relaxation.frame.transform[1:], solution.moments
+        spread = transform @ (moments - np.outer(moments[0], moments[0])) @ transform.T
+        s = np.abs(solution.multipliers)
+        weights = np.tensordot(s + 1e-3 * largest(s), np.abs(self._lifted.matrices[:, 1:, 1:]), 1)
+        values, vectors = np.linalg.eigh(spread)
+        draws = run.rng.standard_normal((100, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+        mean = transform @ moments[0]
+        return mean, (weights * np.abs(spread)).sum(1), mean + draws
+
+    def _look_for_points(
+        self, x: Array, samples: Array | None, node: Node, record: Record, run: Run
+    ) -> None:
+        tools, n = self.tools, self.tools.problem.n
+        before = record.value
+        if record.offer(x[:n], NAME) < before - record.tie:
+            self._searches = 0
+        if samples is not None and coordinates.suits(tools.problem):
+            record.offer(tools.descend(samples, run), NAME, is_minimum=True)
+        elif self._searches**2 <= self._calls * (4 if record.x is None else 1):
+            self._searches += 1
+            start = x if samples is None or self._searches % 2 else samples[0]
+            start = start.clip(node.lower, node.upper)[:n]
+            record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
+
+    def _split(self, node: Node, x: Array, errors: Array, before: Box) -> list[Node]:
+        lower, upper, step = node.lower, node.upper, self.lattice.step
+
+        def child(j: int, low: float, high: float) -> Node:
+            new = replace(node, lower=lower.copy(), upper=upper.copy(), depth=node.depth + 1)
+            new.lower[j], new.upper[j] = max(low, lower[j]), min(high, upper[j])
+            return new
+
+        width = upper - lower
+        pairs = [
+            (np.abs(x[j] - v).prod(), k)
+            for k, (j, v) in enumerate(self._pairs)
+            if (width[j] > TOO_NARROW).all()
+        ]
+        if pairs and (max(pairs)[0] > 1e-9 or np.isinf(width).any()):
+            ends = zip(*self._pairs[max(pairs)[1]])
+            return [child(j, v - 1e-13 * abs(v), v + 1e-13 * abs(v)) for j, v in ends]
+        place = np.where(step > 0, (x - self.lattice.origin) / step, 0.0)
+        fraction = np.abs(place - np.round(place))
+        usable = (self._curved | (step > 0)) & (width > TOO_NARROW * (1 + np.abs(x)))
+        if not usable.any():
+            shrunk = (width < (before.upper - before.lower) / 2).any()
+            return [replace(node, depth=node.depth + 1) if shrunk else node]
+        score = errors / (largest(errors[usable]) or 1.0)
+        if fraction[usable].max() > 1e-3:
+            score = np.where(fraction > 1e-3, 2 + score * fraction + 0.1 * fraction, score)
+        elif largest(errors[usable]) < 1e-12:
+            score = width.clip(0, 1e30)
+        j = int(np.where(usable, score, -1).argmax())
+        if step[j]:
+            cut = self.lattice.origin[j] + step[j] * (np.floor(place[j]) + 0.5)
+            cut = np.clip(cut, lower[j] + step[j] / 2, upper[j] - step[j] / 2)
+        elif np.isfinite(width[j]):
+            cut = np.clip(
+                (3 * x[j] + lower[j] + width[j] / 2) / 4,
+                lower[j] + width[j] / 5,
+                upper[j] - width[j] / 5,
+            )
+        else:
+            away = np.isinf(upper[j]) * 1.0 - np.isinf(lower[j])
+            cut = x[j] + away * (1 + abs(x[j]))
+        return [child(j, -np.inf, cut), child(j, cut, np.inf)]

@@ -1,0 +1,141 @@
+"""The best points and the best checked bound of one problem, and whether they meet."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_cdt.canonical.outer import Exponential
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.scaling import term_sizes
+from pyomo_cdt.numerics.arrays import Array, finite, largest
+from pyomo_cdt.proof.pointwise import floor_of_terms
+
+SQUARES_GAP = 1e-13  # default absolute gap of a sum of squares, relative to its size at the centre
+GENERAL_GAP = 1e-8  # the same for any other objective, relative to a typical term
+DISTINCT = 1e-3  # scaled distance from which two minima are different
+ESCAPED = 1e9  # a scaled point this far out is a hint of unboundedness, not a solution
+POOL = 8  # minima that are kept beyond those asked for
+MODERATE = 1e3  # rounding at points further out than this does not widen the gap any more
+
+
+@dataclass
+class Tolerance:
+    """The gap that one part may leave. ``offset`` is the rest of the objective, in its units."""
+
+    relative: float
+    absolute: float | None
+    offset: float = 0.0
+    share: float = 1.0
+
+
+def _typical(sizes: Array) -> float:
+    """The lower median, so that a few heavy terms cannot excuse errors in the light ones."""
+    sizes = np.sort(sizes[sizes > 0])
+    return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
+
+
+def default_gap(problem: Problem, x: Array) -> float:
+    """The absolute gap that follows the size of the data, and no less than rounding at x."""
+    q = problem.quadratics
+    reach = np.abs(x).clip(1, MODERATE)
+    fits = not any(isinstance(term, Exponential) for term in problem.terms)
+    if not (fits and floor_of_terms(problem) > -np.inf):
+        noise = np.abs(problem.slopes(q(x))) @ problem.rounding(x.clip(-MODERATE, MODERATE))
+        return GENERAL_GAP * _typical(term_sizes(problem, q)) + 8 * float(finite(noise))
+    own = q.row == 0
+    squares = q.weight[own] * q.offsets[q.left[own]] ** 2
+    sizes = np.append(finite(problem.row_values(q(np.zeros(q.n)))[1:]), squares)
+    size = min(sizes.sum(), _typical(sizes) * np.count_nonzero(sizes))
+    error = 16 * np.finfo(float).eps
+    rows, forms = error * q.absolute(reach), error * (q.absolute.forms @ reach + q.absolute.offsets)
+    noise = sum(term.value(term.minimiser() + rows[term.rows]).sum() for term in problem.terms)
+    return float(SQUARES_GAP * size + noise + q.weight[own] @ forms[q.left[own]] ** 2)
+
+
+class Record:
+    """Only feasible points get in. Callers pass only checked bounds."""
+
+    def __init__(self, problem: Problem, tolerance: Tolerance, wanted: int = 1) -> None:
+        self.problem, self.tolerance, self._room = problem, tolerance, wanted + POOL
+        self.x: Array | None = None
+        self.value, self.found_by = np.inf, ""
+        self.bound, self.proved_by = -np.inf, ""
+        self.minima: list[tuple[float, Array]] = []
+        self.escape: Array | None = None  # a point far out, where some descent was heading
+        self.is_unbounded = False
+        self.is_polished = False  # whether any local solve has been offered
+        self.has_stalled = False  # whether the proofs ended of their own accord, with a gap
+        self.ran_out = self.hit_node_limit = False
+        self.nodes = 0
+        self._default_gap = 0.0
+
+    def copy(self) -> Record:
+        return copy.copy(self)
+
+    def offer(self, x: Array, method: str, is_minimum: bool = False) -> float:
+        """Consider a point; return its value, which is infinite if it is not feasible."""
+        problem = self.problem
+        x = problem.complete(problem.project(x))
+        if largest(x[~problem.is_derived & ~problem.is_bounded]) > ESCAPED:
+            self.escape = x
+            return np.inf
+        value = problem.objective(x) if problem.is_feasible(x) else np.inf
+        if not np.isfinite(value):
+            return np.inf
+        if value < self.value:
+            if self.x is None or value < self.value - self.tie or self._is_near(x, self.x):
+                self.found_by = method if value < self.value - self.tie else self.found_by
+                self.x, self.value = x, value
+                self._default_gap = default_gap(problem, x)
+            elif not self.is_closed:  # a tie goes to the earlier point unless it may decide a proof
+                self.x, self.value = x, value
+        if is_minimum:
+            near = [pair for pair in self.minima if self._is_near(pair[1], x)]
+            others = [pair for pair in self.minima if not any(pair is same for same in near)]
+            best = min([*near, (value, x)], key=lambda pair: pair[0])
+            self.minima = sorted([*others, best], key=lambda pair: pair[0])[: self._room]
+        return value
+
+    def _is_near(self, x: Array, y: Array) -> bool:
+        own = ~self.problem.is_derived
+        return largest(((x - y) / (1 + np.abs(x) / 10))[own]) <= DISTINCT
+
+    def raise_bound(self, bound: float, method: str) -> None:
+        if bound > self.bound:
+            self.bound, self.proved_by = bound, method
+
+    @property
+    def tie(self) -> float:
+        """The difference in value below which two minima are equally good."""
+        return 0.0 if self.x is None else self._default_gap + 1e-9 * abs(self.value)
+
+    @property
+    def absolute_gap(self) -> float:
+        given = self.tolerance.absolute
+        return self._default_gap if given is None else given * self.tolerance.share
+
+    @property
+    def target(self) -> float:
+        """The bound that would close the gap; infinite while there is no point."""
+        if self.x is None:
+            return np.inf
+        tolerance = self.tolerance
+        relative = tolerance.relative * tolerance.share * abs(self.value + tolerance.offset)
+        return self.value - 0.999 * max(relative, self.absolute_gap)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.bound >= self.target or self.is_unbounded
+
+    @property
+    def is_settled(self) -> bool:
+        """Closed, and not merely because a large constant widens the relative gap."""
+        strict = max(self.tolerance.relative * abs(self.value), self.absolute_gap)
+        return self.is_unbounded or (self.is_closed and not self.value - self.bound > strict)
+
+    def alternatives(self) -> list[tuple[float, Array]]:
+        """The other minima, best first."""
+        return [p for p in self.minima if self.x is not None and not self._is_near(p[1], self.x)]

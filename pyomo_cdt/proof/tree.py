@@ -1,0 +1,124 @@
+"""Branch and bound, best bound first."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_cdt.proof.nodes import NAME, Brancher, Node
+from pyomo_cdt.proof.record import Record
+from pyomo_cdt.run import Run
+
+MOST_BYTES = 3e8  # of open nodes; past this the search goes depth first, which needs no more
+SUBTREE_WORK = 1.0  # what a worker does before it hands its open nodes back
+CLOSING = 0.6  # the gap must shrink to this fraction while the work doubles
+LONGEST = 16  # times its patience is the most that a search without a time limit takes
+
+
+@dataclass
+class Frontier:
+    """The open nodes, and the least bound of those that were closed or cannot be split."""
+
+    best_first: list[Node]
+    depth_first: list[Node] = field(default_factory=list)
+    closed: float = np.inf
+    bytes: int = 0
+
+    def __len__(self) -> int:
+        return len(self.best_first) + len(self.depth_first)
+
+    @property
+    def bound(self) -> float:
+        return min([self.closed, *(node.bound for node in self.best_first[:1] + self.depth_first)])
+
+    def peek(self) -> Node:
+        return self.depth_first[-1] if self.depth_first else self.best_first[0]
+
+    def pop(self) -> Node:
+        if self.depth_first:
+            return self.depth_first.pop()
+        self.bytes -= self.best_first[0].bytes
+        return heapq.heappop(self.best_first)
+
+    def push(self, node: Node) -> None:
+        if self.depth_first or self.bytes > MOST_BYTES:
+            self.depth_first.append(node)
+        else:
+            self.bytes += node.bytes
+            heapq.heappush(self.best_first, node)
+
+
+def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> None:
+    """Replace one node. It stays open until then, so an interruption cannot lose it."""
+    node = frontier.peek()
+    children = [node]
+    if brancher.rounded(node.bound, record) < record.target:
+        children = brancher.process(node, record, run)
+        record.nodes += 1
+    frontier.pop()
+    for child in children:
+        if child.depth > node.depth:
+            frontier.push(child)
+        else:
+            frontier.closed = min(frontier.closed, child.bound)
+
+
+def _explore(
+    brancher: Brancher, node: Node, record: Record, most_nodes: float, run: Run
+) -> tuple[Frontier, Record, float]:
+    """A worker's task: some work on the subtree of one node."""
+    frontier, record = Frontier([node]), record.copy()
+    record.nodes = 0
+    while frontier and run.work < SUBTREE_WORK and record.nodes < most_nodes and not run.expired:
+        _step(brancher, frontier, record, run)
+    return frontier, record, run.work
+
+
+def _spread(brancher: Brancher, frontier: Frontier, record: Record, room: float, run: Run) -> None:
+    """Hand the best nodes to the workers and merge what comes back."""
+    nodes = [frontier.pop() for _ in range(int(min(len(frontier), 2 * run.workers, room)))]
+    each = room // len(nodes) if room < np.inf else room
+    tasks = [(brancher, node, record, each, run.branch(quiet=True)) for node in nodes]
+    try:
+        for part, found, work in run.map(_explore, tasks):
+            nodes.pop(0)
+            frontier.closed = min(frontier.closed, part.closed)
+            for node in part.best_first + part.depth_first:
+                frontier.push(node)
+            for x in [found.x] if found.x is not None else []:
+                record.offer(x, NAME, is_minimum=True)
+            record.nodes += found.nodes
+            run.work += work / run.workers
+    finally:
+        for node in nodes:
+            frontier.push(node)
+
+
+def branch_and_bound(
+    brancher: Brancher, record: Record, patience: float, run: Run, status: Callable[[], str]
+) -> None:
+    """Raise the record's bound until the gap closes, stops closing, or a limit is reached."""
+    frontier = Frontier([brancher.root(record.bound)])
+    limit = np.inf if run.settings.node_limit is None else run.settings.node_limit
+    started, review, gap = run.work, patience / 2, np.inf
+    while frontier and not record.is_closed:
+        run.check()
+        if record.nodes >= limit:
+            record.hit_node_limit = True
+            break
+        if run.executor is not None and len(frontier) >= 2:
+            _spread(brancher, frontier, record, limit - record.nodes, run)
+        else:
+            _step(brancher, frontier, record, run)
+        # Tightening discards only points that are no better than the incumbent.
+        record.raise_bound(brancher.rounded(min(frontier.bound, record.value), record), NAME)
+        pause = 0.0 if record.nodes <= 1 else 1.0
+        run.progress("branching", f"{record.nodes} nodes, {len(frontier)} open, {status()}", pause)
+        if run.work - started > review:
+            closing = review < patience or record.value - record.bound < CLOSING * gap
+            if not closing or (review >= LONGEST * patience and run.deadline == np.inf):
+                break
+            review, gap = 2 * review, record.value - record.bound

@@ -1,0 +1,211 @@
+"""The steps that a strategy can take on one connected, scaled problem."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from pyomo_cdt.canonical.components import Components, recognised_part
+from pyomo_cdt.canonical.scaling import Scaled, scale
+from pyomo_cdt.methods.repair import mirror_images
+from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
+from pyomo_cdt.methods.toolbox import LIFT_FIRST, Toolbox
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.proof.bound import Checker
+from pyomo_cdt.proof.intervals import Lattice, Propagator
+from pyomo_cdt.proof.pointwise import PointChecker, floor_of_terms
+from pyomo_cdt.proof.rays import falling_ray
+from pyomo_cdt.proof.record import ESCAPED, Record, Tolerance
+from pyomo_cdt.run import Run
+
+RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay
+MOST_IDLE = 40  # restarts without a gain, however cheap
+CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
+SECOND_OPINION = 500  # variables up to which Ipopt, too, starts from the user's point
+TWINS_SOUGHT = 10  # variables up to which equally good minima are looked for unasked
+
+
+class Search:
+    def __init__(self, scaled: Scaled, start: Array, tolerance: Tolerance, run: Run) -> None:
+        self.scaled, self.problem, self.run = scaled, scaled.problem, run
+        self.start = np.where(self.problem.is_derived, np.nan, scaled.inward(start))
+        self.tools = Toolbox(self.problem)
+        self.record = Record(self.problem, tolerance, run.settings.solutions)
+        self.sense = 1  # the model's, for the log
+        self.record.offer(filled(self.problem, self.start), "start")
+        if self.problem.is_canonical:
+            self.record.raise_bound(floor_of_terms(self.problem), "zero multipliers")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k not in ("checker", "_point_checker")}
+
+    @cached_property
+    def checker(self) -> Checker:
+        return Checker(self.problem)
+
+    @cached_property
+    def _point_checker(self) -> PointChecker:
+        return PointChecker(self.problem)
+
+    @property
+    def has_start(self) -> bool:
+        return not np.isnan(self.start).all()
+
+    @property
+    def is_huge_network(self) -> bool:
+        geometry = self.tools.geometry
+        return self.tools.is_network and geometry is not None and geometry.points > LIFT_FIRST
+
+    @property
+    def wants_proof(self) -> bool:
+        return self.run.settings.prove and self.problem.is_canonical
+
+    def status(self) -> str:
+        """The incumbent, the bound and the gap, in the model's own terms."""
+        record = self.record
+        value, bound = (
+            (number + record.tolerance.offset) * self.scaled.unit
+            for number in (record.value, min(record.bound, record.value))
+        )
+        gap = f"{(value - bound) / abs(value):.2%}" if np.isfinite(value - bound) and value else "-"
+        return f"incumbent {self.sense * value:.8g}, bound {self.sense * bound:.8g}, gap {gap}"
+
+    def offer(self, x: Array, method: str, is_minimum: bool = True) -> float:
+        """Record a point. If it is the best so far, see whether its own multipliers prove it."""
+        record = self.record
+        before, escape, first = record.x, record.escape, not record.is_polished
+        value = record.offer(x, method, is_minimum and not self.run.expired)
+        record.is_polished = True
+        if record.escape is not escape:
+            self._follow_escape()
+        fresh = record.x is not before or (first and value < np.inf)
+        if fresh and record.x is not None and self.wants_proof and not record.is_settled:
+            self.run.check()
+            bound = self._point_checker.bound(record.x, record.target, self.run)
+            record.raise_bound(bound, "multipliers at the point")
+        self.run.check()
+        return value
+
+    def _follow_escape(self) -> None:
+        record, problem = self.record, self.problem
+        if record.x is None:
+            record.offer(self.tools.feasible_point(self.run), "local solve")
+        ray = None if record.x is None else falling_ray(problem, record.x, record.escape)
+        if ray is not None:
+            record.is_unbounded = True
+            record.offer(record.x + ESCAPED / 1e3 * ray, "ray")
+
+    def check_intervals(self) -> None:
+        """Interval arithmetic alone may show that nothing is feasible."""
+        problem = self.tools.local.smoothed.problem
+        if len(problem.constraints.rows) or (problem.lower > problem.upper).any():
+            lattice = Lattice(np.zeros(problem.n), 1.0 * problem.integer)
+            if (
+                Propagator(problem, lattice)(problem.lower, problem.upper) is None
+                and self.record.x is None
+            ):
+                self.record.raise_bound(np.inf, "interval arithmetic")
+
+    def from_start(self) -> None:
+        """A local solve from the user's start, and from a little off where it ends."""
+        problem, local, run = self.problem, self.tools.local, self.run
+        x = filled(problem, self.start)
+        if not is_defined(problem, x):
+            x = nudged(problem, x, run)
+        if self.is_huge_network:  # a full descent from a bad start would take longer than the rest
+            x = local.newton.minimise(problem, x, run, 3e-2, 20)
+            if problem.objective(x) > 10 * self.record.value:
+                return
+        plain = problem.has_only_bounds or problem.integer.any()
+        end = self.tools.descend(x, run) if plain else local.refine(x, run, 3000, warm=False)
+        self.offer(end, "local solve", is_minimum=False)
+        if not self.record.is_settled and self.record.escape is None:
+            self.offer(local(nudged(problem, end, run), run), "local solve")
+
+    def from_start_by_ipopt(self) -> None:
+        """Ipopt's path differs from Newton's, and we promise to be no worse than it."""
+        x = filled(self.problem, self.start)
+        if self.problem.n <= SECOND_OPINION and is_defined(self.problem, x):
+            end = self.tools.local.refine(x, self.run, 200, warm=False)
+            self.offer(end, "local solve", is_minimum=False)
+
+    def from_structure(self) -> None:
+        self.offer(self.tools.descend(self.tools.structured_start(self.run), self.run), "lowrank")
+
+    def from_recognised_part(self) -> None:
+        """Solve the terms on their own, and start the whole problem from there."""
+        found = recognised_part(self.problem)
+        if found is None:
+            return
+        x, parts = filled(self.problem, self.start), Components(found[1])
+        for columns, part in (
+            [parts.part(k) for k in range(parts.count)] if parts.count < 20 else []
+        ):
+            scaled = scale(part)
+            tools = Toolbox(scaled.problem)
+            x[found[0][columns]] = scaled.outward(
+                tools.descend(tools.structured_start(self.run), self.run)
+            )
+        if is_defined(self.problem, x):
+            self.offer(self.tools.descend(x, self.run), "lowrank")
+
+    def restarts(self, least_idle: int) -> None:
+        """New starts while they pay: until the best value is confirmed, or the work is in vain."""
+        record, run = self.record, self.run
+        idle, work, hits = 0, 0.0, 1
+        tasks = (
+            (self.tools, number, run.branch(quiet=run.executor is not None)) for number in count()
+        )
+        budget = RESTART_WORK * max(record.tolerance.share, 0.05)
+        for number, (x, spent) in enumerate(run.map(Toolbox.restart, tasks), 1):
+            before = record.value
+            value = self.offer(x, "restart")
+            run.work += spent
+            run.progress("restarts", f"{number} starts, {self.status()}")
+            near = record.tie + 1e-5 * abs(record.value) if record.x is not None else 0.0
+            if value < before - near:
+                idle, work, hits = 0, 0.0, 1
+            else:
+                idle, work, hits = (
+                    idle + 1,
+                    work + spent,
+                    hits + (value <= record.value + near < np.inf),
+                )
+            confirmed = idle >= least_idle and hits >= CONFIRMATIONS
+            if (
+                record.is_settled
+                or confirmed
+                or idle >= min(MOST_IDLE, 4 * least_idle)
+                or work > budget
+            ):
+                return
+
+    def other_minima(self) -> None:
+        """Look for the further minima that were asked for, and for twins of the best one."""
+        problem, record, run = self.problem, self.record, self.run
+        if record.x is None or record.is_unbounded:
+            return
+        images = [-record.x]
+        if self.tools.geometry is not None and self.tools.geometry.is_distances:
+            images += mirror_images(problem, self.tools.geometry, record.x, run)
+        for x in images:
+            x = problem.complete(problem.project(x))
+            if problem.objective(x) <= record.value + record.tie:
+                record.offer(x, "symmetry", is_minimum=True)
+        wanted, idle = run.settings.solutions, 0
+        cheap = (
+            problem.n <= TWINS_SOUGHT and problem.has_only_bounds and record.tolerance.share == 1
+        )
+        patience = 20 + 10 * wanted if wanted > 1 else 4 * cheap
+        while idle < patience:
+            before = [value for value, _ in record.minima[:wanted]]
+            self.offer(self.tools.descend(random_start(problem, run), run), "restart")
+            after = [value for value, _ in record.minima[:wanted]]
+            idle = (
+                0
+                if len(after) > len(before) or sum(after) < sum(before) - wanted * record.tie
+                else idle + 1
+            )

@@ -1,0 +1,67 @@
+"""What each method tries, in order. A plan ends as soon as its gap is closed."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from pyomo_cdt import duals
+from pyomo_cdt.search import Search
+
+Plan = Iterator[tuple[str, Callable[[], None]]]
+
+BRANCHABLE = 64  # variables; a tree over so few is likely to finish, and finds points itself
+
+
+def first_look(search: Search) -> Plan:
+    """The cheapest ways to a good point."""
+    tools = search.tools
+    if (search.has_start and not search.is_huge_network) or not tools.lifts_well:
+        yield "local solve", search.from_start
+    if tools.lifts_well:
+        yield "lowrank", search.from_structure
+    elif search.problem.terms and not search.problem.integer.any():
+        yield "lowrank", search.from_recognised_part
+    if search.has_start and search.is_huge_network:
+        yield "local solve", search.from_start
+
+
+def find(search: Search) -> Plan:
+    """Look for the global minimum. Each new best point is checked by its own multipliers."""
+    method, problem = search.run.settings.method, search.problem
+    yield "intervals", search.check_intervals
+    if method in ("sdp", "saddle") and problem.is_canonical:
+        yield method, partial(duals.dual_sdp if method == "sdp" else duals.saddle, search)
+        yield "local solve", search.from_start
+        return
+    if method == "lowrank" and problem.is_canonical:
+        yield "lowrank", search.from_structure
+    else:
+        yield from first_look(search)
+    if search.has_start and problem.has_only_bounds and not problem.integer.any():
+        yield "local solve", search.from_start_by_ipopt
+    tree_follows = method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
+    few = search.tools.is_network or (tree_follows and not search.tools.lifts_well)
+    yield "restarts", partial(search.restarts, 3 if few else 10)
+
+
+def prove(search: Search) -> Plan:
+    """Close the gap, or find a first feasible point, or show that there is none."""
+    method, problem, record = search.run.settings.method, search.problem, search.record
+    if not problem.is_canonical or (record.x is not None and not search.wants_proof):
+        return
+    if method == "lowrank":
+        yield "lowrank dual", partial(duals.staircase, search)
+    if method != "auto":
+        if record.x is None:
+            yield "branching", partial(duals.branching, search)
+        return
+    if duals.has_gram_form(search):
+        yield "dual", partial(duals.gram_dual, search)
+        yield "localising", partial(duals.localisation, search)
+    elif problem.n > BRANCHABLE and search.tools.lifts_well and not search.tools.is_network:
+        yield "lowrank dual", partial(duals.staircase, search)
+    yield "branching", partial(duals.branching, search)
+
+
+def survey(search: Search) -> Plan:
+    """Further minima, wanted even when the gap is closed."""
+    yield "other minima", search.other_minima

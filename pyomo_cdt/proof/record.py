@@ -44,7 +44,9 @@ def default_gap(problem: Problem, x: Array) -> float:
     fits = not any(isinstance(term, Exponential) for term in problem.terms)
     if not (fits and floor_of_terms(problem) > -np.inf):
         noise = np.abs(problem.slopes(q(x))) @ problem.rounding(x.clip(-MODERATE, MODERATE))
-        return GENERAL_GAP * _typical(term_sizes(problem, q)) + 8 * float(finite(noise))
+        size = _typical(term_sizes(problem, q))
+        here = q.absolute(np.abs(x))[0] + np.abs(problem.row_values(q(x))[1:]).sum()
+        return float(GENERAL_GAP * np.clip(here, size / 100, size) + 8 * finite(noise))
     own = q.row == 0
     squares = q.weight[own] * q.offsets[q.left[own]] ** 2
     sizes = np.append(finite(problem.row_values(q(np.zeros(q.n)))[1:]), squares)

@@ -119,8 +119,9 @@ class Search:
             x = local.newton.minimise(problem, x, run, 3e-2, 20)
             if problem.objective(x) > 10 * self.record.value:
                 return
+        steps = 3000 if problem.n > TWINS_SOUGHT or not problem.is_canonical else 300
         plain = problem.has_only_bounds or problem.integer.any()
-        end = self.tools.descend(x, run) if plain else local.refine(x, run, 3000, warm=False)
+        end = self.tools.descend(x, run) if plain else local.refine(x, run, steps, warm=False)
         self.offer(end, "local solve", is_minimum=False)
         if not self.record.is_settled and self.record.escape is None:
             self.offer(local(nudged(problem, end, run), run), "local solve")

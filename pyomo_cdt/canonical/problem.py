@@ -110,7 +110,8 @@ class Problem:
 
     def is_feasible(self, x: Array) -> bool:
         """Whether a completed point satisfies bounds, integrality and constraints."""
-        if not (np.isfinite(x).all() and (self.project(x) == x)[~self.is_derived].all()):
+        whole = (x == np.round(x))[self.integer].all()
+        if not (whole and (np.isfinite(x) & (self.lower <= x) & (x <= self.upper)).all()):
             return False
         rows = self.constraints.rows
         if not len(rows):

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
+from pyomo_cdt.methods import reduced
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import solve_nlp
@@ -33,7 +34,12 @@ class Local:
         short = Shortened(self.smoothed.problem)
         return Nlp(short.problem), short
 
-    def __call__(self, x: Array, run: Run, steps: int = 300) -> Array:
+    @cached_property
+    def _reduced(self) -> reduced.ReducedNlp | None:
+        smooth = self.smoothed.problem
+        return reduced.ReducedNlp(smooth) if reduced.suits(smooth) else None
+
+    def __call__(self, x: Array, run: Run, steps: int = 200) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""
         smooth = self.smoothed.problem
         if not smooth.has_only_bounds:
@@ -51,7 +57,12 @@ class Local:
         start, lower, upper = self._prepared(x, short.problem, box)
         if (lower == upper)[: self.problem.n][~self.problem.is_derived].all():
             return start[: self.problem.n]
-        end = solve_nlp(nlp, start, lower, upper, run, steps, warm)
+        if self._reduced is None:
+            end = solve_nlp(nlp, start, lower, upper, run, steps, warm)
+        else:
+            own = self._reduced.variables
+            end = solve_nlp(self._reduced, start[own], lower[own], upper[own], run, steps, warm)
+            end = short.extend(self._reduced.point(end))
         if not np.isfinite(end).all():
             end = start
         if short.problem.has_only_bounds:

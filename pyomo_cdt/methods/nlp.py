@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array, Matrix, dense, scale_rows, selection
+from pyomo_cdt.numerics.symmetric import Symmetric
 
 
 class Nlp:
@@ -56,14 +57,18 @@ class Nlp:
         return scale_rows(self._outer(x, 1), rows) - self._own if self._links else rows
 
     def hessian_matrix(self, x: Array, multipliers: Array, weight: float = 1.0) -> Matrix:
+        """The Hessian, for a problem that has been ``Shortened`` and so has no border."""
+        return self.hessian(x, multipliers, weight).core
+
+    def hessian(self, x: Array, multipliers: Array, weight: float) -> Symmetric:
         """The Hessian of ``weight * objective + multipliers' constraints``."""
         q = self._q(x)
         s, second = weight * self.problem.slopes(q), weight * self.problem.curvatures(q)
         s[self.rows] = multipliers * self._outer(x, 1)
         second[self.rows] = multipliers * self._outer(x, 2)
         if not second.any():
-            return self.derivatives.hessian(s).core
-        return self.derivatives.hessian(s, self.derivatives.jacobian(x), second).core
+            return self.derivatives.hessian(s)
+        return self.derivatives.hessian(s, self.derivatives.jacobian(x), second)
 
     @cached_property
     def jacobian_pattern(self) -> tuple[Array, Array]:

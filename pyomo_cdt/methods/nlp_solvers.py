@@ -11,6 +11,7 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from pyomo_cdt.methods.nlp import Nlp
+from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import Array, Matrix, dense
 from pyomo_cdt.run import OutOfTime, Run
 
@@ -47,7 +48,7 @@ def solver_name() -> str:
 
 
 def solve_nlp(
-    nlp: Nlp, x: Array, lower: Array, upper: Array, run: Run, steps: int, warm: bool
+    nlp: Nlp | ReducedNlp, x: Array, lower: Array, upper: Array, run: Run, steps: int, warm: bool
 ) -> Array:
     """Where the solver ends, which may be infeasible."""
     x = x.clip(lower, upper)
@@ -56,7 +57,7 @@ def solve_nlp(
     if _cyipopt() is None:
         return _with_scipy(nlp, x, lower, upper, run, steps).clip(lower, upper)
     ipopt = _cyipopt().Problem(
-        len(x), len(nlp.rows), _Callbacks(nlp, run), lower, upper, nlp.low, nlp.high
+        len(x), len(nlp.low), _Callbacks(nlp, run), lower, upper, nlp.low, nlp.high
     )
     for name, value in {**IPOPT_OPTIONS, **(WARM_OPTIONS if warm else {})}.items():
         ipopt.add_option(name, value)
@@ -67,7 +68,7 @@ def solve_nlp(
         return ipopt.solve(x)[0].clip(lower, upper)
 
 
-def _count_step(nlp: Nlp, run: Run) -> None:
+def _count_step(nlp: Nlp | ReducedNlp, run: Run) -> None:
     run.work += 7e-4 + 4e-6 * (nlp.problem.n + nlp.problem.m)
     run.progress("refinement", f"iterating on {nlp.problem.n} variables")
 
@@ -83,7 +84,7 @@ def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
 class _Callbacks:
     """What cyipopt asks for."""
 
-    def __init__(self, nlp: Nlp, run: Run) -> None:
+    def __init__(self, nlp: Nlp | ReducedNlp, run: Run) -> None:
         self._nlp, self._run = nlp, run
         self.objective, self.gradient = nlp.objective, nlp.gradient
         self.constraints = nlp.constraints
@@ -105,7 +106,9 @@ class _Callbacks:
         return not self._run.expired
 
 
-def _with_scipy(nlp: Nlp, x: Array, lower: Array, upper: Array, run: Run, steps: int) -> Array:
+def _with_scipy(
+    nlp: Nlp | ReducedNlp, x: Array, lower: Array, upper: Array, run: Run, steps: int
+) -> Array:
     latest = [x]
 
     def watch(point: Array, *_: Any) -> None:
@@ -113,7 +116,7 @@ def _with_scipy(nlp: Nlp, x: Array, lower: Array, upper: Array, run: Run, steps:
         _count_step(nlp, run)
         run.check()
 
-    small, none = len(x) <= LARGEST_SLSQP, np.zeros(len(nlp.rows))
+    small, none = len(x) <= LARGEST_SLSQP, np.zeros(len(nlp.low))
     options: dict[str, Any] = {"maxiter": steps}
     extras: dict[str, Any] = {"method": "SLSQP" if small else "trust-constr", "options": options}
     if small:
@@ -121,7 +124,7 @@ def _with_scipy(nlp: Nlp, x: Array, lower: Array, upper: Array, run: Run, steps:
     else:
         options.update(gtol=1e-10, xtol=1e-14, barrier_tol=1e-10)
         extras["hess"] = lambda x: sp.csr_matrix(nlp.hessian_matrix(x, none))
-    if len(nlp.rows):
+    if len(nlp.low):
         extras["constraints"] = optimize.NonlinearConstraint(
             nlp.constraints,
             nlp.low,

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import highspy
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from pyomo_cdt.numerics.arrays import EPS, Array, Sparse, finite, largest
 
 ROUNDING = 256 * EPS  # of a reduced cost, relative to the terms that make it up
-INFEASIBLE = 2  # linprog's status
+OPTIONS = {"output_flag": False, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
 
 
 class LinearSolution(NamedTuple):
@@ -20,37 +18,43 @@ class LinearSolution(NamedTuple):
     x: Array | None
 
 
-@dataclass(frozen=True, eq=False)
 class LinearProgram:
-    """The set ``low <= matrix x <= high``, ``lower <= x <= upper``."""
+    """The set ``low <= matrix x <= high``, ``lower <= x <= upper``.
 
-    matrix: Sparse
-    low: Array
-    high: Array
-    lower: Array
-    upper: Array
+    ``lower`` and ``upper`` may be narrowed between solves, which start from the last basis.
+    """
+
+    def __init__(self, matrix: Sparse, low: Array, high: Array, lower: Array, upper: Array) -> None:
+        self.matrix, self.low, self.high, self.lower, self.upper = matrix, low, high, lower, upper
+        self._highs = highs = highspy.Highs()
+        for name, value in OPTIONS.items():
+            highs.setOptionValue(name, value)
+        highs.addVars(len(lower), lower, upper)
+        highs.addRows(
+            len(low), low, high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        )
 
     def minimise(self, cost: Array, seconds: float) -> LinearSolution:
-        result, s = self._highs(cost, seconds)
-        if s is not None:
-            return LinearSolution(self.checked_bound(cost, s), result.x)
-        if result.status == INFEASIBLE:
-            count = len(self.low)
-            slack = sp.hstack([self.matrix, sp.identity(count), -sp.identity(count)], format="csr")
-            box = (
-                np.append(self.lower, np.zeros(2 * count)),
-                np.append(self.upper, [np.inf] * 2 * count),
-            )
-            elastic = LinearProgram(slack, self.low, self.high, *box)
-            s = elastic._highs(np.append(0 * cost, np.ones(2 * count)), seconds)[1]
-            if s is not None and self.checked_bound(0 * cost, s) > 0:
+        highs, each = self._highs, np.arange(len(cost), dtype=np.int32)
+        highs.changeColsCost(len(cost), each, cost)
+        highs.changeColsBounds(len(cost), each, self.lower, self.upper)
+        highs.setOptionValue("time_limit", highs.getRunTime() + min(seconds, 1e9))
+        highs.run()
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kOptimal and highs.getNumRow() == len(self.low):
+            solution = highs.getSolution()
+            bound = self.checked_bound(cost, -np.array(solution.row_dual))
+            return LinearSolution(bound, np.array(solution.col_value))
+        if status == highspy.HighsModelStatus.kInfeasible:
+            _, exists, ray = highs.getDualRay()
+            if exists and self.checked_bound(0 * cost, -np.array(ray)) > 0:
                 return LinearSolution(np.inf, None)
         return LinearSolution(-np.inf, None)
 
     def checked_bound(self, cost: Array, s: Array) -> float:
         """The minimum over the box of the Lagrangian; s is positive where a row is at its top."""
         s = np.where(np.isfinite(np.where(s > 0, self.high, self.low)), s, 0.0)
-        s[np.abs(s) < EPS * largest(s)] = 0
+        s[np.abs(s) < 16 * EPS * largest(s)] = 0
         limits = s * finite(np.where(s > 0, self.high, self.low))
         reduced, size = cost + self.matrix.T @ s, np.abs(cost) + abs(self.matrix).T @ np.abs(s)
         corner = np.where(reduced > 0, self.lower, self.upper)
@@ -59,23 +63,3 @@ class LinearProgram:
         corner = finite(corner)
         error = ROUNDING * (size @ np.abs(corner) + np.abs(limits).sum())
         return float(reduced @ corner - limits.sum() - error)
-
-    def _highs(self, cost: Array, seconds: float) -> tuple[Any, Array | None]:
-        equal = self.low == self.high
-        top, bottom = np.isfinite(self.high) & ~equal, np.isfinite(self.low) & ~equal
-        result = linprog(
-            cost,
-            sp.vstack([self.matrix[top], -self.matrix[bottom]]),
-            np.append(self.high[top], -self.low[bottom]),
-            self.matrix[equal],
-            self.low[equal],
-            np.column_stack([self.lower, self.upper]),
-            options={"time_limit": min(seconds, 1e9), "dual_feasibility_tolerance": 1e-9},
-        )
-        if result.status != 0:
-            return result, None
-        s = np.zeros(len(self.low))
-        s[equal] = -result.eqlin.marginals
-        s[top] -= result.ineqlin.marginals[: top.sum()]
-        s[bottom] += result.ineqlin.marginals[top.sum() :]
-        return result, s

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from pyomo_cdt.methods import coordinates
 from pyomo_cdt.methods.toolbox import Toolbox
-from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.numerics.arrays import Array, largest, selection
 from pyomo_cdt.proof import structure
 from pyomo_cdt.proof.cuts import NO_CUTS
 from pyomo_cdt.proof.envelopes import Envelopes
@@ -56,6 +57,13 @@ class Brancher:
         self._curved = problem.quadratics.in_products.copy()
         for term in problem.terms:
             self._curved[problem.quadratics.linear[term.rows].indices] = True
+        auxiliary = np.flatnonzero(problem.defined_by >= 0)
+        parents = (problem.quadratics.incidence() != 0)[problem.defined_by[auxiliary]].T
+        parents = parents - selection(auxiliary, problem.n).T
+        self._parents = parents @ selection(auxiliary, problem.n) / 2
+        self._candidates = (self._curved | (parents @ np.ones(len(auxiliary)) > 0)) & (
+            problem.defined_by < 0
+        )
         dense_enough = 2 * self._curved.sum() >= problem.n and not problem.terms
         self._first_order = dense_enough and problem.n <= LARGEST_FIRST_ORDER
         fits = problem.m * problem.n**2 <= MOST_ENTRIES and self._curved.any()
@@ -132,14 +140,41 @@ class Brancher:
         if constrained and 0 < chosen.sum() <= LARGEST_TIGHTENING and depth <= 4:
             bounds = self._envelopes.tighten(box, hint, cutoff, np.flatnonzero(chosen), run)
             result = self.propagate(*bounds, cutoff)
-        for tilt in (0.1, 1e-3) if self.problem.n <= LARGEST_INTERIOR and self.uses_sdp else ():
-            if result is None or depth > 1 or cutoff == np.inf:
-                break
-            if not np.isfinite(result.upper - result.lower)[self._curved].all():
-                relaxation = Relaxation(self._lifted, result, hint)
-                solution = relaxation.solve(NO_CUTS, np.inf, run, tilt)
-                result = self.propagate(*relaxation.confine(solution, cutoff), cutoff)
+        if result is not None and depth <= 1 and cutoff < np.inf and self.uses_sdp:
+            return self._within_ellipsoid(result, hint, cutoff, run)
         return result
+
+    def _within_ellipsoid(self, box: Box, hint: Array, cutoff: float, run: Run) -> Box | None:
+        """A dual point that is pushed inside its cone confines the variables that are free."""
+        problem, (lifted, left_out) = self.problem, self._coercive
+        for tilt in (0.1, 1e-3) if problem.n <= LARGEST_INTERIOR else ():
+            if np.isfinite(box.upper - box.lower)[self._curved & ~left_out].all():
+                break
+            lower, upper = (np.where(left_out, 0.0, end) for end in (box.lower, box.upper))
+            with suppress(np.linalg.LinAlgError):
+                relaxation = Relaxation(lifted, box._replace(lower=lower, upper=upper), hint)
+                lower, upper = relaxation.confine(
+                    relaxation.solve(NO_CUTS, np.inf, run, tilt), cutoff
+                )
+                lower, upper = np.where(left_out, box[:2], [lower, upper])
+                if (narrowed := self.propagate(lower, upper, cutoff)) is None:
+                    return None
+                box = narrowed
+        return box
+
+    @cached_property
+    def _coercive(self) -> tuple[Lifted, Array]:
+        """The problem without the constraints on derived variables, and those variables.
+
+        They appear in products but not in squares, so that with them no G is definite.
+        """
+        problem = self.problem
+        touched = problem.quadratics.incidence() @ (1.0 * problem.is_derived) > 0
+        rows = problem.constraints.rows
+        if not touched.any() or np.delete(touched, rows).any():
+            return self._lifted, np.zeros(problem.n, bool)
+        limits = problem.constraints.renumbered(np.where(touched, -1, np.arange(problem.m)))
+        return Lifted(replace(problem, constraints=limits), self.lattice), problem.is_derived
 
     def _semidefinite(
         self, node: Node, box: Box, x: Array, errors: Array, hint: Array, record: Record, run: Run
@@ -212,10 +247,12 @@ class Brancher:
             return [child(j, v - 1e-13 * abs(v), v + 1e-13 * abs(v)) for j, v in ends]
         place = np.where(step > 0, (x - self.lattice.origin) / step, 0.0)
         fraction = np.abs(place - np.round(place))
-        usable = (self._curved | (step > 0)) & (width > TOO_NARROW * (1 + np.abs(x)))
+        usable = (self._candidates | (step > 0)) & (width > TOO_NARROW * (1 + np.abs(x)))
         if not usable.any():
             shrunk = (width < (before.upper - before.lower) / 2).any()
             return [replace(node, depth=node.depth + 1) if shrunk else node]
+        for _ in range(3):  # an auxiliary variable passes its error on to those that define it
+            errors = errors * self._candidates + self._parents @ errors
         score = errors / (largest(errors[usable]) or 1.0)
         if fraction[usable].max() > 1e-3:
             score = np.where(fraction > 1e-3, 2 + score * fraction + 0.1 * fraction, score)

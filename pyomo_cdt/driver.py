@@ -18,7 +18,8 @@ from pyomo_cdt.proof.verdict import Outcome, Part, judge
 from pyomo_cdt.run import OutOfTime, Run
 from pyomo_cdt.search import Search
 
-MANY = 12  # parts; more than this are first tried all at once, and get no lines in the log
+MANY = 12  # parts; more than this get no lines of their own in the log
+SMALL = 30  # variables; many parts this small are first tried all at once
 
 Planner = Callable[[Search], strategy.Plan]
 
@@ -31,9 +32,9 @@ def _follow(planner: Planner, search: Search) -> Record:
             if planner is not strategy.survey and _is_done(planner, record):
                 break
             run.check()
-            before = record.value, record.bound
+            before = record.value, record.bound, run.work
             step()
-            if name not in ("intervals", "other minima") or before != (record.value, record.bound):
+            if before != (record.value, record.bound, run.work):
                 run.log(name, search.status())
         run.check()
         if planner is strategy.prove:
@@ -68,7 +69,8 @@ class _Solve:
 
     def work(self) -> None:
         count, run = self.components.count, self.run
-        if count > MANY and run.settings.method in ("auto", "lowrank"):
+        all_small = np.bincount(self.components.of_variable).max(initial=0) <= SMALL
+        if count > MANY and all_small and run.settings.method in ("auto", "lowrank"):
             self.whole = self._search(self.problem, self.start, 0.0, 1.0)
             _follow(strategy.first_look, self.whole)
             if self.whole.record.is_settled and run.settings.solutions == 1:

@@ -93,7 +93,7 @@ def saddle(search: Search) -> None:
         x = random_start(problem, run)
 
 
-def staircase(search: Search) -> None:
+def _staircase(search: Search) -> None:
     """The dual by the low-rank iteration, with more columns until its multipliers hold up."""
     record, run, tools = search.record, search.run, search.tools
     z = filled(search.problem, search.start) if record.x is None else record.x
@@ -104,7 +104,7 @@ def staircase(search: Search) -> None:
         if not np.isfinite(z).all():
             return
         _check(search, s, z[: search.problem.n], "low-rank dual")
-        if not record.is_settled and not tools.is_network:
+        if not record.is_settled:
             search.offer(tools.descend(lifted.squeeze(z, run), run), "lowrank")
         run.check()
         stalled = abs(record.bound - before) <= 1e-2 * (record.value - record.bound) < np.inf
@@ -112,24 +112,24 @@ def staircase(search: Search) -> None:
             return
 
 
-def has_gram_form(search: Search) -> bool:
-    problem, geometry = search.problem, search.tools.geometry
-    small = problem.m <= gram_sdp.MOST_ROWS and problem.n <= 2 * gram_sdp.MOST_ROWS
-    return geometry is not None and small and search.record.x is not None
-
-
-def gram_dual(search: Search) -> None:
-    """The dual of a problem with a geometry, by the interior-point method on one row a point."""
-    geometry, x = search.tools.geometry, search.record.x
-    assert geometry is not None and x is not None
-    _check(
-        search, gram_sdp.GramSdp(search.problem, geometry, x).multipliers(search.run), x, "dual SDP"
-    )
+def dual(search: Search) -> None:
+    """The dual without cvxpy: on one row a point if there is a geometry, else in low rank."""
+    problem, run, geometry, x = search.problem, search.run, search.tools.geometry, search.record.x
+    if geometry is None or x is None:
+        _staircase(search)
+    elif problem.m <= gram_sdp.MOST_ROWS:
+        _check(search, gram_sdp.GramSdp(problem, geometry, x).multipliers(run), x, "dual SDP")
+    elif geometry.is_distances:
+        s = gram_sdp.patched_multipliers(problem, geometry, x, run.branch(share=0.7))
+        _check(search, s, x, "dual SDPs of patches")
+    else:
+        _staircase(search)
 
 
 def localisation(search: Search) -> None:
     geometry, record = search.tools.geometry, search.record
-    assert geometry is not None and record.x is not None
+    if geometry is None or record.x is None or search.problem.m > gram_sdp.MOST_ROWS:
+        return
     # Without anchors the minimum has mirror images, so it cannot be localised.
     if geometry.points <= localise.LARGEST and geometry.offsets.any():
         localiser = localise.Localiser(search.problem, geometry, record.x, search.checker)

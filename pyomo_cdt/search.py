@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.canonical.scaling import Scaled, scale
-from pyomo_cdt.methods.repair import mirror_images
+from pyomo_cdt.methods.repair import is_strained, mirror_images
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.methods.toolbox import LIFT_FIRST, Toolbox
 from pyomo_cdt.numerics.arrays import Array
@@ -25,6 +25,7 @@ RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay
 MOST_IDLE = 40  # restarts without a gain, however cheap
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 SECOND_OPINION = 500  # variables up to which Ipopt, too, starts from the user's point
+EVEN_FIT = 80  # points; with fewer, the median misfit says too little about the noise
 TWINS_SOUGHT = 10  # variables up to which equally good minima are looked for unasked
 
 
@@ -58,6 +59,14 @@ class Search:
     def is_huge_network(self) -> bool:
         geometry = self.tools.geometry
         return self.tools.is_network and geometry is not None and geometry.points > LIFT_FIRST
+
+    @property
+    def looks_unfolded(self) -> bool:
+        """Whether this is a network of some size that fits its distances closely and evenly."""
+        geometry, x = self.tools.geometry, self.record.x
+        if not self.tools.is_network or geometry is None or x is None:
+            return False
+        return geometry.points >= EVEN_FIT and not is_strained(self.problem, geometry, x)
 
     @property
     def wants_proof(self) -> bool:

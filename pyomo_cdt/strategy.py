@@ -40,7 +40,8 @@ def find(search: Search) -> Plan:
         yield "local solve", search.from_start_by_ipopt
     tree_follows = method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
     few = search.tools.is_network or (tree_follows and not search.tools.lifts_well)
-    yield "restarts", partial(search.restarts, 3 if few else 10)
+    if not search.looks_unfolded:
+        yield "restarts", partial(search.restarts, 3 if few else 10)
 
 
 def prove(search: Search) -> Plan:
@@ -48,18 +49,14 @@ def prove(search: Search) -> Plan:
     method, problem, record = search.run.settings.method, search.problem, search.record
     if not problem.is_canonical or (record.x is not None and not search.wants_proof):
         return
-    if method == "lowrank":
-        yield "lowrank dual", partial(duals.staircase, search)
-    if method != "auto":
-        if record.x is None:
-            yield "branching", partial(duals.branching, search)
-        return
-    if duals.has_gram_form(search):
-        yield "dual", partial(duals.gram_dual, search)
+    has_geometry = search.tools.geometry is not None
+    too_large_to_branch = search.tools.lifts_well and problem.n > BRANCHABLE
+    if method == "lowrank" or (method == "auto" and (has_geometry or too_large_to_branch)):
+        yield "dual", partial(duals.dual, search)
+    if method == "auto" and has_geometry:
         yield "localising", partial(duals.localisation, search)
-    elif problem.n > BRANCHABLE and search.tools.lifts_well and not search.tools.is_network:
-        yield "lowrank dual", partial(duals.staircase, search)
-    yield "branching", partial(duals.branching, search)
+    if method == "auto" or record.x is None:
+        yield "branching", partial(duals.branching, search)
 
 
 def survey(search: Search) -> Plan:

@@ -13,37 +13,72 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, add_up, dense, scale_rows
+from pyomo_cdt.numerics.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    add_up,
+    dense,
+    row_of_entries,
+    scale_rows,
+)
+from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, envelope_work
 
 ALWAYS_DENSE = 100  # variables; below this, sparse bookkeeping costs more than it saves
 NEVER_DENSE = 4000  # variables; above this, a dense matrix takes over 100 MB
 LONG = 200  # entries; the outer product of a longer row is kept factored
+MOST_PLANNED = 4e6  # entries in the lists of a plan; past this, sparse products take less memory
 
 
-class _Assembler:
-    """Adds values into a sparse matrix of fixed pattern, which it reuses."""
+class _Plan:
+    """The Jacobian and the Hessian as sums over lists of entries that are made once."""
 
-    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
-        width = max(shape[1], 1)
-        keys, self._places = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
-        self.rows, self.columns = np.divmod(keys, width)
-        starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
-        self._matrix = sp.csr_matrix((np.zeros(len(keys)), self.columns, starts), shape=shape)
+    def __init__(self, q: Quadratics, by_form: Assembler, middle: Assembler, curved: Array) -> None:
+        self._q, self._curved = q, np.flatnonzero(curved)
+        chosen = q.forms[by_form.columns]
+        self._source, self._factor = row_of_entries(chosen), chosen.data
+        rows = np.append(by_form.rows[self._source], row_of_entries(q.linear))
+        self._jacobian = Assembler(
+            rows, np.append(chosen.indices, q.linear.indices), q.linear.shape
+        )
+        self._own = OuterProducts(q.forms, middle.rows, middle.columns)
 
-    def __call__(self, values: Array) -> Sparse:
-        self._matrix.data = add_up(self._places, values, len(self.rows))
-        return self._matrix
+    def jacobian(self, by_form: Sparse) -> Sparse:
+        return self._jacobian(
+            np.append(by_form.data[self._source] * self._factor, self._q.linear.data)
+        )
+
+    @cached_property
+    def _plain(self) -> Assembler:
+        return Assembler(self._own.rows, self._own.columns, (self._q.n,) * 2)
+
+    @cached_property
+    def _full(self) -> tuple[OuterProducts, Assembler]:
+        outer = OuterProducts(self._jacobian.pattern, self._curved, self._curved)
+        entries = np.append(self._own.rows, outer.rows), np.append(self._own.columns, outer.columns)
+        return outer, Assembler(*entries, (self._q.n,) * 2)
+
+    def hessian(self, middle: Sparse, jacobian: Sparse, second: Array | None) -> Sparse:
+        values = self._own(self._q.forms.data, middle.data)
+        if second is None:
+            return self._plain(values)
+        outer, assemble = self._full
+        return assemble(np.append(values, outer(jacobian.data, second[self._curved])))
 
 
 class Derivatives:
-    def __init__(self, quadratics: Quadratics, is_dense: bool | None = None) -> None:
+    def __init__(
+        self, quadratics: Quadratics, curved: Array | None = None, is_dense: bool | None = None
+    ) -> None:
+        """``curved`` marks the rows on which a Hessian's ``second`` may be other than zero."""
         self.quadratics = q = quadratics
+        self._curved = np.zeros(q.m, bool) if curved is None else curved
         count = len(q.offsets)
         self._row, self._weight = np.tile(q.row, 2), np.tile(q.weight, 2)
         self._this, self._other = np.append(q.left, q.right), np.append(q.right, q.left)
-        self._by_form = _Assembler(self._row, self._this, (q.m, count))
-        self._middle = _Assembler(self._this, self._other, (count, count))
+        self._by_form = Assembler(self._row, self._this, (q.m, count))
+        self._middle = Assembler(self._this, self._other, (count, count))
         self.is_dense = self._suits_blas() if is_dense is None else is_dense
         self._forms = dense(q.forms) if self.is_dense else q.forms
         self._linear = dense(q.linear) if self.is_dense else q.linear
@@ -61,13 +96,24 @@ class Derivatives:
         n = self.quadratics.n
         if n <= ALWAYS_DENSE or n > NEVER_DENSE:
             return n <= ALWAYS_DENSE
-        lengths = np.append(self.row_lengths[1:], np.diff(self.quadratics.forms.indptr))
+        lengths = np.append(self.row_lengths[self._curved], np.diff(self.quadratics.forms.indptr))
         many_long = (lengths > n / 8).sum() > n / 8
         return bool(many_long or len(self._middle.rows) > n * n / 4)
 
+    @cached_property
+    def _plan(self) -> _Plan | None:
+        if self.is_dense or self.long_forms.any() or (self.row_lengths[self._curved] > LONG).any():
+            return None
+        lengths, middle = np.diff(self.quadratics.forms.indptr) * 1.0, self._middle
+        entries = (
+            lengths[middle.rows] @ lengths[middle.columns] + (self.row_lengths[self._curved] ** 2.0).sum()
+        )
+        return _Plan(self.quadratics, self._by_form, middle, self._curved) if entries <= MOST_PLANNED else None
+
     def jacobian(self, x: Array) -> Matrix:
         u = self._forms @ x + self.quadratics.offsets
-        return self._by_form(self._weight * u[self._other]) @ self._forms + self._linear
+        by_form = self._by_form(self._weight * u[self._other])
+        return self._plan.jacobian(by_form) if self._plan else by_form @ self._forms + self._linear
 
     def gradient(self, x: Array, s: Array) -> Array:
         """The gradient of ``s'q(x)``."""
@@ -98,6 +144,8 @@ class Derivatives:
             if second is not None:
                 core += jacobian.T @ scale_rows(second, jacobian)
             return Symmetric(core)
+        if self._plan is not None:
+            return Symmetric(self._plan.hessian(middle, jacobian, second))
         return self._sparse_hessian(middle, jacobian, second)
 
     def _sparse_hessian(self, middle: Sparse, jacobian: Sparse, second: Array | None) -> Symmetric:
@@ -128,17 +176,21 @@ class Derivatives:
     @cached_property
     def absolute(self) -> Derivatives:
         """The derivatives of the rows with all coefficients positive, where nothing cancels."""
-        return Derivatives(self.quadratics.absolute, self.is_dense)
+        return Derivatives(self.quadratics.absolute, self._curved, self.is_dense)
 
-    def pattern(self, curved: Array) -> Sparse:
-        """The pattern of the Hessian's core, when ``second`` is not zero on the curved rows."""
-        sizes, ones = self.absolute, np.ones(self.quadratics.m)
-        jacobian = sizes.jacobian(np.ones(self.quadratics.n))
-        return sp.csr_matrix(sizes.hessian(ones, jacobian, 1.0 * curved).core)
+    def pattern(self) -> Sparse:
+        """The pattern that holds the core of every Hessian."""
+        source, ones = self if self._plan else self.absolute, np.ones(self.quadratics.m)
+        jacobian = source.jacobian(np.ones(self.quadratics.n))
+        core = source.hessian(ones, jacobian, 1.0 * self._curved).core
+        pattern = sp.csr_matrix(core, copy=True)
+        pattern.data[:] = 1  # a plan stores every entry, whatever cancels
+        return pattern
 
-    def factoriser(self, curved: Array, most_work: float) -> Factoriser | None:
+    def factoriser(self, most_work: float) -> Factoriser | None:
         """A factoriser for such Hessians, or None if one would take too many operations."""
         if self.is_dense:
             return Factoriser()
-        pattern = self.pattern(curved)
-        return Factoriser(pattern) if envelope_work(pattern) <= most_work else None
+        pattern = self.pattern()
+        affordable = self.quadratics.n**3 <= 3 * most_work or envelope_work(pattern) <= most_work
+        return Factoriser(pattern) if affordable else None

@@ -26,7 +26,7 @@ class Geometry:
     """Element k of each array describes row k + 1 of the problem."""
 
     index: Array  # index[i, a] is the variable that holds coordinate a of point i
-    incidence: Sparse  # E, with each row's first entry 1
+    incidence: Sparse  # E; ``find_geometry`` makes the first entry of each row 1
     offsets: Array
     gain: Array
     lengths: Array  # the value of |E_k P + o_k| that suits the term best
@@ -67,6 +67,22 @@ class Geometry:
         ends = np.column_stack([columns[starts[:-1]], columns[starts[1:] - 1]]).astype(np.int64)
         ends[self.to_anchor, 1] = self.points + which.ravel()
         return ends, anchors
+
+    def restricted(
+        self, problem: Problem, x: Array, points: Array, rows: Array
+    ) -> tuple[Problem, Geometry]:
+        """The problem and geometry of some rows in some points, the other points held at x."""
+        held = x[self.index]
+        held[points] = 0
+        incidence, index = self.incidence[rows], self.index[points]
+        part = problem.keep_rows(np.append(0, rows + 1)).keep_variables(index.ravel(), x)
+        return part, Geometry(
+            np.arange(index.size).reshape(index.shape),
+            incidence[:, points],
+            self.offsets[rows] + incidence @ held,
+            self.gain[rows],
+            self.lengths[rows],
+        )
 
     def variables(self, positions: Array) -> Array:
         """The vector x that puts the points at these positions."""

@@ -20,10 +20,10 @@ from pyomo_cdt.numerics.arrays import (
     Sparse,
     add_up,
     csr,
-    entry_pairs,
     scale_rows,
     selection,
 )
+from pyomo_cdt.numerics.patterns import symmetric_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,13 +166,12 @@ class Quadratics:
 
     def expanded(self) -> Sparse:
         """Row k is the symmetric ``Q_k``, flattened, with ``q_k = z'Q_k z`` for ``z = (1, x)``."""
-        size = self.n + 1
-        forms = sp.hstack([self.offsets[:, None], self.forms], format="csr")
-        owner, i, j, values = entry_pairs(forms, self.left, self.right)
-        affine = sp.hstack([self.constant[:, None], self.linear], format="coo")
-        rows = np.concatenate([self.row[owner], affine.row])
-        i = np.concatenate([i, np.zeros(affine.nnz, int)]).astype(np.int64)
-        j = np.concatenate([j, affine.col]).astype(np.int64)
-        halves = np.concatenate([values * self.weight[owner], affine.data]) / 2
-        places = np.concatenate([i * size + j, j * size + i])
-        return csr(np.tile(halves, 2), np.tile(rows, 2), places, (self.m, size**2))
+        count, rows = len(self.offsets), np.arange(self.m)
+        table = [[self.offsets[:, None], self.forms], [self.constant[:, None], self.linear]]
+        forms = sp.vstack([*map(sp.hstack, table), sp.eye(1, self.n + 1)], format="csr")
+        left, right = (
+            np.append(self.left, count + rows),
+            np.append(self.right, count + self.m + 0 * rows),
+        )
+        weight, row = np.append(self.weight, np.ones(self.m)), np.append(self.row, rows)
+        return symmetric_rows(forms, left, right, weight, row, self.m)

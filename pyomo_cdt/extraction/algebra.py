@@ -67,8 +67,9 @@ class Algebra:
 
     def form(self, poly: Poly) -> tuple[float, int]:
         """Write a poly that is not constant as a factor times a form."""
-        if not is_affine(poly):
-            return self._factor(poly)
+        return self._affine_form(poly) if is_affine(poly) else self._factor(poly)
+
+    def _affine_form(self, poly: Poly) -> tuple[float, int]:
         entries = sorted(poly.items())
         if len(entries) == 1:
             return entries[0][1], entries[0][0]
@@ -109,12 +110,13 @@ class Algebra:
         if not is_affine(poly):
             symbol = self._new_atom(Atom("quadratic", poly))
             return {(symbol, symbol): 1.0}
-        factor, form = self.form(poly)
-        atom = self.atoms.get(form)
-        if atom is not None and atom.function == "abs":
-            return scaled(self.square(atom.argument), factor * factor)
-        if atom is not None and atom.exponent == 0.5 and self.is_sum_of_squares(atom.argument):
-            return scaled(atom.argument, factor * factor)
+        factor, form = self._affine_form(poly)
+        if form in self.atoms:
+            function, argument, exponent = self.atoms[form]
+            if function == "abs":
+                return scaled(self.square(argument), factor * factor)
+            if exponent == 0.5 and self.is_sum_of_squares(argument):
+                return scaled(argument, factor * factor)
         return {(form, form): factor * factor}
 
     def power(self, poly: Poly, exponent: float) -> Poly:

@@ -23,6 +23,7 @@ from pyomo_cdt.extraction.walker import describe
 from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries
 
 VIOLATION = 1e-6  # the most a constraint may be violated, relative to its bound or to 1
+NAMED = 3  # obstacles; the others are only counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,7 @@ class _Atoms:
             rows.add(owner, algebra.multiply(*sides), -np.inf, 0.0)
         else:
             node = self._reading.walker.origins[symbol]
-            many = len(self.obstacles) >= 3
+            many = len(self.obstacles) >= NAMED
             self.obstacles.append("" if many else f"{describe(node)} in {name_of(owner)}")
 
     def links(self, symbols: Array) -> tuple[Link, ...]:

@@ -157,7 +157,6 @@ def _eliminate(reading: Reading, elimination: Elimination) -> None:
         poly = algebra.power(poly, 0.5)
         walker.origins.update(dict.fromkeys(poly, body))
     walker.forget(body, variable)
-    del walker.variables[symbol]
     walker.substitute(variable, poly or 0.0)
     reading.eliminated.append((elimination, poly))
     low, high = limits_of(variable)

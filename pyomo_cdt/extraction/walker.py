@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeAlias
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
@@ -34,16 +33,19 @@ class Walker:
         self.algebra = Algebra()
         self.variables: dict[int, Any] = {}  # symbol: Pyomo variable
         self.fixed: dict[int, Any] = {}  # id: fixed Pyomo variable
-        self.origins: dict[int, Any] = {}  # atom that is no polynomial: the node it came from
+        self.origins: dict[Any, Any] = {}  # atom of a function or a power: the node it came from
         self._values: dict[int, Value] = {}  # id of a node: its value
         self._alive: list[Any] = []  # keeps those ids from being reused
         self._met: set[int] = set()
         self._shared: set[int] = set()
-        self._checkpoint, self._countdown = checkpoint, NODES_BETWEEN_CHECKS
+        self._symbols: dict[int, int] = {}  # id of a free variable: its symbol
+        self._node: Any = None  # the one being evaluated
+        self._checkpoint = checkpoint
 
     def substitute(self, variable: Any, value: Value) -> None:
-        """From now on read the variable as this value; what was walked with it is forgotten."""
+        """From now on read the variable, which has been walked, as this value."""
         self._values[id(variable)] = value
+        del self.variables[self._symbols.pop(id(variable))]
         self._shared.add(id(value))
 
     def forget(self, root: Any, variable: Any) -> None:
@@ -65,50 +67,72 @@ class Walker:
     def __call__(self, root: Any) -> Poly:
         """The poly of an expression. The caller must not change it."""
         self._alive.append(root)
-        known = self._values
+        try:
+            return _as_poly(self._walk(root))
+        except (ArithmeticError, ValueError) as error:
+            raise Unreadable(f"{describe(self._node)} cannot be evaluated ({error})") from None
+
+    def _walk(self, root: Any) -> Value:
+        """The inner loop of extraction, so it spares itself what calls it can."""
+        known, rules, numbers = self._values, _RULES, native_numeric_types
         stack: list[Any] = []
-        node: Any = None
+        node = self._node = root
         children, values = iter((root,)), []
         while True:
             for child in children:
-                if type(child) in native_numeric_types:
+                kind = type(child)
+                if kind is float:
+                    values.append(child)
+                elif kind in numbers:
                     values.append(float(child))
                 elif id(child) in known:
                     values.append(known[id(child)])
-                elif _is_operator(type(child)):
+                elif kind is E.LinearExpression and (short := self._short_sum(child.args)):
+                    values.append(short)
+                elif kind in rules or _learn(kind):
                     stack.append((node, children, values))
                     node, children, values = child, iter(child.args), []
                     break
                 else:
                     values.append(self._leaf(child))
             else:
-                if node is None:
-                    return _as_poly(values[0])
-                value = self._finish(node, values)
+                if not stack:
+                    return values[0]
+                self._node = node
+                value = rules[type(node)](self, node, values)
+                if type(value) is not dict or len(value) <= LARGE or self._is_shared(node, value):
+                    known[id(node)] = value
+                    if not len(known) % NODES_BETWEEN_CHECKS:
+                        self._checkpoint()
                 node, children, values = stack.pop()
                 values.append(value)
 
-    def _finish(self, node: Any, values: list[Any]) -> Value:
-        symbols = self.algebra.symbols
-        try:
-            value = _rule(type(node))(self, node, values)
-        except (ArithmeticError, ValueError) as error:
-            raise Unreadable(f"{describe(node)} cannot be evaluated ({error})") from None
-        if symbols != self.algebra.symbols:
-            for symbol in range(symbols, self.algebra.symbols):
-                if self.algebra.atoms[symbol].function != "quadratic":
-                    self.origins[symbol] = node
-        if type(value) is dict and len(value) > LARGE and id(value) not in self._shared:
-            if id(node) not in self._met:
-                self._met.add(id(node))
-                return value
-            self._shared.add(id(value))
-        self._values[id(node)] = value
-        self._countdown -= 1
-        if not self._countdown:
-            self._countdown = NODES_BETWEEN_CHECKS
-            self._checkpoint()
-        return value
+    def _short_sum(self, terms: list[Any]) -> Poly | None:
+        """A few free variables that were met before, with plain numbers; None for anything else."""
+        if len(terms) > 4:
+            return None
+        poly: Poly = {}
+        for term in terms:
+            factor = 1.0
+            if type(term) is E.MonomialTermExpression:
+                factor, term = term.args
+            key = ONE if type(term) is float else self._symbols.get(id(term))
+            if key is None or key in poly or type(factor) not in (int, float):
+                return None
+            poly[key] = term if key == ONE else float(factor)
+        return poly
+
+    def _is_shared(self, node: Any, large: Poly) -> bool:
+        if id(node) in self._met:
+            self._shared.add(id(large))
+        self._met.add(id(node))
+        return id(large) in self._shared
+
+    def _atom(self, node: Any, poly: Poly) -> Poly:
+        """Note which node an atom came from, to name it if it stands in the way of a proof."""
+        for key in poly:
+            self.origins.setdefault(key, node)
+        return poly
 
     def _leaf(self, leaf: Any) -> Value:
         if leaf is None:
@@ -120,7 +144,7 @@ class Walker:
         value: Value
         if leaf.is_variable_type() and not leaf.fixed:
             symbol = self.algebra.new_symbol()
-            self.variables[symbol] = leaf
+            self.variables[symbol], self._symbols[id(leaf)] = leaf, symbol
             value = {symbol: 1.0}
         else:
             kind = "fixed variable" if leaf.is_variable_type() else "parameter"
@@ -172,35 +196,38 @@ class Walker:
     def _division(self, node: Any, values: list[Any]) -> Value:
         top, bottom = values[0], _settled(values[1])
         if type(bottom) is dict:
-            return self._product(node, [top, self.algebra.power(bottom, -1.0)])
+            return self._product(node, [top, self._atom(node, self.algebra.power(bottom, -1.0))])
         if not bottom:
             raise ZeroDivisionError("division by zero")
         return {key: c / bottom for key, c in top.items()} if type(top) is dict else top / bottom
 
     def _power(self, node: Any, values: list[Any]) -> Value:
-        base, exponent = _settled(values[0]), _settled(values[1])
-        if type(exponent) is dict:
-            logarithm = self.algebra.function("log", base) if type(base) is dict else math.log(base)
-            return self.algebra.function(
-                "exp", _as_poly(self._product(node, [exponent, logarithm]))
-            )
+        base, exponent = _settled(values[0]), values[1]
+        if exponent == 2 and type(base) is dict:
+            return self.algebra.square(base)
+        if type(exponent := _settled(exponent)) is dict:
+            logarithm = self._apply(node, "log", base) if type(base) is dict else math.log(base)
+            return self._apply(node, "exp", _as_poly(self._product(node, [exponent, logarithm])))
         if type(base) is not dict:
             return math.pow(base, exponent)
+        if not math.isfinite(exponent):
+            raise ValueError("the exponent is not finite")
         if exponent in (0, 1):
             return dict(base) if exponent else 1.0
-        return self.algebra.power(base, exponent)
+        return self._atom(node, self.algebra.power(base, exponent))
+
+    def _apply(self, node: Any, name: str, argument: Poly) -> Poly:
+        return self._atom(node, self.algebra.function(name, argument))
 
     def _function(self, node: Any, values: list[Any]) -> Value:
         name, argument = node.getname(), _settled(values[0])
         if type(argument) is not dict:
             return float(node._apply_operation([argument]))
         if name == "sqrt":
-            return self.algebra.power(argument, 0.5)
+            return self._atom(node, self.algebra.power(argument, 0.5))
         if name == "log10":
-            return scaled(self.algebra.function("log", argument), 1 / math.log(10))
-        if name not in FUNCTIONS:
-            return self._other(node, values)
-        return self.algebra.function(name, argument)
+            return scaled(self._apply(node, "log", argument), 1 / math.log(10))
+        return self._apply(node, name, argument) if name in FUNCTIONS else self._other(node, values)
 
     def _named(self, node: Any, values: list[Any]) -> Value:
         return values[0]
@@ -222,13 +249,17 @@ class Walker:
         )
 
 
-@cache
+_RULES: dict[type, Callable[[Walker, Any, list[Any]], Value]] = {}  # filled as types are met
+
+
 def _is_operator(kind: type) -> bool:
     return hasattr(kind, "args") and kind not in native_types
 
 
-@cache
-def _rule(kind: type) -> Callable[[Walker, Any, list[Any]], Value]:
+def _learn(kind: type) -> bool:
+    """Find the rule for a type of node; False if it is a leaf."""
+    if not _is_operator(kind):
+        return False
     rules = [
         (E.SumExpression, Walker._sum),
         (E.ProductExpression, Walker._product),
@@ -238,14 +269,16 @@ def _rule(kind: type) -> Callable[[Walker, Any, list[Any]], Value]:
         (E.UnaryFunctionExpression, Walker._function),
         (E.ExpressionBase, Walker._other),
     ]
-    return next((rule for base, rule in rules if issubclass(kind, base)), Walker._named)
+    _RULES[kind] = next((rule for base, rule in rules if issubclass(kind, base)), Walker._named)
+    return True
 
 
 def _settled(value: Any) -> Any:
     """The value without zero coefficients, and as a number if no symbol is left."""
     if type(value) is not dict:
         return value
-    value = pruned(value)
+    if 0 in value.values():
+        value = pruned(value)
     return value if len(value) > (ONE in value) else value.get(ONE, 0.0)
 
 

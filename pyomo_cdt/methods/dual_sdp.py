@@ -67,7 +67,7 @@ def estimated_memory(problem: Problem) -> float:
     derivatives = Derivatives(problem.quadratics, is_dense=False)
     sizes = np.diff(problem.quadratics.forms.indptr).max(initial=0, keepdims=True)
     if not derivatives.long_forms.any():
-        pattern = 1.0 * (derivatives.pattern(np.zeros(problem.m, bool)) != 0)
+        pattern = 1.0 * (derivatives.pattern() != 0)
         dominant = sp.csc_matrix(pattern + (problem.n + 1) * sp.identity(problem.n))
         counts = np.diff(sp.csc_matrix(qdldl.Solver(dominant).factors()[0]).indptr)
         sizes = counts[np.append(True, counts[:-1] != counts[1:] + 1)] + 1  # one a supernode

@@ -16,6 +16,8 @@ from pyomo_cdt.numerics.rows import RankOneRows
 from pyomo_cdt.run import Run
 
 MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
+PATCH_ROWS = 500  # a larger problem is cut into patches of about this many
+ACCURACY = 2e-5  # for each row, which adds about 1/2 to the scaled objective
 
 
 class GramSdp:
@@ -45,7 +47,7 @@ class GramSdp:
             len(limits) + 12 * vectors.shape[1] + 600
         )
 
-    def multipliers(self, run: Run, reward: Array | None = None, accuracy: float = 1e-7) -> Array:
+    def multipliers(self, run: Run, reward: Array | None = None) -> Array:
         """The s that is best for the objective less ``sum reward_k h'A_k h / 2``."""
         d, spreads = self._d, self._spreads
         cost = np.zeros((d + spreads.shape[1],) * 2)
@@ -57,7 +59,28 @@ class GramSdp:
             run.progress("dual", "solving the SDP")
             return run.expired
 
-        point = solve_interior(Program(cost, *self._parts), accuracy, is_enough)
+        point = solve_interior(Program(cost, *self._parts), ACCURACY * len(self._rows), is_enough)
         s = np.ones(self._problem.m)
         s[self._rows] = point.multipliers[-len(self._rows) :] * self._unit / self._size
         return s
+
+
+def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, run: Run) -> Array:
+    """Multipliers for a large problem: those of its patches, and 0 on the rows between patches.
+
+    The G of each patch is semidefinite, and so is their sum. Patches come from halving the points
+    along their longest side. Those that the time does not reach keep multipliers of 0.
+    """
+    s, touching = np.zeros(problem.m), abs(geometry.incidence)
+    sizes, positions = touching @ np.ones(geometry.points), x[geometry.index]
+    pending = [(np.arange(geometry.points), np.arange(problem.m - 1))]
+    while pending and not run.expired:
+        points, rows = pending.pop()
+        rows = rows[touching[rows][:, points] @ np.ones(len(points)) == sizes[rows]]
+        if len(rows) > PATCH_ROWS and len(points) > 1:
+            order = np.argsort(positions[points, np.ptp(positions[points], axis=0).argmax()])
+            pending += [(half, rows) for half in np.array_split(points[order], 2)]
+        elif 0 < len(rows) <= PATCH_ROWS:
+            part, patch = geometry.restricted(problem, x, points, rows)
+            s[rows + 1] = GramSdp(part, patch, positions[points].ravel()).multipliers(run)[1:]
+    return s

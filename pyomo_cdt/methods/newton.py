@@ -29,8 +29,8 @@ class Newton:
 
     def __init__(self, problem: Problem, most_work: float = MOST_WORK) -> None:
         q = problem.quadratics
-        self.derivatives = Derivatives(q)
-        self._factorise = self.derivatives.factoriser(np.arange(q.m) > 0, most_work)
+        self.derivatives = Derivatives(q, np.arange(q.m) > 0)
+        self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
             self._step_work = 3e-4 + 3e-8 * len(q.row) + 2e-10 * (q.n + q.m) * q.n**2
         else:

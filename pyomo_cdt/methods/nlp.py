@@ -17,7 +17,9 @@ from pyomo_cdt.numerics.symmetric import Symmetric
 class Nlp:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.derivatives = Derivatives(problem.quadratics)
+        curved = np.arange(problem.m) > 0
+        curved[problem.constraints.rows] = False
+        self.derivatives = Derivatives(problem.quadratics, curved)
         self._links = [link for link in problem.links if not link.is_implied]
         limits = problem.constraints
         self.rows = np.concatenate([limits.rows, *(link.rows for link in self._links)])
@@ -78,6 +80,4 @@ class Nlp:
     @cached_property
     def hessian_pattern(self) -> tuple[Array, Array]:
         """The lower triangle."""
-        curved = np.arange(self.problem.m) > 0
-        curved[self.problem.constraints.rows] = False
-        return sp.tril(self.derivatives.pattern(curved) + sp.identity(self.problem.n)).nonzero()
+        return sp.tril(self.derivatives.pattern() + sp.identity(self.problem.n)).nonzero()

@@ -57,7 +57,7 @@ def solve_nlp(
     if _cyipopt() is None:
         return _with_scipy(nlp, x, lower, upper, run, steps).clip(lower, upper)
     ipopt = _cyipopt().Problem(
-        len(x), len(nlp.low), _Callbacks(nlp, run), lower, upper, nlp.low, nlp.high
+        len(x), len(nlp.low), Callbacks(nlp, run), lower, upper, nlp.low, nlp.high
     )
     for name, value in {**IPOPT_OPTIONS, **(WARM_OPTIONS if warm else {})}.items():
         ipopt.add_option(name, value)
@@ -81,7 +81,7 @@ def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
     return np.asarray(matrix[pattern]).ravel()
 
 
-class _Callbacks:
+class Callbacks:
     """What cyipopt asks for."""
 
     def __init__(self, nlp: Nlp | ReducedNlp, run: Run) -> None:

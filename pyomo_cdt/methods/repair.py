@@ -5,8 +5,6 @@ if it gained. A region starts from its seed mirrored in the plane of its neighbo
 into one more dimension, through which a fold can open.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -19,6 +17,7 @@ from pyomo_cdt.numerics.arrays import Array, add_up, scale_rows
 from pyomo_cdt.run import Run
 
 STANDS_OUT = 6.0  # a point's misfit, over the median, from which it is suspect
+HIDES_A_FOLD = 0.01**2  # a misfit; under noise this large, a folded point need not stand out
 ALWAYS_SUSPECT = 12  # points; the worst are tried even if they do not stand out
 MOVES = (("mirror", 1), ("lift", 2), ("mirror group", 2), ("lift", 4))  # and the hops they reach
 MOST_ROUNDS = 40
@@ -35,11 +34,18 @@ class _Regions:
     def costs(self, x: Array) -> Array:
         return self.problem.row_values(self.problem.quadratics(x))[1:]
 
-    def suspects(self, x: Array) -> Array:
-        """Points by falling misfit, relative to the lengths that they have to fit."""
+    def misfits(self, x: Array) -> Array:
+        """The squared error of each point's distances, relative to their squared lengths."""
         geometry = self.geometry
         reach = np.linalg.norm(geometry.incidence @ x[geometry.index] + geometry.offsets, axis=1)
-        misfit = (self.touching @ (reach - geometry.lengths) ** 2) / (self.touching @ reach**2)
+        return (self.touching @ (reach - geometry.lengths) ** 2) / (self.touching @ reach**2)
+
+    def is_strained(self, x: Array) -> bool:
+        misfit = self.misfits(x)
+        return bool(misfit.max() > min(2 * STANDS_OUT * np.median(misfit), HIDES_A_FOLD))
+
+    def suspects(self, x: Array) -> Array:
+        misfit = self.misfits(x)
         count = max(ALWAYS_SUSPECT, int((misfit > STANDS_OUT * np.median(misfit)).sum()))
         return np.argsort(-misfit)[:count]
 
@@ -79,13 +85,10 @@ class _Regions:
         """x with each connected group of these points solved from the start, where that gains."""
         geometry = self.geometry
         rows, columns = np.unique(self.touching[points].indices), geometry.index[points].ravel()
-        part = self.problem.keep_rows(np.append(0, rows + 1)).keep_variables(columns, x)
+        part, patch = geometry.restricted(self.problem, x, points, rows)
         y = start[columns]
         if lift:
-            incidence = geometry.incidence[rows][:, points]
-            lifted = LowRank(
-                part, replace(geometry, incidence=incidence, gain=geometry.gain[rows]), 1
-            )
+            lifted = LowRank(part, patch, 1)
             y = lifted.squeeze(lifted.lift(y, run, 0.5), run, 1e-3)
         trial = x.copy()
         trial[columns] = Newton(part).minimise(part, y, run, 1e-4, 30)
@@ -100,6 +103,11 @@ class _Regions:
         return trial
 
 
+def is_strained(problem: Problem, geometry: Geometry, x: Array) -> bool:
+    """Whether the misfit is concentrated somewhere, or large enough to hide a fold."""
+    return _Regions(problem, geometry).is_strained(x)
+
+
 def repair(problem: Problem, geometry: Geometry, x: Array, newton: Newton, run: Run) -> Array:
     """A point at least as good as the local minimum x."""
     regions, idle = _Regions(problem, geometry), 0
@@ -108,6 +116,9 @@ def repair(problem: Problem, geometry: Geometry, x: Array, newton: Newton, run: 
         if idle >= len(MOVES) or run.expired or value < 1e-20:
             break
         move, hops = MOVES[attempt % len(MOVES)]
+        if move == "lift" and not regions.is_strained(x):
+            idle += 1
+            continue
         seeds, points = regions.choose(regions.suspects(x), hops)
         trial = x if move == "lift" else regions.mirrored(x, seeds, move == "mirror group", run)
         x = regions.resolve(x, trial, points, move == "lift", run)

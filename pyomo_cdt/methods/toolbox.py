@@ -44,7 +44,7 @@ class Toolbox:
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        return Derivatives(self.problem.quadratics)
+        return Derivatives(self.problem.quadratics, np.arange(self.problem.m) > 0)
 
     @property
     def is_network(self) -> bool:

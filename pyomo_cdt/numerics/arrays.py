@@ -55,17 +55,11 @@ def finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def entry_pairs(matrix: Sparse, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
-    """The entries of each outer product of row ``left[k]`` with row ``right[k]``.
-
-    Returns k, the two columns and the value, one element an entry.
-    """
+def entry_pairs(matrix: Sparse, left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Each stored entry of row ``left[k]`` with each of row ``right[k]``: k and their places."""
     sizes = np.diff(matrix.indptr).astype(np.int64)
     counts = sizes[left] * sizes[right]
     owner = np.repeat(np.arange(len(left)), counts)
     within = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
     first, second = np.divmod(within, sizes[right][owner])
-    first += matrix.indptr[left][owner]
-    second += matrix.indptr[right][owner]
-    values = matrix.data[first] * matrix.data[second]
-    return owner, matrix.indices[first], matrix.indices[second], values
+    return owner, first + matrix.indptr[left][owner], second + matrix.indptr[right][owner]

@@ -69,6 +69,7 @@ class Factoriser:
 
     def __init__(self, pattern: Sparse | None = None) -> None:
         self._ldl: qdldl.Solver | None = None
+        self._seen: Array | None = None
         if pattern is not None:
             n = pattern.shape[0]
             # The lower triangle by rows is the upper one by columns, which is what qdldl reads.
@@ -89,12 +90,14 @@ class Factoriser:
         return _with_border(solve, matrix.border, matrix.middle)
 
     def _sparse(self, core: Sparse, shift: Array) -> Solve | None:
-        rows = row_of_entries(core)
-        kept = (core.indices <= rows) & (core.data != 0)
+        if core.indices is not self._seen:  # matrices of one assembler share their indices
+            rows, self._seen = row_of_entries(core), core.indices
+            self._kept = np.flatnonzero(core.indices <= rows)
+            keys = rows[self._kept] * core.shape[0] + core.indices[self._kept]
+            self._places = np.searchsorted(self._keys, keys)
         data = self._upper.data
         data[:] = 0
-        places = np.searchsorted(self._keys, rows[kept] * core.shape[0] + core.indices[kept])
-        data[places] = core.data[kept]
+        data[self._places] = core.data[self._kept]
         data[self._diagonal] += shift
         if not (np.isfinite(data).all() and (data[self._diagonal] > 0).all()):
             return None

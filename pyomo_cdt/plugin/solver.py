@@ -36,7 +36,7 @@ class Solver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(map(int, __version__.split(".")))
+        return tuple(int(part) for part in __version__.split("."))
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         config = options.merged(self.config, keywords)

@@ -73,7 +73,7 @@ class Checker:
 
     @cached_property
     def _factorise(self) -> Factoriser | None:
-        return self.derivatives.factoriser(np.zeros(self.problem.m, bool), MOST_WORK)
+        return self.derivatives.factoriser(MOST_WORK)
 
     def _usable(self, s: Array) -> Array:
         s = np.append(s, np.zeros(self.problem.m - len(s)))

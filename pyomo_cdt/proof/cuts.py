@@ -14,7 +14,8 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, entry_pairs
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
+from pyomo_cdt.numerics.patterns import symmetric_rows
 from pyomo_cdt.proof.frame import Frame
 
 NO_CUTS = np.zeros((0, 4), int)
@@ -81,13 +82,10 @@ class Factors:
         left = np.concatenate([cuts[products, 0], i, i, j, one])
         right = np.concatenate([cuts[products, 1], j, k, k, one])
         weight = np.concatenate([np.ones(len(products)), a, b, a * b, np.ones(len(a))])
-        which, rows, columns, values = entry_pairs(sp.csr_matrix(self.table), left, right)
-        size = self.table.shape[1]
-        places = np.append(rows * size + columns, columns * size + rows)
-        halves, owners = np.tile(values * weight[which] / 2, 2), np.tile(owner[which], 2)
+        matrices = symmetric_rows(sp.csr_matrix(self.table), left, right, weight, owner, len(cuts))
         spans = np.abs(self.table).sum(1)
         sizes = self._sizes[left] * spans[right] + spans[left] * self._sizes[right]
-        return csr(halves, owners, places, (len(cuts), size**2)), add_up(owner, sizes, len(cuts))
+        return matrices, add_up(owner, sizes, len(cuts))
 
     def all_products(self) -> Array:
         usable = np.flatnonzero(self.usable)

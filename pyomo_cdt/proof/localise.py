@@ -73,7 +73,7 @@ class Localiser:
     def probe(self, shares: Array, guess: float, run: Run) -> None:
         """Localise by the dual point that best bounds ``shares'e``, expected near ``guess``."""
         problem = self.problem
-        s = self._sdp.multipliers(run, 2 * self._ceiling * shares / guess, accuracy=1e-3)
+        s = self._sdp.multipliers(run, 2 * self._ceiling * shares / guess)
         certificate = self._checker.check(s, self.x)
         if certificate is None:
             return

@@ -10,7 +10,6 @@ import numpy as np
 
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.canonical.scaling import Scaled, scale
-from pyomo_cdt.methods.repair import is_strained, mirror_images
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.methods.toolbox import LIFT_FIRST, Toolbox
 from pyomo_cdt.numerics.arrays import Array
@@ -61,12 +60,20 @@ class Search:
         return self.tools.is_network and geometry is not None and geometry.points > LIFT_FIRST
 
     @property
+    def looks_folded(self) -> bool:
+        """Whether this is a network whose misfit is concentrated in places."""
+        x = self.record.x
+        few = self.problem.n // 500 * self.is_huge_network  # those are a matter for repair alone
+        return self.tools.is_network and x is not None and self.tools.repairer.folded(x) > few
+
+    @property
     def looks_unfolded(self) -> bool:
         """Whether this is a network of some size that fits its distances closely and evenly."""
         geometry, x = self.tools.geometry, self.record.x
-        if not self.tools.is_network or geometry is None or x is None:
+        if not self.tools.is_network or geometry is None or x is None or geometry.points < EVEN_FIT:
             return False
-        return geometry.points >= EVEN_FIT and not is_strained(self.problem, geometry, x)
+        hidden = not self.is_huge_network and self.tools.repairer.is_noisy(x)
+        return not (hidden or self.looks_folded)
 
     @property
     def wants_proof(self) -> bool:
@@ -172,25 +179,25 @@ class Search:
         budget = RESTART_WORK * max(record.tolerance.share, 0.05)
         for number, (x, spent) in enumerate(run.map(Toolbox.restart, tasks), 1):
             before = record.value
-            value = self.offer(x, "restart")
+            best, value = record.x, self.offer(x, "restart")
+            if self.tools.is_network and best is not None and not record.is_settled:
+                pair = (x, best) if value < before else (best, x)
+                self.offer(
+                    self.tools.repairer.crossed(*pair, self.tools.local.newton, run), "restart"
+                )
             run.work += spent
             run.progress("restarts", f"{number} starts, {self.status()}")
             near = record.tie + 1e-5 * abs(record.value) if record.x is not None else 0.0
-            if value < before - near:
+            if record.value < before - near:
                 idle, work, hits = 0, 0.0, 1
             else:
-                idle, work, hits = (
-                    idle + 1,
-                    work + spent,
-                    hits + (value <= record.value + near < np.inf),
-                )
-            confirmed = idle >= least_idle and hits >= CONFIRMATIONS
-            if (
-                record.is_settled
-                or confirmed
-                or idle >= min(MOST_IDLE, 4 * least_idle)
-                or work > budget
-            ):
+                idle, work = idle + 1, work + spent
+                hits += value <= record.value + near < np.inf
+            wanted = least_idle * (3 if self.looks_folded else 1)
+            confirmed = idle >= wanted and hits >= CONFIRMATIONS
+            if record.is_settled or self.looks_unfolded or confirmed:
+                return
+            if idle >= min(MOST_IDLE, 4 * wanted) or work > budget:
                 return
 
     def other_minima(self) -> None:
@@ -200,7 +207,7 @@ class Search:
             return
         images = [-record.x]
         if self.tools.geometry is not None and self.tools.geometry.is_distances:
-            images += mirror_images(problem, self.tools.geometry, record.x, run)
+            images += self.tools.repairer.mirror_images(record.x, run)
         for x in images:
             x = problem.complete(problem.project(x))
             if problem.objective(x) <= record.value + record.tie:

@@ -106,9 +106,14 @@ class Derivatives:
             return None
         lengths, middle = np.diff(self.quadratics.forms.indptr) * 1.0, self._middle
         entries = (
-            lengths[middle.rows] @ lengths[middle.columns] + (self.row_lengths[self._curved] ** 2.0).sum()
+            lengths[middle.rows] @ lengths[middle.columns]
+            + (self.row_lengths[self._curved] ** 2.0).sum()
         )
-        return _Plan(self.quadratics, self._by_form, middle, self._curved) if entries <= MOST_PLANNED else None
+        return (
+            _Plan(self.quadratics, self._by_form, middle, self._curved)
+            if entries <= MOST_PLANNED
+            else None
+        )
 
     def jacobian(self, x: Array) -> Matrix:
         u = self._forms @ x + self.quadratics.offsets

@@ -1,9 +1,11 @@
 """Mend the folds of a distance model where its residual concentrates.
 
-Regions that do not touch are solved again together, with all other points held, and each is kept
-if it gained. A region starts from its seed mirrored in the plane of its neighbours, or from a lift
-into one more dimension, through which a fold can open.
+Regions are solved again together, with all other points held, and each connected one is kept if it
+gained. A region starts from its seed mirrored in the plane of its neighbours, from a lift into more
+dimensions, through which a fold can open, or from where another local minimum has it.
 """
+
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -13,61 +15,116 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.embedding import distance_graph
 from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
-from pyomo_cdt.numerics.arrays import Array, add_up, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
 from pyomo_cdt.run import Run
 
-STANDS_OUT = 6.0  # a point's misfit, over the median, from which it is suspect
+SUSPECT = 6.0  # a point's misfit, over the median, from which it is worth a try
+STANDS_OUT = 15.0  # the same, from which noise is no likely explanation
 HIDES_A_FOLD = 0.01**2  # a misfit; under noise this large, a folded point need not stand out
 ALWAYS_SUSPECT = 12  # points; the worst are tried even if they do not stand out
 MOVES = (("mirror", 1), ("lift", 2), ("mirror group", 2), ("lift", 4))  # and the hops they reach
-MOST_ROUNDS = 40
+MOST_ROUNDS = 60
 WORTHWHILE = 1e-5  # the fraction of the objective that a round must gain to count
+MOVED = 0.05  # in scaled lengths: two layouts disagree about a point that differs by more
 
 
-class _Regions:
+class Repairer:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         self.problem, self.geometry = problem, geometry
-        self.graph = distance_graph(geometry, join_anchors=False)
-        self.touching = abs(geometry.incidence).T.tocsr()  # points by rows
-        self.among = (self.touching @ self.touching.T).tocsr()
+        self._touching = abs(geometry.incidence).T.tocsr()  # points by rows
 
-    def costs(self, x: Array) -> Array:
+    @cached_property
+    def _graph(self) -> Sparse:
+        return distance_graph(self.geometry, join_anchors=False)
+
+    @cached_property
+    def _among(self) -> Sparse:
+        return (self._touching @ self._touching.T).tocsr()
+
+    def _costs(self, x: Array) -> Array:
         return self.problem.row_values(self.problem.quadratics(x))[1:]
 
-    def misfits(self, x: Array) -> Array:
+    def _misfits(self, x: Array) -> Array:
         """The squared error of each point's distances, relative to their squared lengths."""
         geometry = self.geometry
         reach = np.linalg.norm(geometry.incidence @ x[geometry.index] + geometry.offsets, axis=1)
-        return (self.touching @ (reach - geometry.lengths) ** 2) / (self.touching @ reach**2)
+        return (self._touching @ (reach - geometry.lengths) ** 2) / (self._touching @ reach**2)
 
-    def is_strained(self, x: Array) -> bool:
-        misfit = self.misfits(x)
-        return bool(misfit.max() > min(2 * STANDS_OUT * np.median(misfit), HIDES_A_FOLD))
+    def folded(self, x: Array) -> int:
+        """How many points have a misfit that stands out."""
+        misfits = self._misfits(x)
+        return int((misfits > STANDS_OUT * np.median(misfits)).sum())
 
-    def suspects(self, x: Array) -> Array:
-        misfit = self.misfits(x)
-        count = max(ALWAYS_SUSPECT, int((misfit > STANDS_OUT * np.median(misfit)).sum()))
-        return np.argsort(-misfit)[:count]
+    def is_noisy(self, x: Array) -> bool:
+        return bool(self._misfits(x).max() > HIDES_A_FOLD)
+
+    def repair(self, x: Array, newton: Newton, run: Run) -> Array:
+        """A point at least as good as the local minimum x."""
+        value = start = float(self._costs(x).sum())
+        idle = 0
+        for attempt in range(MOST_ROUNDS):
+            folded = self.folded(x)
+            if idle >= len(MOVES) * (3 if folded else 1) or run.expired or value < 1e-20:
+                break
+            move, hops = MOVES[attempt % len(MOVES)]
+            idle += 1
+            if move == "lift" and not (folded or self.is_noisy(x)):
+                continue
+            seeds, points = self._regions(x, hops + idle // len(MOVES), idle > len(MOVES), run)
+            if move == "lift":
+                x = self._resolve(x, x, points, 1 + (idle > len(MOVES)), run)
+            else:
+                x = self._resolve(
+                    x, self._mirrored(x, seeds, move != "mirror", run), points, 0, run
+                )
+            new = float(self._costs(x).sum())
+            if new < 0.9 * value:  # the strain that a fold put on distant points hides other folds
+                x = newton.minimise(self.problem, x, run, 1e-3, 20)
+                new = float(self._costs(x).sum())
+            idle, value = (
+                0 if value - new > max(WORTHWHILE, 0.01 * bool(folded)) * value else idle,
+                new,
+            )
+        return newton.minimise(self.problem, x, run, 1e-12) if value < start else x
+
+    def crossed(self, x: Array, other: Array, newton: Newton, run: Run) -> Array:
+        """x, with each region in which another layout differs and does better taken from that."""
+        index = self.geometry.index
+        differing = np.flatnonzero(np.linalg.norm(x[index] - other[index], axis=1) > MOVED)
+        if self.geometry.is_floating or not len(differing):
+            return x
+        x = self._resolve(x, other, self._around(differing), 0, run)
+        return newton.minimise(self.problem, x, run, 1e-12)
+
+    def mirror_images(self, x: Array, run: Run) -> list[Array]:
+        """x with one of its least connected points mirrored, for a few of them."""
+        degrees = np.diff(self._graph.indptr)[: self.geometry.points]
+        loosest = np.argsort(degrees)[:ALWAYS_SUSPECT]
+        return [self._mirrored(x, [seed], False, run) for seed in loosest.tolist()]
 
     def _around(self, points: Array) -> Array:
-        starts, columns = self.among.indptr, self.among.indices
+        starts, columns = self._among.indptr, self._among.indices
         return np.unique(np.concatenate([columns[starts[i] : starts[i + 1]] for i in points]))
 
-    def choose(self, seeds: Array, hops: int) -> tuple[list[int], Array]:
-        """Seeds that lie apart, and the points within some hops of them."""
-        inside, chosen = np.zeros(self.geometry.points, bool), []
-        for seed in seeds.tolist():
+    def _regions(self, x: Array, hops: int, shuffle: bool, run: Run) -> tuple[list[int], Array]:
+        """Suspect points that lie apart, and the points within some hops of them."""
+        misfits = self._misfits(x)
+        count = max(ALWAYS_SUSPECT, int((misfits > SUSPECT * np.median(misfits)).sum()))
+        if shuffle:
+            misfits *= np.exp(run.rng.standard_normal(len(misfits)))
+        inside, seeds = np.zeros(self.geometry.points, bool), []
+        for seed in np.argsort(-misfits)[:count].tolist():
             if not inside[seed]:
                 region = np.array([seed])
                 for _ in range(hops):
                     region = self._around(region)
                 inside[region] = True
-                chosen.append(seed)
-        return chosen, np.flatnonzero(inside)
+                seeds.append(seed)
+        return seeds, np.flatnonzero(inside)
 
-    def mirrored(self, x: Array, seeds: list[int], with_group: bool, run: Run) -> Array:
+    def _mirrored(self, x: Array, seeds: list[int], with_group: bool, run: Run) -> Array:
         """Each seed, perhaps with its nearest few, mirrored in the plane of their neighbours."""
-        graph, count = self.graph, self.geometry.points
+        graph, count = self._graph, self.geometry.points
         positions = np.vstack([x[self.geometry.index], self.geometry.network[1]])
         for seed in seeds:
             row = slice(graph.indptr[seed], graph.indptr[seed + 1])
@@ -81,57 +138,19 @@ class _Regions:
                 positions[group] -= 2 * np.outer((positions[group] - centre) @ normal, normal)
         return self.geometry.variables(positions[:count])
 
-    def resolve(self, x: Array, start: Array, points: Array, lift: bool, run: Run) -> Array:
+    def _resolve(self, x: Array, start: Array, points: Array, columns: int, run: Run) -> Array:
         """x with each connected group of these points solved from the start, where that gains."""
-        geometry = self.geometry
-        rows, columns = np.unique(self.touching[points].indices), geometry.index[points].ravel()
-        part, patch = geometry.restricted(self.problem, x, points, rows)
-        y = start[columns]
-        if lift:
-            lifted = LowRank(part, patch, 1)
-            y = lifted.squeeze(lifted.lift(y, run, 0.5), run, 1e-3)
-        trial = x.copy()
-        trial[columns] = Newton(part).minimise(part, y, run, 1e-4, 30)
-        count, groups = connected_components(self.among[points][:, points], directed=False)
-        members = self.touching[points]
-        shares = scale_rows(
-            1 / np.bincount(members.indices, minlength=members.shape[1]), members.T.tocsr()
-        )
-        gains = add_up(groups, shares.T @ (self.costs(x) - self.costs(trial)), count)
+        geometry, members = self.geometry, self._touching[points]
+        part, patch = geometry.restricted(self.problem, x, points, np.unique(members.indices))
+        variables, trial = geometry.index[points].ravel(), x.copy()
+        y = start[variables]
+        if columns:
+            lifted = LowRank(part, patch, columns)
+            y = lifted.squeeze(lifted.lift(y, run, 0.5), run, 10 ** run.rng.uniform(-4, -2))
+        trial[variables] = Newton(part).minimise(part, y, run, 1e-4, 30)
+        count, groups = connected_components(self._among[points][:, points], directed=False)
+        ends = np.bincount(members.indices, minlength=members.shape[1]).clip(1)
+        gains = add_up(groups, members @ ((self._costs(x) - self._costs(trial)) / ends), count)
         undone = geometry.index[points[~(gains[groups] > 0)]]
         trial[undone] = x[undone]
         return trial
-
-
-def is_strained(problem: Problem, geometry: Geometry, x: Array) -> bool:
-    """Whether the misfit is concentrated somewhere, or large enough to hide a fold."""
-    return _Regions(problem, geometry).is_strained(x)
-
-
-def repair(problem: Problem, geometry: Geometry, x: Array, newton: Newton, run: Run) -> Array:
-    """A point at least as good as the local minimum x."""
-    regions, idle = _Regions(problem, geometry), 0
-    value = start = float(regions.costs(x).sum())
-    for attempt in range(MOST_ROUNDS):
-        if idle >= len(MOVES) or run.expired or value < 1e-20:
-            break
-        move, hops = MOVES[attempt % len(MOVES)]
-        if move == "lift" and not regions.is_strained(x):
-            idle += 1
-            continue
-        seeds, points = regions.choose(regions.suspects(x), hops)
-        trial = x if move == "lift" else regions.mirrored(x, seeds, move == "mirror group", run)
-        x = regions.resolve(x, trial, points, move == "lift", run)
-        new = float(regions.costs(x).sum())
-        if new < 0.9 * value:  # the strain that a fold put on distant points hides other folds
-            x = newton.minimise(problem, x, run, 1e-3, 20)
-            new = float(regions.costs(x).sum())
-        idle, value = 0 if value - new > WORTHWHILE * value else idle + 1, new
-    return newton.minimise(problem, x, run, 1e-12) if value < start else x
-
-
-def mirror_images(problem: Problem, geometry: Geometry, x: Array, run: Run) -> list[Array]:
-    """x with one of its least connected points mirrored, for a few of them."""
-    regions = _Regions(problem, geometry)
-    loosest = np.argsort(np.diff(regions.graph.indptr)[: geometry.points])[:ALWAYS_SUSPECT]
-    return [regions.mirrored(x, [seed], False, run) for seed in loosest.tolist()]

@@ -15,7 +15,7 @@ from pyomo_cdt.methods import coordinates
 from pyomo_cdt.methods.embedding import build_up, classical_scaling
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.lowrank import LowRank
-from pyomo_cdt.methods.repair import repair
+from pyomo_cdt.methods.repair import Repairer
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.run import Run
@@ -45,6 +45,12 @@ class Toolbox:
     @cached_property
     def derivatives(self) -> Derivatives:
         return Derivatives(self.problem.quadratics, np.arange(self.problem.m) > 0)
+
+    @cached_property
+    def repairer(self) -> Repairer:
+        """Only for a distance model."""
+        assert self.geometry is not None
+        return Repairer(self.problem, self.geometry)
 
     @property
     def is_network(self) -> bool:
@@ -77,8 +83,7 @@ class Toolbox:
             x = self._dive(x, run)
         x = self.local(x, run)
         if self.is_network:
-            assert self.geometry is not None
-            x = repair(problem, self.geometry, x, self.local.newton, run)
+            x = self.repairer.repair(x, self.local.newton, run)
         return x
 
     def structured_start(self, run: Run) -> Array:

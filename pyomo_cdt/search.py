@@ -24,6 +24,7 @@ RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay
 MOST_IDLE = 40  # restarts without a gain, however cheap
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 SECOND_OPINION = 500  # variables up to which Ipopt, too, starts from the user's point
+FEW_PARTS = 20  # terms that fall into more parts than this are no use as a start
 EVEN_FIT = 80  # points; with fewer, the median misfit says too little about the noise
 TWINS_SOUGHT = 10  # variables up to which equally good minima are looked for unasked
 
@@ -72,7 +73,8 @@ class Search:
         geometry, x = self.tools.geometry, self.record.x
         if not self.tools.is_network or geometry is None or x is None or geometry.points < EVEN_FIT:
             return False
-        hidden = not self.is_huge_network and self.tools.repairer.is_noisy(x)
+        repairer = self.tools.repairer
+        hidden = repairer.is_loose or (not self.is_huge_network and repairer.is_noisy(x))
         return not (hidden or self.looks_folded)
 
     @property
@@ -155,18 +157,19 @@ class Search:
     def from_recognised_part(self) -> None:
         """Solve the terms on their own, and start the whole problem from there."""
         found = recognised_part(self.problem)
-        if found is None:
+        parts = None if found is None else Components(found[1])
+        if found is None or parts is None or parts.count > FEW_PARTS:
             return
-        x, parts = filled(self.problem, self.start), Components(found[1])
-        for columns, part in (
-            [parts.part(k) for k in range(parts.count)] if parts.count < 20 else []
-        ):
+        x, solved = filled(self.problem, self.start), False
+        for label in range(parts.count):
+            columns, part = parts.part(label)
             scaled = scale(part)
             tools = Toolbox(scaled.problem)
-            x[found[0][columns]] = scaled.outward(
-                tools.descend(tools.structured_start(self.run), self.run)
-            )
-        if is_defined(self.problem, x):
+            # A problem that lifts well as a whole gains only from a network's special starts.
+            if tools.is_network or not self.tools.lifts_well:
+                y = tools.descend(tools.structured_start(self.run), self.run)
+                x[found[0][columns]], solved = scaled.outward(y), True
+        if solved and is_defined(self.problem, x):
             self.offer(self.tools.descend(x, self.run), "lowrank")
 
     def restarts(self, least_idle: int) -> None:
@@ -193,7 +196,8 @@ class Search:
             else:
                 idle, work = idle + 1, work + spent
                 hits += value <= record.value + near < np.inf
-            wanted = least_idle * (3 if self.looks_folded else 1)
+            doubtful = self.looks_folded or (self.tools.is_network and self.tools.repairer.is_loose)
+            wanted = least_idle * (3 if doubtful else 1)
             confirmed = idle >= wanted and hits >= CONFIRMATIONS
             if record.is_settled or self.looks_unfolded or confirmed:
                 return

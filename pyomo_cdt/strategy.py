@@ -16,10 +16,10 @@ def first_look(search: Search) -> Plan:
     tools = search.tools
     if (search.has_start and not search.is_huge_network) or not tools.lifts_well:
         yield "local solve", search.from_start
+    if search.problem.terms and tools.geometry is None and not search.problem.integer.any():
+        yield "lowrank", search.from_recognised_part
     if tools.lifts_well:
         yield "lowrank", search.from_structure
-    elif search.problem.terms and not search.problem.integer.any():
-        yield "lowrank", search.from_recognised_part
     if search.has_start and search.is_huge_network:
         yield "local solve", search.from_start
 

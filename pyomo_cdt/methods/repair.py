@@ -21,6 +21,7 @@ from pyomo_cdt.run import Run
 SUSPECT = 6.0  # a point's misfit, over the median, from which it is worth a try
 STANDS_OUT = 15.0  # the same, from which noise is no likely explanation
 HIDES_A_FOLD = 0.01**2  # a misfit; under noise this large, a folded point need not stand out
+LOOSE = 5.0  # distances at a point, for each of its coordinates
 ALWAYS_SUSPECT = 12  # points; the worst are tried even if they do not stand out
 MOVES = (("mirror", 1), ("lift", 2), ("mirror group", 2), ("lift", 4))  # and the hops they reach
 MOST_ROUNDS = 60
@@ -54,6 +55,11 @@ class Repairer:
         """How many points have a misfit that stands out."""
         misfits = self._misfits(x)
         return int((misfits > STANDS_OUT * np.median(misfits)).sum())
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether there are so few distances that a fold can spread its strain over them all."""
+        return self._touching.nnz < LOOSE * self.geometry.index.size
 
     def is_noisy(self, x: Array) -> bool:
         return bool(self._misfits(x).max() > HIDES_A_FOLD)

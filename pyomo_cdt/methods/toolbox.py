@@ -14,7 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods import coordinates
 from pyomo_cdt.methods.embedding import build_up, classical_scaling
 from pyomo_cdt.methods.local import Local
-from pyomo_cdt.methods.lowrank import LowRank
+from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
 from pyomo_cdt.methods.repair import Repairer
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
@@ -72,7 +72,9 @@ class Toolbox:
     def squeezed(self, x: Array, columns: int, run: Run, spread: float = 0.3) -> Array:
         """Where the low-rank iteration leads from x."""
         lifted = self.lift(columns)
-        return lifted.squeeze(lifted.lift(nudged(self.problem, x, run), run, spread), run)
+        z = lifted.lift(nudged(self.problem, x, run), run, spread)
+        # More columns come nearer to the SDP, which is only of use with a smaller mu.
+        return lifted.squeeze(z, run, FIRST_MU / 10 ** (columns - 1))
 
     def descend(self, x: Array, run: Run) -> Array:
         """A local minimum from any point, with integers rounded and folds repaired."""
@@ -106,7 +108,7 @@ class Toolbox:
             assert self.geometry is not None
             x = self.geometry.variables(build_up(self.geometry, run))
         elif self.lifts_well and (self.is_network or problem.n > 5) and number % 4 != 2:
-            x = self.squeezed(random_start(problem, run), min(2 + number // 8, 4), run, 1.0)
+            x = self.squeezed(random_start(problem, run), min(2 + number // 4, 4), run, 1.0)
         else:
             x = random_start(problem, run)
         return self.descend(x, run), run.work

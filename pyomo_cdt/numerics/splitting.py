@@ -13,8 +13,8 @@ from scipy.linalg import lapack
 
 from pyomo_cdt.numerics.arrays import Array, Sparse
 
-INNER_STEPS = 4
-OVER_RELAXATION = 1.6
+INNER_STEPS = 4  # together they cost less than the eigenvalues of one step
+OVER_RELAXATION = 1.6  # just below the golden ratio, up to which ADMM converges
 STEPS_BETWEEN_CHECKS = 25
 
 
@@ -56,11 +56,8 @@ def solve_splitting(
             excess = rows @ primal.ravel() - limits
             excess[equalities:] = np.maximum(excess, -sigma * s / length)[equalities:]
             ratio = np.linalg.norm(change) / (np.linalg.norm(excess) + 1e-300)
-            sigma *= float(np.clip((ratio / BALANCE) ** 0.3, 0.7, 1.4))
+            sigma *= float(np.clip(ratio**0.3, 0.7, 1.4))
     return Split(primal, s, sigma)
-
-
-BALANCE = 1.0
 
 
 def _negative_part(matrix: Array) -> Array:

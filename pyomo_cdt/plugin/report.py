@@ -98,7 +98,7 @@ def outlook(extraction: Extraction) -> list[str]:
         elif geometry.is_distances:
             structure += f" and {_count(len(geometry.network[1]), 'anchor')}"
     search = Search(scale(part), extraction.start()[columns], Tolerance(0, None), Run(Settings()))
-    steps = [name for name, _ in strategy.first_look(search)]
+    steps = dict.fromkeys(name for name, _ in strategy.first_look(search))
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 
 

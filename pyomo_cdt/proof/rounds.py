@@ -13,6 +13,9 @@ from pyomo_cdt.run import Run
 
 FEW_PRODUCTS = 70  # up to this many, all products go in at once
 STEPS_A_ROUND = 100  # of the first-order method
+WINDOW = 2  # rounds over which its progress is judged; twice as many at the root
+SLOW = 0.25  # it pays to branch once a window closes less than this fraction of what is left
+NEW = 10  # cuts a round, for each coordinate
 
 
 class WarmStart(NamedTuple):
@@ -94,8 +97,3 @@ def first_order_rounds(
     moments = frame.transform @ solution.moments @ frame.transform.T
     warm = WarmStart(moments, solution.multipliers, own_prices, prices[len(own) :], solution.sigma)
     return Rounds(history[-1], solution, cuts, warm)
-
-
-WINDOW = 2
-SLOW = 0.25
-NEW = 10

@@ -23,7 +23,7 @@ import pyomo_cdt  # noqa: F401
 KINDS = ("square", "range", "exp", "lse", "abs", "power", "log", "polynomial", "quadratic", "tie")
 GRID = {1: 4001, 2: 161, 3: 37, 4: 17}  # points on each axis
 REACH = 4.0  # of the grid, along a free variable
-SECONDS = 3.0
+LIMITS = {"time_limit": 5.0}
 
 
 class Problem:
@@ -150,14 +150,14 @@ class Problem:
         return float(best)
 
 
-def judge(seed, seconds=SECONDS):
+def judge(seed, limits=None):
     """The solver's verdict, whether its point is as good as brute force's, and any fault."""
     problem = Problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         reference = problem.brute_force()
     model = problem.model()
-    results = pyo.SolverFactory("cdt").solve(model, timelimit=seconds, load_solutions=False)
+    results = pyo.SolverFactory("cdt").solve(model, options=limits or LIMITS, load_solutions=False)
     verdict, factor = str(results.solver.termination_condition), problem.sense * problem.weight
     ends = [results.problem.lower_bound / factor, results.problem.upper_bound / factor]
     bound, claimed = ends[:: problem.sense]

@@ -1,6 +1,6 @@
 """A tilted double well, started in the wrong one.
 
-    python examples/double_well.py
+python examples/double_well.py
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """Place departments in a hall at target distances from each other, under linear side constraints.
 
-    python examples/facility_layout.py
+python examples/facility_layout.py
 """
 
 import itertools
@@ -15,8 +15,12 @@ WIDTH, DEPTH = 60.0, 40.0  # metres
 def main(departments=7, **options):
     rng = np.random.default_rng(3)
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(departments), bounds=(0, WIDTH), initialize=lambda *_: rng.uniform(0, WIDTH))
-    m.y = pyo.Var(range(departments), bounds=(0, DEPTH), initialize=lambda *_: rng.uniform(0, DEPTH))
+    m.x = pyo.Var(
+        range(departments), bounds=(0, WIDTH), initialize=lambda *_: rng.uniform(0, WIDTH)
+    )
+    m.y = pyo.Var(
+        range(departments), bounds=(0, DEPTH), initialize=lambda *_: rng.uniform(0, DEPTH)
+    )
     m.at_the_dock = pyo.Constraint(expr=m.x[0] + m.y[0] <= 10)
     m.downstream = pyo.Constraint(expr=m.x[1] >= m.x[2] + 10)
     m.on_one_aisle = pyo.Constraint(expr=m.y[0] == m.y[1])

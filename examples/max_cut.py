@@ -17,7 +17,9 @@ def main(nodes=50):
     edges = [pair for pair in itertools.combinations(range(nodes), 2) if rng.random() < 0.3]
     m = pyo.ConcreteModel()
     m.side = pyo.Var(range(nodes), domain=pyo.Binary, initialize=lambda *_: int(rng.integers(2)))
-    m.cut = pyo.Objective(expr=sum((m.side[i] - m.side[j]) ** 2 for i, j in edges), sense=pyo.maximize)
+    m.cut = pyo.Objective(
+        expr=sum((m.side[i] - m.side[j]) ** 2 for i, j in edges), sense=pyo.maximize
+    )
     return compare(m, lambda _: f"of {len(edges)} edges"), edges
 
 

@@ -1,6 +1,6 @@
 """Rebuild a chain molecule from the exact distances between atoms that are near each other.
 
-    python examples/molecule.py
+python examples/molecule.py
 """
 
 import itertools
@@ -21,7 +21,9 @@ def chain(count, rng):
         across /= np.linalg.norm(across, axis=1, keepdims=True)
         options = atoms[-1] + BOND * (np.sin(ANGLE) * across - np.cos(ANGLE) * along)
         room = np.linalg.norm(options[:, None] - atoms[:-1], axis=2).min(1).clip(0, 2.4)
-        atoms.append(options[np.argmax(100 * room - np.linalg.norm(options - np.mean(atoms, 0), axis=1))])
+        atoms.append(
+            options[np.argmax(100 * room - np.linalg.norm(options - np.mean(atoms, 0), axis=1))]
+        )
     return np.array(atoms)
 
 

@@ -52,12 +52,19 @@ def main(systems=tuple(TABLE_2), drawn=50):
         options = {"method": "saddle", "rho": 1, "mu": 0.1, "schedule": "harmonic"}
         results.append(compare(example_4_1(start), _point, **options))
     for size in systems:
-        print(f"\nTable 2, size {size}, fresh data. The paper: {TABLE_2[size]}, about 1e-8 refined.")
+        print(
+            f"\nTable 2, size {size}, fresh data. The paper: {TABLE_2[size]}, about 1e-8 refined."
+        )
         results.append(compare(system(*size, rng)))
     for truth, reach, noise, remark in [
         (POSITIONS[:6], 0.5, 0, "Three have mirror positions, so the objective is the measure."),
         (POSITIONS, 0.3, 1e-3, "The paper: RMSD 6.4e-4, the root of its 4.1e-7. Mirrors exist."),
-        (rng.random((drawn, 2)), 0.3, 1e-3, "Fresh positions: the paper prints none."),
+        (
+            rng.random((drawn, 2)),
+            0.3,
+            1e-3,
+            "Fresh positions. The paper: RMSD 4.5e-3, the root of its 2.0e-5.",
+        ),
     ]:
         print(f"\n{len(truth)} sensors, reach {reach}, noise {noise}. {remark}")
         model = sensors.network(truth, reach, noise, rng)

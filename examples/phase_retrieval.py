@@ -1,6 +1,6 @@
 """Recover a real signal from the squares of random projections, whose signs are lost.
 
-    python examples/phase_retrieval.py
+python examples/phase_retrieval.py
 """
 
 import numpy as np

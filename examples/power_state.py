@@ -22,7 +22,9 @@ def main(buses=30):
     rng = np.random.default_rng(0)
     angles = 2 * np.pi * np.arange(buses) / buses + rng.normal(0, 0.05, buses)
     truth = rng.uniform(0.95, 1.05, buses) * np.exp(1j * (angles - angles[0]))
-    lines = [(i, (i + 1) % buses) for i in range(buses)] + [(i, i + 2) for i in range(0, buses - 2, 5)]
+    lines = [(i, (i + 1) % buses) for i in range(buses)] + [
+        (i, i + 2) for i in range(0, buses - 2, 5)
+    ]
 
     m = pyo.ConcreteModel()
     m.e = pyo.Var(range(buses), initialize=1.0)
@@ -37,11 +39,16 @@ def main(buses=30):
         power = truth[i] * np.conj(admittance * (truth[i] - truth[j]))
         in_phase = e[i] * (e[i] - e[j]) + f[i] * (f[i] - f[j])
         crossed = e[i] * f[j] - f[i] * e[j]
-        readings += [(g * in_phase + b * crossed, power.real), (g * crossed - b * in_phase, power.imag)]
+        readings += [
+            (g * in_phase + b * crossed, power.real),
+            (g * crossed - b * in_phase, power.imag),
+        ]
     m.misfit = pyo.Objective(
         expr=sum(((q - rng.normal(exact, NOISE)) / NOISE) ** 2 for q, exact in readings)
     )
-    return compare(m, lambda solved: f"worst voltage error {voltage_error(solved, truth):.1e}"), truth
+    return compare(
+        m, lambda solved: f"worst voltage error {voltage_error(solved, truth):.1e}"
+    ), truth
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Locate sensors from noisy distances to their neighbours and to four anchors.
 
-    python examples/sensors.py [picture.png]      the picture needs the extra "plot"
+python examples/sensors.py [picture.png]      the picture needs the extra "plot"
 """
 
 import sys
@@ -47,13 +47,15 @@ def draw(truth, result, path):
     panels = [("Ipopt", result.local, "#d1495b"), ("cdt", result.ours, "#00798c")]
     for axes, (name, model, colour) in zip(figure.subplots(1, 2, sharex=True, sharey=True), panels):
         found = positions(model)
-        axes.add_collection(LineCollection(np.stack([truth, found], 1), colors=colour, lw=0.5, alpha=0.5))
+        axes.add_collection(
+            LineCollection(np.stack([truth, found], 1), colors=colour, lw=0.5, alpha=0.5)
+        )
         axes.scatter(*truth.T, s=34, facecolors="none", edgecolors="0.45", lw=0.8, label="true")
         axes.scatter(*found.T, s=9, color=colour, label=f"found by {name}")
         axes.scatter(*ANCHORS.T, s=55, color="black", marker="^", label="anchor")
         axes.set(title=f"{name}: RMSD {rmsd(model, truth):.1e}", aspect="equal")
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
 
 
 def main(picture=None, count=200, reach=0.17):

@@ -30,6 +30,8 @@ def _refine(search: Search, x: Array, method: str) -> None:
         x = nudged(problem, x, run)
     if problem.integer.any():
         x = tools.descend(x, run)
+    elif problem.has_only_bounds:  # where the Hessian is indefinite, Ipopt can jump to another well
+        x = tools.local(x, run)
     search.offer(tools.local.refine(x, run), method)
 
 

@@ -62,10 +62,6 @@ def solve_nlp(
     for name, value in {**IPOPT_OPTIONS, **(WARM_OPTIONS if warm else {})}.items():
         ipopt.add_option(name, value)
     ipopt.add_option("max_iter", steps)
-    # The barrier has a term for each bound, and would drown an objective of few terms.
-    terms = nlp.problem.m - len(nlp.low) + nlp.problem.quadratics.incidence()[0].nnz
-    barriers = int(np.isfinite(lower).sum() + np.isfinite(upper).sum())
-    ipopt.add_option("obj_scaling_factor", max(1.0, barriers / terms))
     if len(x) < 1000:  # Ipopt brings a BLAS of its own, which uses threads only on large fronts
         return ipopt.solve(x)[0].clip(lower, upper)
     with threadpool_limits(run.settings.threads or 1):

@@ -2,7 +2,7 @@
 
 Regions are solved again together, with all other points held, and each connected one is kept if it
 gained. A region starts from its seed mirrored in the plane of its neighbours, from a lift into more
-dimensions, through which a fold can open, or from where another local minimum has it.
+dimensions, through which a fold can open, from a random scatter, or from where another local minimum has it.
 """
 
 from functools import cached_property
@@ -23,7 +23,12 @@ STANDS_OUT = 15.0  # the same, from which noise is no likely explanation
 HIDES_A_FOLD = 0.01**2  # a misfit; under noise this large, a folded point need not stand out
 LOOSE = 5.0  # distances at a point, for each of its coordinates
 ALWAYS_SUSPECT = 12  # points; the worst are tried even if they do not stand out
-MOVES = (("mirror", 1), ("lift", 2), ("mirror group", 2), ("lift", 4))  # and the hops they reach
+# Moves, with the hops that they reach. The first four are enough where nothing looks wrong.
+MOVES = (
+    *(("mirror", 1), ("lift", 2), ("mirror group", 2), ("lift", 4)),
+    *(("scatter", 2), ("mirror group", 3), ("scatter", 3), ("lift", 5), ("scatter", 1)),
+)
+ROUTINE = 4
 MOST_ROUNDS = 60
 WORTHWHILE = 1e-5  # the fraction of the objective that a round must gain to count
 MOVED = 0.05  # in scaled lengths: two layouts disagree about a point that differs by more
@@ -70,15 +75,18 @@ class Repairer:
         idle = 0
         for attempt in range(MOST_ROUNDS):
             folded = self.folded(x)
-            if idle >= len(MOVES) * (3 if folded else 1) or run.expired or value < 1e-20:
+            moves = MOVES if folded or self.is_loose else MOVES[:ROUTINE]
+            if idle >= len(moves) or run.expired or value < 1e-20:
                 break
-            move, hops = MOVES[attempt % len(MOVES)]
+            move, hops = moves[attempt % len(moves)]
             idle += 1
-            if move == "lift" and not (folded or self.is_noisy(x)):
+            if move == "lift" and len(moves) == ROUTINE and not self.is_noisy(x):
                 continue
-            seeds, points = self._regions(x, hops + idle // len(MOVES), idle > len(MOVES), run)
+            seeds, points = self._regions(x, hops, idle > ROUTINE, run)
             if move == "lift":
-                x = self._resolve(x, x, points, 1 + (idle > len(MOVES)), run)
+                x = self._resolve(x, x, points, 1 + (idle > ROUTINE), run)
+            elif move == "scatter":
+                x = self._resolve(x, x + run.rng.standard_normal(len(x)), points, 0, run)
             else:
                 x = self._resolve(
                     x, self._mirrored(x, seeds, move != "mirror", run), points, 0, run

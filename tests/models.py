@@ -1,0 +1,65 @@
+"""Small models, and ways to solve them, that several test files share."""
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+import pyomo_cdt  # noqa: F401
+
+WELL_X = max(np.roots([4, 0, -16, -1]).real)  # where (x^2 - 4)^2 - x is least
+WELL_VALUE = (WELL_X**2 - 4) ** 2 - WELL_X
+
+
+def build(n, objective, *rows, start=None, sense=pyo.minimize, **declaration):
+    """A model from functions of the n variables."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(n), initialize=start and dict(enumerate(start)), **declaration)
+    if objective is not None:
+        m.goal = pyo.Objective(expr=objective(*m.x.values()), sense=sense)
+    m.rows = pyo.Constraint(range(len(rows)), rule=lambda m, k: rows[k](*m.x.values()))
+    return m
+
+
+def well():
+    return build(1, lambda x: (x**2 - 4) ** 2 - x, start=[-2])
+
+
+def four_minima(start=None):
+    return build(2, lambda a, b: (((a + b) ** 2 - 1) ** 2 + ((a - b) ** 2 - 1) ** 2) / 2, start=start)
+
+
+def rugged(n, seed, **declaration):
+    """Squares of indefinite quadratics, whose dual leaves a gap."""
+    rng = np.random.default_rng(seed)
+
+    def objective(*x):
+        z = np.array([1, *x], object)
+        return sum((z @ rng.standard_normal((n + 1, n + 1)) @ z) ** 2 for _ in range(n + 3))
+
+    return build(n, objective, **declaration)
+
+
+def cut(n, seed):
+    """Max-cut with whole weights, and its matrix."""
+    weights = np.triu(np.random.default_rng(seed).integers(-3, 6, (n, n)), 1)
+
+    def objective(*x):
+        return sum(int(w) * (x[i] - x[j]) ** 2 for (i, j), w in np.ndenumerate(weights) if w)
+
+    return build(n, objective, sense=pyo.maximize, domain=pyo.Binary), weights
+
+
+def point(model):
+    return np.array([variable.value for variable in model.x.values()], float)
+
+
+def solve(model, **options):
+    return pyo.SolverFactory("cdt").solve(model, **options)
+
+
+def verdict(model, **options):
+    return str(solve(model, **options).solver.termination_condition)
+
+
+def solve_new(model, **options):
+    return SolverFactory("cdt").solve(model, **options)

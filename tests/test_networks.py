@@ -1,0 +1,130 @@
+"""Distance models: their structure, starts, repair and bounds."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from instances import Network, long_sum
+from models import build, solve, verdict
+from peers import cvxpy_dual
+
+import pyomo_cdt
+from pyomo_cdt.canonical.geometry import find_geometry
+from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.methods import gram_sdp, newton
+from pyomo_cdt.methods.embedding import build_up
+from pyomo_cdt.methods.toolbox import Toolbox
+from pyomo_cdt.proof.bound import Checker
+from pyomo_cdt.proof.localise import Localiser, localise
+
+
+def shuffled_cloud(count, dimension, seed, spoil=lambda k, a: 1.0):
+    """Exact distances with no anchors; variables and coordinates come in a random order."""
+    rng = np.random.default_rng(seed)
+    truth, index = rng.random((count, dimension)), rng.permutation(count * dimension).reshape(count, -1)
+
+    def objective(*x):
+        pairs = [(i, j) for i in range(count) for j in range(max(0, i - dimension - 2), i)]
+        return sum(
+            (
+                sum(spoil(k, a) * (x[index[i, a]] - x[index[j, a]]) ** 2 for a in rng.permutation(dimension))
+                - ((truth[i] - truth[j]) ** 2).sum()
+            )
+            ** 2
+            for k, (i, j) in enumerate(pairs)
+        )
+
+    return build(count * dimension, objective), index
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_points_are_found_in_any_order_of_variables(dimension, run):
+    model, index = shuffled_cloud(25, dimension, 0)
+    problem = pyomo_cdt.extract(model)
+    geometry = find_geometry(problem)
+    points = {frozenset(problem.names[j] for j in row) for row in geometry.index}
+    assert points == {frozenset(f"x[{j}]" for j in row) for row in index}
+    assert geometry.is_floating
+    assert problem.objective(geometry.variables(build_up(geometry, run))) < 1e-8
+    results = solve(model)
+    assert str(results.solver.termination_condition) == "optimal" and results.solver.ambiguous
+
+
+def test_one_unequal_weight_is_no_geometry():
+    model, _ = shuffled_cloud(8, 2, 0, spoil=lambda k, a: 1.001 if (k, a) == (5, 1) else 1.0)
+    assert find_geometry(pyomo_cdt.extract(model)) is None
+
+
+@pytest.mark.parametrize(("sensors", "noise"), [(60, 0.0), (150, 1e-3), (100, 0.05)])
+def test_the_minimum_next_to_the_truth_is_found(sensors, noise):
+    network = Network(sensors, 4, noise)
+    model = network.model()
+    assert verdict(model, prove=False) == ("locallyOptimal" if noise else "optimal")
+    assert network.is_solved_by(pyo.value(model.misfit))
+
+
+def test_a_side_constraint_does_not_hide_the_geometry():
+    network = Network(80, 4, 1e-3)
+    model = network.model()
+    model.aside = pyo.Constraint(expr=model.p[0, "x"] + model.p[1, "y"] <= 5)
+    solve(model, prove=False)
+    assert network.is_solved_by(pyo.value(model.misfit))
+
+
+@pytest.mark.parametrize("most_work", [newton.MOST_WORK, 0], ids=["factorised", "iterative"])
+def test_repair_opens_a_fold(most_work, run):
+    network = Network(120, 4, 1e-3, seed=1)
+    problem = pyomo_cdt.extract(network.model())
+    scaled = scale(problem)
+    places = network.places[:120].copy()
+    places[:, 0] = 0.1 + np.abs(places[:, 0] - 0.1)
+    x = [places[int(name[2:-3]), "xy".index(name[-2])] for name in problem.names]
+    descent, tools = newton.Newton(scaled.problem, most_work), Toolbox(scaled.problem)
+    folded = descent.minimise(scaled.problem, scaled.inward(np.array(x)), run, 1e-10)
+    assert problem.objective(scaled.outward(folded)) > 10 * network.reference
+    mended = tools.repairer.repair(folded, descent, run)
+    assert network.is_solved_by(problem.objective(scaled.outward(mended)))
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_dual_bounds_against_cvxpy(monkeypatch):
+    network = Network(30, 4, 1e-3)
+    expected = cvxpy_dual(network.model())[0]
+    assert solve(network.model(), method="lowrank").problem.lower_bound == pytest.approx(expected, rel=1e-3)
+    monkeypatch.setattr(gram_sdp, "MOST_ROWS", 10)
+    monkeypatch.setattr(gram_sdp, "PATCH_ROWS", 120)
+    assert 0 < solve(network.model(), method="lowrank").problem.lower_bound < expected
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e6, 1e-6])
+def test_localisation_proves_what_the_dual_cannot(factor):
+    network = Network(20, 4, 1e-3, degree=19)
+    model = network.model()
+    model.misfit.expr *= factor
+    assert solve(model, method="lowrank").solver.relative_gap > 0.1
+    results = solve(model)
+    assert (str(results.solver.termination_condition), results.solver.proof) == ("optimal", "localisation")
+    assert results.problem.lower_bound == pytest.approx(factor * network.reference, rel=1e-6)
+
+
+@pytest.mark.parametrize("offset", [3e-3, 3e-2, 0.3])
+def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, run):
+    anchors = np.array([[0, 0], [1, 0], [2, offset], [-1, 0]])
+    squares = ((anchors - [0.4, 0.8]) ** 2).sum(1) + [2e-3, -1e-3, 0, 1e-3]
+    terms = list(zip(anchors.tolist(), squares.tolist()))
+    problem = pyomo_cdt.extract(
+        build(2, lambda a, b: sum(((a - u) ** 2 + (b - v) ** 2 - d) ** 2 for (u, v), d in terms))
+    )
+    tools = Toolbox(problem)
+    best, worse = (tools.local(np.array([0.4, side]), run) for side in (0.8, -0.8))
+    assert problem.objective(best) < problem.objective(worse) / 1.01
+    bound = localise(Localiser(problem, tools.geometry, worse, Checker(problem)), 5.0, run)
+    assert bound <= problem.objective(best)
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_long_sum_among_thousands_of_variables(constrained):
+    model, minimum = long_sum(5000)
+    if constrained:  # which sends it through Ipopt
+        model.aside = pyo.Constraint(expr=model.x[0] + model.x[1] <= 9)
+    assert verdict(model) == "optimal"
+    assert pyo.value(model.goal) == pytest.approx(minimum, rel=1e-8)

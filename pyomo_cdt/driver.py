@@ -13,7 +13,8 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.methods.dual_sdp import check_size
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.proof.record import Record, Tolerance
+from pyomo_cdt.proof.record import Record
+from pyomo_cdt.proof.tolerance import Tolerance
 from pyomo_cdt.proof.verdict import Outcome, Part, judge
 from pyomo_cdt.run import OutOfTime, Run
 from pyomo_cdt.search import Search

@@ -17,7 +17,8 @@ from pyomo_cdt.proof.bound import Checker
 from pyomo_cdt.proof.intervals import Lattice, Propagator
 from pyomo_cdt.proof.pointwise import PointChecker, floor_of_terms
 from pyomo_cdt.proof.rays import falling_ray
-from pyomo_cdt.proof.record import ESCAPED, Record, Tolerance
+from pyomo_cdt.proof.record import ESCAPED, Record
+from pyomo_cdt.proof.tolerance import Tolerance
 from pyomo_cdt.run import Run
 
 RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay

@@ -25,7 +25,9 @@ def well():
 
 
 def four_minima(start=None):
-    return build(2, lambda a, b: (((a + b) ** 2 - 1) ** 2 + ((a - b) ** 2 - 1) ** 2) / 2, start=start)
+    return build(
+        2, lambda a, b: (((a + b) ** 2 - 1) ** 2 + ((a - b) ** 2 - 1) ** 2) / 2, start=start
+    )
 
 
 def rugged(n, seed, **declaration):

@@ -45,9 +45,13 @@ def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, run):
     model, rng = rugged(2, seed, bounds=(-1, 2)), np.random.default_rng(seed)
     model.row = pyo.Constraint(expr=model.x[0] * model.x[1] <= 0.5)
     problem = pyomo_cdt.extract(model)
-    least = min(problem.objective(x) for x in rng.uniform(-1, 2, (3000, 2)) if problem.is_feasible(x))
+    least = min(
+        problem.objective(x) for x in rng.uniform(-1, 2, (3000, 2)) if problem.is_feasible(x)
+    )
     checker = Checker(problem)
-    bounds = [checker.repaired(s, np.zeros(2), run) for s in rng.normal(0, 1, (25, checker.problem.m))]
+    bounds = [
+        checker.repaired(s, np.zeros(2), run) for s in rng.normal(0, 1, (25, checker.problem.m))
+    ]
     assert -np.inf < max(bounds) <= least
 
 
@@ -96,7 +100,9 @@ def test_a_boxed_quadratic_bounds_and_confines_its_samples(seed):
 
 def test_cuts_hold_at_every_point_of_the_node(run):
     rng = np.random.default_rng(0)
-    frame = Frame(np.array([-1.0, 0, 2, -3]), np.array([2.0, 1, 5, -1]), np.zeros(4), np.zeros((0, 5)))
+    frame = Frame(
+        np.array([-1.0, 0, 2, -3]), np.array([2.0, 1, 5, -1]), np.zeros(4), np.zeros((0, 5))
+    )
     inequality = np.array([[3.0, -1, -1, 0, 1]])
     factors = Factors(frame, inequality, np.zeros(4, bool))
     moments = [(a := rng.normal(0, 2, (5, 5))) + a.T for _ in range(20)]

@@ -42,7 +42,9 @@ def mixed_problem():
     return Smoothed(pyomo_cdt.extract(build(9, objective, *rows))).problem
 
 
-@pytest.mark.parametrize("layout", ["dense", "planned", "products", "border", "shortened", "reduced"])
+@pytest.mark.parametrize(
+    "layout", ["dense", "planned", "products", "border", "shortened", "reduced"]
+)
 def test_nlp_derivatives(layout, monkeypatch):
     if layout not in ("dense", "reduced"):
         monkeypatch.setattr(derivatives.Derivatives, "_suits_blas", lambda _: False)
@@ -59,13 +61,18 @@ def test_nlp_derivatives(layout, monkeypatch):
     jacobian = dense(nlp.jacobian_matrix(x))
     assert nlp.gradient(x) == pytest.approx(differences(nlp.objective, x), rel=1e-6, abs=1e-6)
     assert jacobian == pytest.approx(differences(nlp.constraints, x), abs=1e-6)
-    expected = differences(lambda y: 0.7 * nlp.gradient(y) + nlp.jacobian_matrix(y).T @ multipliers, x)
+    expected = differences(
+        lambda y: 0.7 * nlp.gradient(y) + nlp.jacobian_matrix(y).T @ multipliers, x
+    )
     if layout == "border":
         assert nlp.hessian(x, multipliers, 0.7).toarray() == pytest.approx(expected, abs=1e-5)
         return
     hessian = dense(nlp.hessian_matrix(x, multipliers, 0.7))
     assert hessian == pytest.approx(expected, abs=1e-5)
-    for matrix, pattern in [(jacobian, nlp.jacobian_pattern), (np.tril(hessian), nlp.hessian_pattern)]:
+    for matrix, pattern in [
+        (jacobian, nlp.jacobian_pattern),
+        (np.tril(hessian), nlp.hessian_pattern),
+    ]:
         matrix[pattern] = 0
         assert not matrix.any()
 

@@ -40,7 +40,9 @@ EXPRESSIONS = st.recursive(
     LEAVES,
     lambda parts: st.one_of(
         st.tuples(st.sampled_from(UNARY), parts).map(lambda t: lambda x: t[0](t[1](x))),
-        st.tuples(st.sampled_from(BINARY), parts, parts).map(lambda t: lambda x: t[0](t[1](x), t[2](x))),
+        st.tuples(st.sampled_from(BINARY), parts, parts).map(
+            lambda t: lambda x: t[0](t[1](x), t[2](x))
+        ),
     ),
     max_leaves=8,
 )
@@ -123,7 +125,9 @@ def test_shared_subexpressions_are_not_walked_once_a_path(n):
 
 def test_squares_are_recovered_from_a_long_multiplied_out_chain():
     def rosenbrock(*x):
-        return sum(100 * (a**4 - 2 * a * a * b + b * b) + a * a - 2 * a + 1 for a, b in zip(x, x[1:]))
+        return sum(
+            100 * (a**4 - 2 * a * a * b + b * b) + a * a - 2 * a + 1 for a, b in zip(x, x[1:])
+        )
 
     model = build(80, rosenbrock)
     assert kinds(model) == {"square": 79}

@@ -20,13 +20,19 @@ from pyomo_cdt.proof.localise import Localiser, localise
 def shuffled_cloud(count, dimension, seed, spoil=lambda k, a: 1.0):
     """Exact distances with no anchors; variables and coordinates come in a random order."""
     rng = np.random.default_rng(seed)
-    truth, index = rng.random((count, dimension)), rng.permutation(count * dimension).reshape(count, -1)
+    truth, index = (
+        rng.random((count, dimension)),
+        rng.permutation(count * dimension).reshape(count, -1),
+    )
 
     def objective(*x):
         pairs = [(i, j) for i in range(count) for j in range(max(0, i - dimension - 2), i)]
         return sum(
             (
-                sum(spoil(k, a) * (x[index[i, a]] - x[index[j, a]]) ** 2 for a in rng.permutation(dimension))
+                sum(
+                    spoil(k, a) * (x[index[i, a]] - x[index[j, a]]) ** 2
+                    for a in rng.permutation(dimension)
+                )
                 - ((truth[i] - truth[j]) ** 2).sum()
             )
             ** 2
@@ -76,7 +82,7 @@ def test_repair_opens_a_fold(most_work, run):
     problem = pyomo_cdt.extract(network.model())
     scaled = scale(problem)
     places = network.places[:120].copy()
-    places[:, 0] = 0.1 + np.abs(places[:, 0] - 0.1)
+    places[:, 0] = 0.25 + np.abs(places[:, 0] - 0.25)
     x = [places[int(name[2:-3]), "xy".index(name[-2])] for name in problem.names]
     descent, tools = newton.Newton(scaled.problem, most_work), Toolbox(scaled.problem)
     folded = descent.minimise(scaled.problem, scaled.inward(np.array(x)), run, 1e-10)
@@ -89,7 +95,9 @@ def test_repair_opens_a_fold(most_work, run):
 def test_dual_bounds_against_cvxpy(monkeypatch):
     network = Network(30, 4, 1e-3)
     expected = cvxpy_dual(network.model())[0]
-    assert solve(network.model(), method="lowrank").problem.lower_bound == pytest.approx(expected, rel=1e-3)
+    assert solve(network.model(), method="lowrank").problem.lower_bound == pytest.approx(
+        expected, rel=1e-3
+    )
     monkeypatch.setattr(gram_sdp, "MOST_ROWS", 10)
     monkeypatch.setattr(gram_sdp, "PATCH_ROWS", 120)
     assert 0 < solve(network.model(), method="lowrank").problem.lower_bound < expected
@@ -102,7 +110,10 @@ def test_localisation_proves_what_the_dual_cannot(factor):
     model.misfit.expr *= factor
     assert solve(model, method="lowrank").solver.relative_gap > 0.1
     results = solve(model)
-    assert (str(results.solver.termination_condition), results.solver.proof) == ("optimal", "localisation")
+    assert (str(results.solver.termination_condition), results.solver.proof) == (
+        "optimal",
+        "localisation",
+    )
     assert results.problem.lower_bound == pytest.approx(factor * network.reference, rel=1e-6)
 
 

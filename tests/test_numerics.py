@@ -18,7 +18,10 @@ def test_a_bordered_matrix_is_factorised_exactly_when_it_is_definite(weight):
     core = sp.diags([-1, 2.5, -1], [-1, 0, 1], (12, 12), format="csr", dtype=float)
     matrix = Symmetric(core, rng.standard_normal((2, 12)), np.diag([1.0, weight]))
     b, none = rng.standard_normal(12), np.zeros(12)
-    solve, iterated = Factoriser(core)(matrix, none), conjugate_gradients(matrix, none, b, 1e-12, 99)
+    solve, iterated = (
+        Factoriser(core)(matrix, none),
+        conjugate_gradients(matrix, none, b, 1e-12, 99),
+    )
     if np.linalg.eigvalsh(matrix.toarray())[0] < 0:
         assert solve is None and iterated is None
     else:

@@ -60,7 +60,9 @@ def test_equivalent_rewritings_agree(seed):
     ]:
         model, factor = rewritten(seed, *ways)
         assert verdict(model) == "optimal", ways
-        assert pyo.value(model.goal) / factor == pytest.approx(pyo.value(plain.goal), rel=1e-6), ways
+        assert pyo.value(model.goal) / factor == pytest.approx(pyo.value(plain.goal), rel=1e-6), (
+            ways
+        )
 
 
 def test_blocks_parameters_and_fixed_variables():
@@ -85,7 +87,8 @@ def test_distances_as_variables_of_their_own_are_range_terms():
     m = build(2, None, start=[3, 3])
     m.d = pyo.Var(range(3), bounds=(0, None))
     m.named = pyo.Constraint(
-        range(3), rule=lambda m, k: m.d[k] ** 2 == sum((m.x[a] - anchors[k, a]) ** 2 for a in (0, 1))
+        range(3),
+        rule=lambda m, k: m.d[k] ** 2 == sum((m.x[a] - anchors[k, a]) ** 2 for a in (0, 1)),
     )
     lengths = np.linalg.norm(anchors - truth, axis=1)
     m.goal = pyo.Objective(expr=sum((m.d[k] - lengths[k]) ** 2 for k in range(3)))

@@ -42,7 +42,9 @@ def test_a_box_qp_against_all_its_faces(seed):
         face[free] = np.linalg.solve(q[free][:, free], -c[free] - q[free][:, ~free] @ face[~free])
         if ((face >= 0) & (face <= 1)).all():
             best = min(best, face @ q @ face / 2 + c @ face)
-    model = build(7, lambda *x: np.array(x, object) @ (q / 2 @ np.array(x, object) + c), bounds=(0, 1))
+    model = build(
+        7, lambda *x: np.array(x, object) @ (q / 2 @ np.array(x, object) + c), bounds=(0, 1)
+    )
     assert verdict(model) == "optimal"
     assert pyo.value(model.goal) == pytest.approx(best)
 
@@ -155,9 +157,16 @@ def test_effort_options(monkeypatch):
         assert loose.solver.nodes < exact.solver.nodes and loose.solver.relative_gap <= 0.3
     limited = solve(rugged(3, 1, bounds=(-2, 2)), node_limit=3)
     assert (str(limited.solver.termination_condition), limited.solver.nodes) == ("maxIterations", 3)
-    assert limited.problem.lower_bound < exact.problem.upper_bound <= limited.problem.upper_bound + 1e-9
+    assert (
+        limited.problem.lower_bound
+        < exact.problem.upper_bound
+        <= limited.problem.upper_bound + 1e-9
+    )
     unproved = solve(rugged(3, 1, bounds=(-2, 2)), prove=False)
-    assert (str(unproved.solver.termination_condition), unproved.solver.nodes) == ("locallyOptimal", 0)
+    assert (str(unproved.solver.termination_condition), unproved.solver.nodes) == (
+        "locallyOptimal",
+        0,
+    )
     monkeypatch.setattr(tree, "MOST_BYTES", 1500)  # so that the search goes depth first
     cramped = solve(rugged(3, 1, bounds=(-2, 2)))
     assert cramped.problem.lower_bound == pytest.approx(exact.problem.upper_bound, rel=1e-4)

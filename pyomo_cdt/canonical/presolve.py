@@ -23,6 +23,9 @@ def presolve(problem: Problem) -> Problem:
         place = q.linear.indptr[limits.rows[k]]
         j, ends = q.linear.indices[place], np.array([limits.low[k], limits.high[k]])
         low, high = np.sort((ends - q.constant[limits.rows[k]]) / q.linear.data[place])
+        if problem.integer[j]:
+            slack = min(WHOLE, limits.weight[k] / abs(q.linear.data[place]))
+            low, high = np.ceil(low - slack), np.floor(high + slack)
         low, high = max(low, lower[j]), min(high, upper[j])
         if low <= high and limits.low[k] <= limits.high[k] and not problem.is_derived[j]:
             lower[j], upper[j], dropped[k] = low, high, True

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import EPS, Array, selection
+from pyomo_cdt.numerics.arrays import EPS, Array, largest, selection
 
 ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
 FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
@@ -116,12 +116,15 @@ class Problem:
         rows = self.constraints.rows
         if not len(rows):
             return True
-        allowed = self.constraints.weight + self.rounding(x.clip(-FAR, FAR))[rows]
+        allowed = self.constraints.weight + self.rounding(x, FAR)[rows]
         return bool((self.constraints.violation(self.quadratics(x)[rows]) <= allowed).all())
 
-    def rounding(self, x: Array) -> Array:
-        """How far rounding can move each row's value at x."""
-        return ROUNDING * self.quadratics.magnitudes(x)
+    def rounding(self, x: Array, far: float = np.inf) -> Array:
+        """How far rounding can move each row's value at x, or at x drawn in to ``far`` if less."""
+        sizes = self.quadratics.magnitudes(x)
+        if largest(x) > far:
+            sizes = np.minimum(sizes, self.quadratics.magnitudes(x.clip(-far, far)))
+        return ROUNDING * sizes
 
     def complete(self, x: Array) -> Array:
         """The point with every derived variable computed from the others."""

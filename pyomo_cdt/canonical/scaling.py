@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.outer import FEASIBILITY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
+from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 CANCELLED = 1e-9  # an offset that centring shrank by this factor says nothing about size
 OBJECTIVE_SAY = 0.1  # terms of an objective differ in size on purpose, so they count for less
@@ -68,7 +68,7 @@ def scale(problem: Problem) -> Scaled:
     return Scaled(scaled, centre, size, row_size)
 
 
-def term_sizes(problem: Problem, q: Quadratics) -> Array:
+def _term_sizes(problem: Problem, q: Quadratics) -> Array:
     """The positive sizes that the objective's products, linear parts and terms have near 0."""
     reach = q.absolute.forms @ np.ones(q.n) + q.absolute.offsets
     own = q.row == 0
@@ -93,25 +93,13 @@ def _from_distances(geometry: Geometry) -> tuple[Array, Array]:
     return centre, np.full(len(centre), np.sqrt(np.mean(geometry.lengths**2)))
 
 
-def _least_squares(matrix: Sparse, target: Array, tolerance: float) -> Array:
-    """A rough minimiser of ``|matrix x - target|``, without forming the normal matrix."""
-    norms = np.sqrt(add_up(matrix.indices, matrix.data**2, matrix.shape[1]))
-    norms[norms == 0] = 1
-    unit = matrix.copy()
-    unit.data /= norms[unit.indices]
-    transpose = unit.T.tocsr()
-    shape = (len(norms), len(norms))
-    normal = LinearOperator(shape, lambda v: transpose @ (unit @ v), dtype=float)
-    return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=100)[0] / norms)
-
-
 def _centre(problem: Problem) -> Array:
     q = problem.quadratics
     centre = np.zeros(q.n)
     if q.forms.nnz and q.offsets.any():
         ends, weights = np.append(q.left, q.right), np.tile(np.abs(q.weight), 2)
         say = np.sqrt(add_up(ends, weights, len(q.offsets)))
-        centre = _least_squares(scale_rows(say, q.forms), -say * q.offsets, 1e-12)
+        centre = rough_least_squares(scale_rows(say, q.forms), -say * q.offsets, 1e-12)
     centre = problem.project(centre)
     polynomial = problem.defined_by >= 0
     if polynomial.any() and not problem.links:
@@ -169,7 +157,9 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     logs = np.zeros(matrix.shape[1])
     trust = say
     for _ in range(3):  # reweighting keeps a stray coefficient from dragging the rest along
-        logs += _least_squares(scale_rows(trust, matrix), trust * (target - matrix @ logs), 1e-6)
+        logs += rough_least_squares(
+            scale_rows(trust, matrix), trust * (target - matrix @ logs), 1e-6
+        )
         trust = say / np.sqrt(1 + np.abs(matrix @ logs - target))
     return np.exp(logs[: q.n].clip(-60, 60))
 
@@ -185,7 +175,7 @@ def _row_sizes(problem: Problem, q: Quadratics) -> Array:
         sizes[term.rows[term.degrees() == 0]] = 1
     for link in problem.links:
         sizes[link.rows] = 1
-    parts = term_sizes(problem, q)
+    parts = _term_sizes(problem, q)
     sizes[0] = np.median(parts) if len(parts) else 1
     sizes[~(sizes > 0) | ~np.isfinite(sizes)] = 1
     return 4.0 ** np.round(np.log2(sizes) / 2)  # even powers, whose roots are exact too

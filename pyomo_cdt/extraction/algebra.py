@@ -74,6 +74,8 @@ class Algebra:
         if len(entries) == 1:
             return entries[0][1], entries[0][0]
         lead = entries[entries[0][0] == ONE][1]
+        if not 1e-50 < abs(lead) < 1e50:  # its square would leave the range of floats
+            lead = max((value for symbol, value in entries if symbol != ONE), key=abs)
         key = tuple(entries if lead == 1 else [(s, value / lead) for s, value in entries])
         number = self._form_numbers.get(key)
         if number is None:
@@ -97,6 +99,8 @@ class Algebra:
         return self.new_symbol()
 
     def function(self, name: str, poly: Poly, exponent: float = 1.0) -> Poly:
+        if name == "abs" and len(poly) == 1 and self._is_positive(key := next(iter(poly))):
+            return {key: abs(poly[key])}
         known = (name, exponent, frozenset(poly.items()))
         if known not in self._known:
             self._known[known] = self._new_atom(Atom(name, poly, exponent))

@@ -17,12 +17,11 @@ from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Atom, Poly, add_into
 from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
-from pyomo_cdt.extraction.reading import Reading, limits_of, name_of
+from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
 from pyomo_cdt.extraction.terms import Term, split_terms
 from pyomo_cdt.extraction.walker import describe
-from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries
+from pyomo_cdt.numerics.arrays import Array, add_up, csr, row_of_entries
 
-VIOLATION = 1e-6  # the most a constraint may be violated, relative to its bound or to 1
 NAMED = 3  # obstacles; the others are only counted
 
 
@@ -34,6 +33,7 @@ class Assembly:
     symbols: Array  # the symbol of each variable
     first_row: int  # the problem's row for the first of the reading's rows
     obstacles: list[str]  # the terms that are outside the canonical form, in the model's names
+    multiplied_out: bool  # whether some polynomial was, which can cost digits
 
 
 class _Rows:
@@ -42,11 +42,11 @@ class _Rows:
     def __init__(self) -> None:
         self.polys: list[Poly] = []
         self.owners: list[Any] = []
-        self.limits: list[tuple[int, float, float]] = []
+        self.limits: list[tuple[int, float, float, float]] = []  # row, tolerance, low, high
 
-    def add(self, owner: Any, poly: Poly, *limits: float) -> int:
+    def add(self, owner: Any, poly: Poly, *limits: float, tolerance: float = VIOLATION) -> int:
         if limits:
-            self.limits.append((len(self.polys), limits[0], limits[1]))
+            self.limits.append((len(self.polys), tolerance, limits[0], limits[1]))
         self.polys.append(poly)
         self.owners.append(owner)
         return len(self.polys) - 1
@@ -57,14 +57,17 @@ def assemble(reading: Reading, recover: bool = True) -> Assembly:
     terms, rest = split_terms(reading)
     if not all(map(math.isfinite, reading.objective.values())):
         raise _not_finite(reading.goal)
+    written = rest
     if recover:
         terms, rest = recover_squares(algebra, terms, rest)
+    multiplied_out = rest is not written
     rows.polys = [rest] + [term.argument for term in terms]
     rows.owners = [reading.goal] * len(rows.polys)
     first_row = len(rows.polys)
     for row in reading.rows:
         poly = with_shared_monomials(algebra, row.poly) if recover else row.poly
-        rows.add(row.component, poly, row.low, row.high)
+        rows.add(row.component, poly, row.low, row.high, tolerance=row.tolerance)
+        multiplied_out |= poly is not row.poly
     flat = _Flattened(algebra, rows.polys)
     atoms = _Atoms(reading, rows)
     if any(symbol in algebra.atoms for symbol in flat.symbols.tolist()):
@@ -89,7 +92,7 @@ def assemble(reading: Reading, recover: bool = True) -> Assembly:
         np.array([atoms.defined_by.get(symbol, -1) for symbol in symbols.tolist()], int),
         atoms.links(symbols),
     )
-    return Assembly(problem, symbols, first_row, atoms.obstacles)
+    return Assembly(problem, symbols, first_row, atoms.obstacles, multiplied_out)
 
 
 def _is_empty(low: float, high: float, whole: bool) -> bool:
@@ -195,10 +198,9 @@ def _outers(terms: list[Term]) -> tuple[Outer, ...]:
     )
 
 
-def _interval(limits: list[tuple[int, float, float]]) -> Interval:
-    rows, low, high = np.array(limits, float).reshape(-1, 3).T
-    size = np.maximum(1, finite(np.minimum(np.abs(low), np.abs(high))))
-    return Interval(rows.astype(int), VIOLATION * size, low, high)
+def _interval(limits: list[tuple[int, float, float, float]]) -> Interval:
+    rows, *columns = np.array(limits, float).reshape(-1, 4).T
+    return Interval(rows.astype(int), *columns)
 
 
 def _check_finite(q: Quadratics, outers: tuple[Outer, ...], rows: _Rows) -> None:

@@ -54,7 +54,9 @@ def find_eliminations(reading: Reading) -> list[Elimination]:
         if row.low == row.high and len(symbols) == 1:
             variable = reading.walker.variables.get(symbols[0])
             if variable is not None and variable.is_continuous():
-                fixings[symbols[0]] = Elimination(variable, row.component, row.low, "fixed")
+                low, high = limits_of(variable)
+                if low <= (row.low - row.poly.get(ONE, 0.0)) / row.poly[symbols[0]] <= high:
+                    fixings[symbols[0]] = Elimination(variable, row.component, row.low, "fixed")
     uses = _Uses(reading)
     found = (_definition(reading, uses, row, fixings) for row in rows)
     return [*fixings.values(), *filter(None, found)]
@@ -92,13 +94,20 @@ def _definition(
         elif linear:
             suits = free and (len(poly) <= SHORT or not curved)
         else:
+            # The row of a variable that nothing uses may still confine the argument of a root or log.
+            needed = curved or symbol in reading.objective
             suits = symbol not in uses.multiplied and (
-                free or curved or symbol in reading.objective
+                needed or (free and _is_polynomial(reading, poly))
             )
         if suits:
             rank = (not free, symbol in uses.multiplied, -abs(coefficient), symbol)
             candidates.append((rank, Elimination(variable, row.component, level, kind)))
     return min(candidates)[1] if candidates else None
+
+
+def _is_polynomial(reading: Reading, poly: Poly) -> bool:
+    atoms = reading.algebra.atoms
+    return all(atoms[s].is_polynomial for s in reading.algebra.reachable([poly]) if s in atoms)
 
 
 def _is_positive(reading: Reading, poly: Poly, key: object, level: float) -> bool:

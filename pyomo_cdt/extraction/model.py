@@ -17,9 +17,16 @@ from pyomo_cdt.canonical.labelled import CanonicalProblem
 from pyomo_cdt.canonical.links import derivative
 from pyomo_cdt.canonical.presolve import presolve
 from pyomo_cdt.extraction.algebra import ONE
-from pyomo_cdt.extraction.assembly import VIOLATION, Assembly, assemble
+from pyomo_cdt.extraction.assembly import Assembly, assemble
 from pyomo_cdt.extraction.elimination import find_eliminations
-from pyomo_cdt.extraction.reading import Elimination, Reading, active_parts, limits_of, read
+from pyomo_cdt.extraction.reading import (
+    VIOLATION,
+    Elimination,
+    Reading,
+    active_parts,
+    limits_of,
+    read,
+)
 from pyomo_cdt.numerics.arrays import Array
 
 MOST_ROUNDS = 4  # of elimination: enough for objective variable, epigraph, residual, difference
@@ -43,7 +50,9 @@ class Extraction:
     ``checkpoint`` is called now and then, and may raise to abandon the work.
     """
 
-    def __init__(self, model: Any, checkpoint: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, model: Any, checkpoint: Callable[[], None] = lambda: None, multiply_out: bool = True
+    ) -> None:
         self.goal, self.constraints = active_parts(model)
         with _collector_paused(), np.errstate(all="ignore"):
             self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
@@ -57,7 +66,7 @@ class Extraction:
                 definitions = [e for e in found if e.kind != "fixed"] + definitions
                 self.reading = read(self.goal, self.constraints, fixings + definitions, checkpoint)
             checkpoint()
-            self.assembly = assemble(self.reading)
+            self.assembly = assemble(self.reading, multiply_out)
             self.problem = presolve(self.assembly.problem)
         self.sense = self.reading.sense
 
@@ -80,17 +89,16 @@ class Extraction:
         x = _vector(self.written, self.unreduced, values.get)
         return self.unreduced.problem.complete(x)
 
-    def own_point(self) -> tuple[float, bool]:
-        """The objective to be minimised at the model's values, and whether those are feasible."""
+    def as_written(self, values: ComponentMap) -> tuple[float, bool]:
+        """The objective to be minimised at these values, and whether they are feasible."""
         problem = self.unreduced.problem
         with np.errstate(all="ignore"):
-            x = self.unreduced_point(ComponentMap((v, v.value) for v in self.variables))
-            value, slack = problem.objective(x), problem.constraints
-            rows = slack.violation(problem.quadratics(x)[slack.rows])
-            inside = (rows <= slack.weight + problem.rounding(x)[slack.rows]).all()
-        for variable in self.variables:
-            nearest = _resting_value(variable)
-            inside &= abs(variable.value - nearest) <= VIOLATION * max(1.0, abs(nearest))
+            x, limits = self.unreduced_point(values), problem.constraints
+            value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
+            inside = (rows <= limits.weight + problem.rounding(x)[limits.rows]).all()
+        for variable, own in values.items():
+            nearest = _nearest_valid(variable, own)
+            inside &= abs(own - nearest) <= VIOLATION * max(1.0, abs(nearest))
         return value, bool(inside and math.isfinite(value))
 
     def labelled(self) -> CanonicalProblem:
@@ -108,7 +116,7 @@ class Extraction:
         for symbol, variable in reading.walker.variables.items():
             values[variable] = known.setdefault(symbol, math.nan)
             if math.isnan(known[symbol]):
-                values[variable] = known[symbol] = _resting_value(variable)
+                values[variable] = known[symbol] = _nearest_valid(variable, variable.value)
         needed = algebra.reachable(poly for _, poly in reading.eliminated)
         for symbol in sorted(needed & algebra.atoms.keys()):
             function, argument, exponent = algebra.atoms[symbol]
@@ -120,10 +128,9 @@ class Extraction:
         return values
 
 
-def _resting_value(variable: Any) -> float:
-    """A valid value for a variable on which nothing depends: its own, if it has one."""
-    value = variable.value if variable.value is not None else 0.0
-    value = value if math.isfinite(value) else 0.0
+def _nearest_valid(variable: Any, value: float | None) -> float:
+    """The value in the variable's domain that is nearest to this one, or to 0 if there is none."""
+    value = value if value is not None and math.isfinite(value) else 0.0
     low, high = limits_of(variable)
     if variable.is_integer():
         value, low, high = round(value), np.ceil(low), np.floor(high)

@@ -1,40 +1,80 @@
 """Multiply polynomials out, within limits."""
 
+import math
 from typing import TypeAlias
 
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly
+import numpy as np
+
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, pruned
+from pyomo_cdt.numerics.arrays import csr
+from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 Monomial: TypeAlias = tuple[int, ...]  # sorted letters, repeated by their power
 Monomials: TypeAlias = dict[Monomial, float]
 
 HIGHEST_DEGREE = 4
 MOST_PRODUCTS = 2_000_000  # pairs of monomials that one expansion may multiply
+SWAMPED = 1e-7  # a part this much smaller than another of the same monomial would lose its digits
 
 
 class TooLarge(Exception):
-    """The expansion passed a limit."""
+    """The expansion passed a limit, or would not be accurate."""
+
+
+def multiplied_out(
+    algebra: Algebra, poly: Poly, open_forms: bool, budget: int = MOST_PRODUCTS
+) -> Monomials:
+    """The poly in letters, which are its affine forms or, with ``open_forms``, its variables.
+
+    Variables are measured from the point that makes the forms least, so that offsets do not swamp
+    the rest. Anything of degree above four, or that is no polynomial, is ``TooLarge``.
+    """
+    centre = _centre(algebra, poly) if open_forms else None
+    return pruned(Expander(algebra, centre, budget).expand(poly))
+
+
+def _centre(algebra: Algebra, poly: Poly) -> dict[int, float]:
+    """From the forms in the products of highest degree."""
+    polys = [algebra.atoms[s].argument for s in algebra.reachable([poly]) if s in algebra.atoms]
+    high = [key for key in poly if type(key) is tuple and (not polys or algebra.atoms.keys() & key)]
+    pairs = high + [key for each in polys for key in each if type(key) is tuple]
+    forms = [algebra.entries(form) for form in sorted({form for pair in pairs for form in pair})]
+    forms = [form for form in forms if not any(symbol in algebra.atoms for symbol, _ in form)]
+    offsets = np.array([form[0][1] if form[0][0] == ONE else 0.0 for form in forms])
+    if not offsets.any():
+        return {}
+    entries = [(k, s, c) for k, form in enumerate(forms) for s, c in form if s != ONE]
+    rows, symbols, values = zip(*entries)
+    symbols, columns = np.unique(symbols, return_inverse=True)
+    matrix = csr(values, rows, columns, (len(forms), len(symbols)))
+    return dict(zip(symbols.tolist(), rough_least_squares(matrix, -offsets, 1e-15).tolist()))
 
 
 class Expander:
-    """Expands polys in letters: variables, and affine forms unless ``open_forms`` is set.
+    """Expands polys about a centre; without one, affine forms stay whole."""
 
-    Anything of degree above four, or that is no polynomial, is ``TooLarge``.
-    """
-
-    def __init__(self, algebra: Algebra, open_forms: bool, budget: int = MOST_PRODUCTS) -> None:
-        self._algebra, self._open_forms, self._budget = algebra, open_forms, budget
+    def __init__(
+        self, algebra: Algebra, centre: dict[int, float] | None, budget: int = MOST_PRODUCTS
+    ) -> None:
+        self._algebra, self._centre, self._budget = algebra, centre, budget
         self._known: dict[int, Monomials] = {}
 
     def expand(self, poly: Poly, depth: int = 0) -> Monomials:
-        total: Monomials = {}
+        parts: dict[Monomial, list[float]] = {}
         for key, c in poly.items():
             if type(key) is tuple:
                 part = self.multiply(self._form(key[0], depth), self._form(key[1], depth))
             else:
                 part = self._form(key, depth)
             for monomial, value in part.items():
-                total[monomial] = total.get(monomial, 0.0) + c * value
-        return total
+                parts.setdefault(monomial, []).append(c * value)
+        for monomial, values in parts.items():
+            if not math.isfinite(sum(values)):
+                raise TooLarge
+            is_power = len(monomial) == HIGHEST_DEGREE and monomial[0] == monomial[-1]
+            if is_power and 0 < min(map(abs, values)) < SWAMPED * max(map(abs, values)):
+                raise TooLarge
+        return {monomial: math.fsum(values) for monomial, values in parts.items()}
 
     def multiply(self, first: Monomials, second: Monomials) -> Monomials:
         self._budget -= len(first) * len(second)
@@ -63,8 +103,10 @@ class Expander:
                 raise TooLarge
             return self.expand(algebra.atoms[form].argument, depth + 1)
         entries = algebra.entries(form)
-        if form < 0 and (self._open_forms or any(s in algebra.atoms for s, _ in entries)):
+        if form < 0 and (self._centre is not None or any(s in algebra.atoms for s, _ in entries)):
             return self.expand(dict(entries), depth)
+        if shift := self._centre and self._centre.get(form):
+            return {(algebra.form({ONE: -shift, form: 1.0})[1],): 1.0, (): shift}
         return {(form,): 1.0}
 
 

@@ -1,22 +1,33 @@
 """What to do with the cubic and quartic parts that are not written as convex terms."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.extraction.algebra import Algebra, Poly, add_into, pruned
-from pyomo_cdt.extraction.monomials import MOST_PRODUCTS, Expander, Monomials, TooLarge, to_poly
-from pyomo_cdt.extraction.squares import Squares, best_squares, complete_squares
+from pyomo_cdt.extraction.monomials import (
+    MOST_PRODUCTS,
+    Expander,
+    TooLarge,
+    multiplied_out,
+    to_poly,
+)
+from pyomo_cdt.extraction.squares import best_squares, complete_squares
 from pyomo_cdt.extraction.terms import Term
 
 SMALL = 100_000  # products; up to this, written squares are multiplied out along with the rest
 GROWTH = 4  # monomials replace a factored polynomial only if there are at most this many a key
+# How to find squares, whether to open the affine forms for it, and how many products to spend.
+ATTEMPTS = (
+    (best_squares, True, SMALL),
+    (complete_squares, False, MOST_PRODUCTS),
+    (complete_squares, True, MOST_PRODUCTS),
+)
 
 
 def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
     """Split a poly into its polynomial keys of degree 3 and 4, and the others."""
     high, low = {}, {}
-    expander = Expander(algebra, open_forms=False)
+    expander = Expander(algebra, centre=None)
     for key, c in poly.items():
         low[key] = c
         if any(symbol in algebra.atoms for symbol in algebra.mentioned({key: c})):
@@ -32,7 +43,7 @@ def with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
     if not high:
         return poly
     with suppress(TooLarge):
-        monomials = pruned(Expander(algebra, True, 20 * GROWTH * len(high)).expand(high))
+        monomials = multiplied_out(algebra, high, True, 20 * GROWTH * len(high))
         if sum(len(monomial) > 2 for monomial in monomials) <= GROWTH * len(high):
             return pruned(add_into(low, to_poly(algebra, monomials)))
     return poly
@@ -54,16 +65,16 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
     plain = {k: c for k, c in low.items() if not algebra.reachable([{k: c}]) & algebra.atoms.keys()}
     whole = {**squares, **high, **plain}
     outside = {key: c for key, c in low.items() if key not in plain}
-    attempts: list[tuple[Callable[[Monomials], tuple[Squares, Monomials] | None], bool, int]] = [
-        (best_squares, True, SMALL),
-        (complete_squares, False, MOST_PRODUCTS),
-        (complete_squares, True, MOST_PRODUCTS),
-    ]
-    for recover, open_forms, budget in attempts:
-        with suppress(TooLarge):
-            monomials = pruned(Expander(algebra, open_forms, budget).expand(whole))
-            found = recover(monomials) if monomials else ([], {})
-            if found is not None:
-                new = [Term(Square, to_poly(algebra, root), weight) for weight, root in found[0]]
-                return others + new, pruned(add_into(outside, to_poly(algebra, found[1])))
+    for polynomial, kept, remainder in [(whole, others, outside), (high, terms, low)]:
+        for recover, open_forms, budget in ATTEMPTS:
+            with suppress(TooLarge):
+                monomials = multiplied_out(algebra, polynomial, open_forms, budget)
+                found = recover(monomials) if any(monomials) else ([], monomials)
+                if found is not None:
+                    new = [
+                        Term(Square, to_poly(algebra, root), weight) for weight, root in found[0]
+                    ]
+                    return kept + new, pruned(add_into(remainder, to_poly(algebra, found[1])))
+        if not squares:
+            break
     return terms, with_shared_monomials(algebra, rest)

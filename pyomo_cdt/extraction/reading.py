@@ -15,6 +15,8 @@ from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, scaled
 from pyomo_cdt.extraction.walker import Unreadable, Walker
 
+VIOLATION = 1e-6  # the most a constraint may be violated, relative to its bound or to 1
+
 # Components that must be transformed away first, by the name of their type.
 REMEDIES = {
     SOSConstraint.__name__: "write it with binary variables (for a Piecewise component, choose "
@@ -36,6 +38,7 @@ class Row(NamedTuple):
     poly: Poly
     low: float
     high: float
+    tolerance: float
 
 
 class Elimination(NamedTuple):
@@ -140,7 +143,9 @@ def _row(reading: Reading, constraint: Any) -> Row:
     for limit in (low, high):  # walking names a parameter that has no value
         if limit is not None:
             reading.walk(constraint, limit)
-    return Row(constraint, reading.walk(constraint, body), *limits_of(constraint))
+    low, high = limits_of(constraint)
+    tolerance = VIOLATION * max(1.0, min(abs(low), abs(high)))
+    return Row(constraint, reading.walk(constraint, body), low, high, tolerance)
 
 
 def _eliminate(reading: Reading, elimination: Elimination) -> None:
@@ -163,4 +168,5 @@ def _eliminate(reading: Reading, elimination: Elimination) -> None:
     if low <= 0 and algebra.is_sum_of_squares(poly):
         low = -math.inf
     if low > -math.inf or high < math.inf:
-        reading.rows.append(Row(variable, poly, low, high))
+        # The value is clipped to its bounds afterwards, which moves the constraint's body.
+        reading.rows.append(Row(variable, poly, low, high, VIOLATION / max(10, abs(coefficient))))

@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_cdt.canonical import outer
 from pyomo_cdt.extraction.algebra import ONE, Atom, Poly, is_affine
-from pyomo_cdt.extraction.monomials import Expander, TooLarge
+from pyomo_cdt.extraction.monomials import TooLarge, multiplied_out
 from pyomo_cdt.extraction.reading import Reading, limits_of
+from pyomo_cdt.numerics.arrays import EPS
 
 LARGEST_SIGN_CHECK = 200  # variables; a larger quadratic counts as >= 0 only if written so
 
@@ -102,13 +103,14 @@ def _is_nonnegative(reading: Reading, poly: Poly) -> bool:
     if len(letters) > LARGEST_SIGN_CHECK or any(letter in algebra.atoms for letter in letters):
         return False
     try:
-        monomials = Expander(algebra, open_forms=True).expand(poly)
+        monomials = multiplied_out(algebra, poly, open_forms=True)
     except TooLarge:
         return False
+    letters = sorted({letter for monomial in monomials for letter in monomial})
     matrix = np.zeros((len(letters) + 1, len(letters) + 1))
     for monomial, c in monomials.items():
         i, j, *_ = [letters.index(letter) + 1 for letter in monomial] + [0, 0]
         matrix[i, j] += c / 2
         matrix[j, i] += c / 2
     size = np.sqrt(np.abs(matrix).diagonal()).clip(1e-150)
-    return bool(np.linalg.eigvalsh(matrix / np.outer(size, size))[0] >= -1e-14)
+    return bool(np.linalg.eigvalsh(matrix / np.outer(size, size))[0] >= -len(matrix) * EPS)

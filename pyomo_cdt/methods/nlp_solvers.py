@@ -29,6 +29,7 @@ IPOPT_OPTIONS = {
 }
 # A good start must not be pushed back to the middle of the feasible set.
 WARM_OPTIONS = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
+MANY_BOUNDS = 1000  # from here, barriers of the usual weight would drown the objective
 LARGEST_SLSQP = 150  # variables; SLSQP is dense
 
 
@@ -62,6 +63,8 @@ def solve_nlp(
     for name, value in {**IPOPT_OPTIONS, **(WARM_OPTIONS if warm else {})}.items():
         ipopt.add_option(name, value)
     ipopt.add_option("max_iter", steps)
+    if (bounds := np.isfinite([lower, upper]).sum()) > MANY_BOUNDS:
+        ipopt.add_option("mu_init", 0.1 / float(bounds))
     if len(x) < 1000:  # Ipopt brings a BLAS of its own, which uses threads only on large fronts
         return ipopt.solve(x)[0].clip(lower, upper)
     with threadpool_limits(run.settings.threads or 1):

@@ -12,8 +12,9 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg
 
-from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, dense, row_of_entries
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, add_up, dense, finite, row_of_entries
 
 Solve = Callable[[Array], Array]
 
@@ -151,3 +152,15 @@ def conjugate_gradients(
         size, previous = residual @ scaled, size
         direction = scaled + size / previous * direction
     return x
+
+
+def rough_least_squares(matrix: Sparse, target: Array, tolerance: float) -> Array:
+    """A rough minimiser of ``|matrix x - target|``, without forming the normal matrix."""
+    norms = np.sqrt(add_up(matrix.indices, matrix.data**2, matrix.shape[1]))
+    norms[norms == 0] = 1
+    unit = matrix.copy()
+    unit.data /= norms[unit.indices]
+    transpose = unit.T.tocsr()
+    shape = (len(norms), len(norms))
+    normal = LinearOperator(shape, lambda v: transpose @ (unit @ v), dtype=float)
+    return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=100)[0] / norms)

@@ -68,7 +68,9 @@ def verify(model: Any, **settings: Any) -> Verification:
     extraction, outcome = job.extraction, job.outcome
     if extraction is None:
         return Verification("unknown", math.nan, math.nan)
-    value, feasible = extraction.own_point()
+    value, feasible = extraction.as_written(
+        ComponentMap((v, v.value) for v in extraction.variables)
+    )
     sense, allowed = extraction.sense, max(relative * abs(value), 2 * outcome.absolute_gap)
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)
     if feasible and value - outcome.bound <= allowed and extraction.problem.is_canonical:

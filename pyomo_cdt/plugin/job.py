@@ -13,13 +13,15 @@ from datetime import datetime, timezone
 from typing import Any
 
 from pyomo_cdt import driver
+from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.errors import ModelError, OptionError
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.options import Config, settings_of
-from pyomo_cdt.proof.verdict import Outcome, stopped
+from pyomo_cdt.proof.tolerance import default_gap
+from pyomo_cdt.proof.verdict import Outcome, Verdict, stopped
 from pyomo_cdt.run import GRACE, OutOfTime, Run, numerical_context
 from pyomo_cdt.version import __version__
 
@@ -80,13 +82,15 @@ def run_job(
         stack.enter_context(_catching_interrupts(run))
         extraction = _extracted(model, run)
         extraction_time = run.elapsed
-        if extraction is None:
-            outcome = Outcome(stopped(run))
-        else:
+        if extraction is not None:
             before_solving(extraction)
             for line in report.recognised(extraction):
                 write(line)
-            outcome = driver.solve(extraction.problem, extraction.start(), extraction.sense, run)
+        outcome = _solved(extraction, run)
+        if extraction is not None and not _holds_as_written(extraction, outcome, run):
+            run.log("extraction", "multiplying out cost too many digits; keeping the factors")
+            extraction = _extracted(model, run, multiply_out=False)
+            outcome = _solved(extraction, run)
         message = report.conclusion(extraction, outcome, settings)
         if outcome.ambiguity:
             write(f"Warning: the best minimum is not unique: {outcome.ambiguity}.")
@@ -94,14 +98,37 @@ def run_job(
     return Job(extraction, outcome, message, log.getvalue(), started, extraction_time, run.elapsed)
 
 
-def _extracted(model: Any, run: Run) -> Extraction | None:
+def _solved(extraction: Extraction | None, run: Run) -> Outcome:
+    if extraction is None:
+        return Outcome(stopped(run))
+    return driver.solve(extraction.problem, extraction.start(), extraction.sense, run)
+
+
+def _holds_as_written(extraction: Extraction, outcome: Outcome, run: Run) -> bool:
+    """Whether an answer to a multiplied-out model is also one to the model itself."""
+    if not (extraction.assembly.multiplied_out and outcome.points):
+        return True
+    if outcome.verdict is Verdict.UNBOUNDED:
+        return True
+    values = extraction.values(outcome.points[0])
+    value, feasible = extraction.as_written(values)
+    scaled = scale(extraction.unreduced.problem)
+    own_gap = scaled.unit * default_gap(
+        scaled.problem, scaled.inward(extraction.unreduced_point(values))
+    )
+    allowed = max(run.settings.rel_gap * abs(value), run.settings.abs_gap or 0.0, own_gap)
+    closed = outcome.verdict is not Verdict.OPTIMAL or value - outcome.bound <= 1.01 * allowed
+    return feasible and closed and abs(value - outcome.values[0]) <= max(own_gap, allowed / 100)
+
+
+def _extracted(model: Any, run: Run, multiply_out: bool = True) -> Extraction | None:
     def checkpoint() -> None:
         run.progress("extraction", "reading the model")
         if run.interrupt.is_set() or time.monotonic() > run.deadline + GRACE:
             raise OutOfTime
 
     try:
-        extraction = Extraction(model, checkpoint)
+        extraction = Extraction(model, checkpoint, multiply_out)
     except OutOfTime:
         return None
     if extraction.assembly.obstacles and not run.settings.fallback:

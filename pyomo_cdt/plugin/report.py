@@ -10,7 +10,7 @@ from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.extraction.algebra import HIGHEST_POWER
 from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.proof.record import Tolerance
+from pyomo_cdt.proof.tolerance import Tolerance
 from pyomo_cdt.proof.verdict import Outcome, Verdict
 from pyomo_cdt.run import Run
 from pyomo_cdt.search import Search

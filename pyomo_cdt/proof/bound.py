@@ -19,10 +19,10 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, dense, largest, scale_rows
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+from pyomo_cdt.proof.singular import exact_minimum, minimum_of_squares
 from pyomo_cdt.run import Run
 
 MOST_WORK = 3e10  # banded operations of the largest factorisation that is attempted
-NEAR = 1e3  # how far from the centre a singular G may place its stationary point
 
 
 class Certificate(NamedTuple):
@@ -87,19 +87,17 @@ class Checker:
         s, q = self._usable(s), self.problem.quadratics
         if not (s[q.row].any() or (q.linear.T @ s).any()):  # L is a constant
             return Certificate(self._value(s, np.zeros(q.n)), x, None)
-        sizes = self.derivatives.absolute.hessian(np.abs(s)) @ np.ones(q.n)
-        flat, margin = sizes == 0, self._allowance * sizes
-        if flat.any():
-            s = self._level_on(s, flat)
-            sizes = self.derivatives.absolute.hessian(np.abs(s)) @ np.ones(q.n)
-            flat, margin = sizes == 0, self._allowance * sizes
+        if not (margin := self._margin(s)).all():
+            s = self._level_on(s, margin == 0)
+            margin = self._margin(s)
+        flat = margin == 0
         gradient, error = self._gradient(s, x)
         if self._factorise is None or not (np.abs(gradient) <= error)[flat].all():
             return None
         curvature = self.derivatives.hessian(s)
         solve = self._factorise(curvature, flat - margin)
         if solve is None:
-            return self._singular(s, x, curvature, flat, margin)
+            return self._singular(s, x, curvature, flat + margin)
         gradient[flat] = error[flat] = 0
         step = solve(gradient)
         drop = (abs(gradient @ step) ** 0.5 + abs(error @ solve(error)) ** 0.5) ** 2 / 2
@@ -108,29 +106,37 @@ class Checker:
             Certificate(bound, x - step, None if flat.any() else solve) if bound > -np.inf else None
         )
 
+    def _margin(self, s: Array) -> Array:
+        """A diagonal that dominates the rounding error of G; 0 where G has no entries."""
+        return self._allowance * (
+            self.derivatives.absolute.hessian(np.abs(s)) @ np.ones(self.problem.n)
+        )
+
     def _singular(
-        self, s: Array, x: Array, curvature: Symmetric, flat: Array, margin: Array
+        self, s: Array, x: Array, curvature: Symmetric, shift: Array
     ) -> Certificate | None:
-        """Accept a G that is semidefinite up to rounding, if L is stationary up to rounding."""
         assert self._factorise is not None
-        solve = self._factorise(curvature, flat + margin)
+        q, solve = self.problem.quadratics, self._factorise(curvature, shift)
         if solve is None:
             return None
-        for _ in range(4):
-            gradient, error = self._gradient(s, x)
-            if largest(x) <= NEAR and (np.abs(gradient) <= error).all():
-                return Certificate(self._value(s, x), x, None)
-            x = x - solve(np.where(flat, 0.0, gradient))
-        return None
+        least = minimum_of_squares(q, s, x, solve, self._allowance)
+        least = exact_minimum(q, s) if least == -np.inf else least
+        bound = least - self._conjugates(s)
+        return Certificate(bound, x, None) if bound > -np.inf else None
+
+    def _conjugates(self, s: Array) -> float:
+        """``sum V*(s)``, plus what rounding may have taken from it."""
+        parts = np.concatenate(
+            [np.zeros(0), *(o.conjugate(s[o.rows]) for o in self.problem.outers)]
+        )
+        return float(parts.sum() + self._allowance * np.abs(parts).sum())
 
     def _value(self, s: Array, x: Array) -> float:
         """L(x), less what rounding may have added."""
         q = self.problem.quadratics
-        parts = np.concatenate(
-            [np.zeros(0), *(o.conjugate(s[o.rows]) for o in self.problem.outers)]
-        )
-        size = np.abs(s) @ q.magnitudes(x) + np.abs(parts).sum()
-        value = float(s @ q(x) - parts.sum() - self._allowance * size)
+        value = float(
+            s @ q(x) - self._allowance * (np.abs(s) @ q.magnitudes(x))
+        ) - self._conjugates(s)
         return -np.inf if np.isnan(value) else value
 
     def _gradient(self, s: Array, x: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.problem import ROUNDING, Problem
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.numerics.linear import LinearProgram
 
@@ -37,6 +37,25 @@ def _directions(problem: Problem, x: Array, escape: Array | None) -> Iterator[Ar
             yield np.round(d, digits).clip(least, most)
 
 
+def _rows_allow(problem: Problem, x: Array, d: Array) -> bool:
+    """Whether each constraint's leading coefficient along the ray points away from its limits.
+
+    Far out, rounding would hide a linear growth behind a quadratic one that cancels.
+    """
+    q, limits = problem.quadratics, problem.constraints
+    u, du = q.forms @ x + q.offsets, q.forms @ d
+    du[np.abs(du) <= ROUNDING * (q.absolute.forms @ np.abs(d))] = 0
+    growth = np.zeros(q.m)
+    cross = u[q.left] * du[q.right] + du[q.left] * u[q.right]
+    for products, along in ((cross, d), (du[q.left] * du[q.right], 0 * d)):
+        value = q.by_row(products) + q.linear @ along
+        size = q.absolute.by_row(np.abs(products)) + q.absolute.linear @ np.abs(along)
+        growth = np.where(np.abs(value) > ROUNDING * size, value, growth)
+    growth[q.incidence() @ (1.0 * problem.is_derived) > 0] = 0  # those rows are no quadratics in t
+    growth = growth[limits.rows]
+    return not np.isfinite(np.where(growth > 0, limits.high, limits.low))[growth != 0].any()
+
+
 def _falls_along(problem: Problem, x: Array, d: Array) -> bool:
     q, limits = problem.quadratics, problem.constraints
     whole = np.abs(d[problem.integer & (d != 0)])
@@ -44,6 +63,8 @@ def _falls_along(problem: Problem, x: Array, d: Array) -> bool:
         d = d / whole.min()
         if (d != np.round(d))[problem.integer].any():
             return False
+    if not _rows_allow(problem, x, d):
+        return False
     ceiling, start = np.inf, problem.objective(x)  # the least value seen, rounding included
     for length in LENGTHS:
         point = problem.complete(x + length * d)

@@ -3,58 +3,16 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cdt.canonical.outer import Exponential
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.scaling import term_sizes
-from pyomo_cdt.numerics.arrays import Array, finite, largest
-from pyomo_cdt.proof.pointwise import floor_of_terms
+from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.proof.tolerance import Tolerance, default_gap
 
-SQUARES_GAP = 1e-13  # default absolute gap of a sum of squares, relative to its size at the centre
-GENERAL_GAP = 1e-8  # the same for any other objective, relative to a typical term
 DISTINCT = 1e-3  # scaled distance from which two minima are different
 ESCAPED = 1e9  # a scaled point this far out is a hint of unboundedness, not a solution
 POOL = 8  # minima that are kept beyond those asked for
-MODERATE = 1e3  # rounding at points further out than this does not widen the gap any more
-
-
-@dataclass
-class Tolerance:
-    """The gap that one part may leave. ``offset`` is the rest of the objective, in its units."""
-
-    relative: float
-    absolute: float | None
-    offset: float = 0.0
-    share: float = 1.0
-
-
-def _typical(sizes: Array) -> float:
-    """The lower median, so that a few heavy terms cannot excuse errors in the light ones."""
-    sizes = np.sort(sizes[sizes > 0])
-    return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
-
-
-def default_gap(problem: Problem, x: Array) -> float:
-    """The absolute gap that follows the size of the data, and no less than rounding at x."""
-    q = problem.quadratics
-    reach = np.abs(x).clip(1, MODERATE)
-    fits = not any(isinstance(term, Exponential) for term in problem.terms)
-    if not (fits and floor_of_terms(problem) > -np.inf):
-        noise = np.abs(problem.slopes(q(x))) @ problem.rounding(x.clip(-MODERATE, MODERATE))
-        size = _typical(term_sizes(problem, q))
-        here = q.absolute(np.abs(x))[0] + np.abs(problem.row_values(q(x))[1:]).sum()
-        return float(GENERAL_GAP * np.clip(here, size / 100, size) + 8 * finite(noise))
-    own = q.row == 0
-    squares = q.weight[own] * q.offsets[q.left[own]] ** 2
-    sizes = np.append(finite(problem.row_values(q(np.zeros(q.n)))[1:]), squares)
-    size = min(sizes.sum(), _typical(sizes) * np.count_nonzero(sizes))
-    error = 16 * np.finfo(float).eps
-    rows, forms = error * q.absolute(reach), error * (q.absolute.forms @ reach + q.absolute.offsets)
-    noise = sum(term.value(term.minimiser() + rows[term.rows]).sum() for term in problem.terms)
-    return float(SQUARES_GAP * size + noise + q.weight[own] @ forms[q.left[own]] ** 2)
 
 
 class Record:

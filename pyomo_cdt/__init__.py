@@ -3,12 +3,8 @@
 NumPy, SciPy, cvxpy and cyipopt are imported only when a solve needs them.
 """
 
-from pyomo.contrib.solver.common.factory import SolverFactory as _SolverFactory
-
 from pyomo_cdt.errors import ModelError, OptionError
-from pyomo_cdt.plugin.classic import ClassicSolver as _ClassicSolver
 from pyomo_cdt.plugin.functions import Verification, explain, extract, verify
-from pyomo_cdt.plugin.solver import Solver as _Solver
 from pyomo_cdt.version import __version__
 
 __all__ = [
@@ -20,7 +16,3 @@ __all__ = [
     "extract",
     "verify",
 ]
-
-_SolverFactory.register("cdt", doc="Canonical duality for sums of squared quadratics")(
-    _Solver, _ClassicSolver
-)

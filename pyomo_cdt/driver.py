@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
@@ -86,7 +87,9 @@ class _Solve:
             search = self._search(part, self.start[columns], offset, 1 / count)
             if self.whole is not None and self.whole.record.x is not None:
                 x = self.whole.scaled.outward(self.whole.record.x)[columns]
-                search.record.offer(search.scaled.inward(x), self.whole.record.found_by)
+                search.record.offer(
+                    search.scaled.inward(x), self.whole.record.found_by, is_rough=True
+                )
             self.parts.append((columns, search))
         self._each(strategy.find, 0.5 if run.settings.prove else 1.0)
         for _ in range(min(count, 2)):  # a better point in one part narrows the gap of the others
@@ -122,13 +125,13 @@ class _Solve:
         left = np.cumsum([search.problem.n for search in searches][::-1])[::-1]
 
         def task(number: int) -> tuple[Planner, Search]:
-            run.check()
             search, share = searches[number], run.workers * time_share / left[number]
             quiet = len(self.parts) > MANY or run.executor is not None
             search.run = run.branch(max(share * search.problem.n, 0.02), quiet)
             return planner, search
 
-        results = run.map(_follow, map(task, range(len(searches))))
+        numbers = takewhile(lambda _: not run.expired, range(len(searches)))
+        results = run.map(_follow, map(task, numbers))
         for done, (search, record) in enumerate(zip(searches, results), 1):
             search.record = record
             run.progress("parts", f"{planner.__name__}: {done} of {len(searches)} done")

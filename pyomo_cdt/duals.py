@@ -52,7 +52,8 @@ def _surviving(search: Search, points: Iterator[DualPoint]) -> Iterator[DualPoin
     try:
         yield from points
     except SdpFailed as failure:
-        search.run.log("sdp", str(failure))
+        search.run.log("sdp", f"{failure}; going on as method='auto' would")
+        search.record.sdp_failed = True
 
 
 def dual_sdp(search: Search) -> None:
@@ -80,7 +81,7 @@ def saddle(search: Search) -> None:
         point, before = None, search.record.value
         steps = _surviving(search, saddle_steps(sdp, x, to_scaled, run))
         for step, point in enumerate(steps, 1):
-            search.record.offer(point.x, "saddle")
+            search.record.offer(point.x, "saddle", is_rough=True)
             run.progress("saddle", f"step {step}, {search.status()}")
             if step % STEPS_BETWEEN_REFINEMENTS == 0:
                 _refine(search, point.x, "saddle")

@@ -60,6 +60,10 @@ class Run:
         Run.__init__(self, state["settings"])
         self.rng, self.deadline = state["rng"], time.monotonic() + state["end"] - time.time()
 
+    def __deepcopy__(self, _: Any) -> Run:
+        """A task on a thread keeps its run, so that an interruption reaches it."""
+        return self
+
     def branch(self, share: float = 1.0, quiet: bool = False) -> Run:
         """A run with its own random numbers and work, and a share of the time that is left."""
         other = Run.__new__(Run)
@@ -140,12 +144,13 @@ class Run:
 
     def _wait(self, future: Future[T]) -> T:
         while True:
+            late = self.expired
             try:
-                return future.result(timeout=0.2)
+                return future.result(timeout=GRACE if late else 0.2)
             except StillRunning:
                 if future.done():
                     return future.result()
-                if self.interrupt.is_set() or time.monotonic() > self.deadline + GRACE:
+                if late:
                     raise OutOfTime from None
                 self.progress("workers", "waiting for a task")
 

@@ -37,8 +37,8 @@ class Search:
         self.tools = Toolbox(self.problem)
         self.record = Record(self.problem, tolerance, run.settings.solutions)
         self.sense = 1  # the model's, for the log
-        self.record.offer(filled(self.problem, self.start), "start")
-        if self.problem.is_canonical:
+        self.record.offer(filled(self.problem, self.start), "start", is_rough=True)
+        if self.problem.is_provable:
             self.record.raise_bound(floor_of_terms(self.problem), "zero multipliers")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,6 +51,12 @@ class Search:
     @cached_property
     def _point_checker(self) -> PointChecker:
         return PointChecker(self.problem)
+
+    @property
+    def method(self) -> str:
+        """The method asked for, unless it cannot be used."""
+        usable = self.problem.is_canonical and not self.record.sdp_failed
+        return self.run.settings.method if usable else "auto"
 
     @property
     def has_start(self) -> bool:
@@ -97,7 +103,6 @@ class Search:
         record = self.record
         before, escape, first = record.x, record.escape, not record.is_polished
         value = record.offer(x, method, is_minimum and not self.run.expired)
-        record.is_polished = True
         if record.escape is not escape:
             self._follow_escape()
         fresh = record.x is not before or (first and value < np.inf)
@@ -134,6 +139,7 @@ class Search:
         x = filled(problem, self.start)
         if not is_defined(problem, x):
             x = nudged(problem, x, run)
+            self.record.offer(x, "start", is_rough=True)
         if self.is_huge_network:  # a full descent from a bad start would take longer than the rest
             x = local.newton.minimise(problem, x, run, 3e-2, 20)
             if problem.objective(x) > 10 * self.record.value:
@@ -204,6 +210,11 @@ class Search:
                 return
             if idle >= min(MOST_IDLE, 4 * wanted) or work > budget:
                 return
+
+    def polish(self) -> None:
+        """The best point may have come straight from a relaxation."""
+        if self.record.x is not None and self.record.is_rough and not self.record.is_unbounded:
+            self.offer(self.tools.local(self.record.x, self.run), "local solve")
 
     def other_minima(self) -> None:
         """Look for the further minima that were asked for, and for twins of the best one."""

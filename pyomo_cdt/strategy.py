@@ -26,28 +26,38 @@ def first_look(search: Search) -> Plan:
 
 def find(search: Search) -> Plan:
     """Look for the global minimum. Each new best point is checked by its own multipliers."""
-    method, problem = search.run.settings.method, search.problem
+    problem, tools = search.problem, search.tools
     yield "intervals", search.check_intervals
-    if method in ("sdp", "saddle") and problem.is_canonical:
-        yield method, partial(duals.dual_sdp if method == "sdp" else duals.saddle, search)
-        yield "local solve", search.from_start
-        return
-    if method == "lowrank" and problem.is_canonical:
-        yield "lowrank", search.from_structure
-    else:
+    if search.method in ("sdp", "saddle"):
+        yield (
+            search.method,
+            partial(duals.dual_sdp if search.method == "sdp" else duals.saddle, search),
+        )
+    if search.method == "auto":  # also when the SDP solver has just failed
         yield from first_look(search)
+    else:
+        if search.method == "lowrank":
+            yield "lowrank", search.from_structure
+        if search.has_start or search.record.x is None or not search.record.is_polished:
+            yield "local solve", search.from_start
+        if search.method != "lowrank":
+            return
     if search.has_start and problem.has_only_bounds and not problem.integer.any():
         yield "local solve", search.from_start_by_ipopt
-    tree_follows = method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
-    few = search.tools.is_network or (tree_follows and not search.tools.lifts_well)
+    tree_follows = search.method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
+    few = tools.is_network or (tree_follows and not tools.lifts_well)
     if not search.looks_unfolded:
         yield "restarts", partial(search.restarts, 3 if few else 10)
 
 
 def prove(search: Search) -> Plan:
     """Close the gap, or find a first feasible point, or show that there is none."""
-    method, problem, record = search.run.settings.method, search.problem, search.record
-    if not problem.is_canonical or (record.x is not None and not search.wants_proof):
+    method, problem, record = search.method, search.problem, search.record
+    if (
+        not problem.is_canonical
+        or record.diverges
+        or (record.x is not None and not search.wants_proof)
+    ):
         return
     has_geometry = search.tools.geometry is not None
     too_large_to_branch = search.tools.lifts_well and problem.n > BRANCHABLE
@@ -60,5 +70,6 @@ def prove(search: Search) -> Plan:
 
 
 def survey(search: Search) -> Plan:
-    """Further minima, wanted even when the gap is closed."""
+    """What is wanted even when the gap is closed."""
+    yield "polish", search.polish
     yield "other minima", search.other_minima

@@ -1,5 +1,7 @@
 """Derivatives against finite differences, and conjugates against their definition."""
 
+from itertools import pairwise
+
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -33,7 +35,7 @@ def differences(function, x):
 def mixed_problem():
     def objective(*x):
         a, b, c = x[:3]
-        chain = sum(((u - v) ** 2 + u * v - 1) ** 2 for u, v in zip(x, x[1:]))
+        chain = sum(((u - v) ** 2 + u * v - 1) ** 2 for u, v in pairwise(x))
         long = (sum(x) ** 2 - 1) ** 2 + sum(x) * a + (sum(v * v for v in x) - 3) ** 2
         others = pyo.exp(a * b) + (pyo.sqrt(a**2 + c**2) - 1) ** 2 + abs(b * c - 2) + (a * c) ** 4
         return chain + long + others + pyo.log(pyo.exp(a) + pyo.exp(b * b)) + pyo.sin(a * b) * c**3

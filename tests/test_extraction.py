@@ -1,6 +1,7 @@
 """Extraction against Pyomo's own evaluation, and what it recognises."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
@@ -125,9 +126,7 @@ def test_shared_subexpressions_are_not_walked_once_a_path(n):
 
 def test_squares_are_recovered_from_a_long_multiplied_out_chain():
     def rosenbrock(*x):
-        return sum(
-            100 * (a**4 - 2 * a * a * b + b * b) + a * a - 2 * a + 1 for a, b in zip(x, x[1:])
-        )
+        return sum(100 * (a**4 - 2 * a * a * b + b * b) + a * a - 2 * a + 1 for a, b in pairwise(x))
 
     model = build(80, rosenbrock)
     assert kinds(model) == {"square": 79}

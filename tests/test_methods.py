@@ -76,9 +76,9 @@ def test_a_failing_sdp_solver_costs_the_method_and_not_the_solve(method, monkeyp
         raise RuntimeError("out of luck")
 
     monkeypatch.setattr("cvxpy.Problem.solve", fail)
-    results = solve_new(well(), method=method)
+    results = solve_new(model := well(), method=method)
     assert "out of luck" in results.solver_log
-    assert results.incumbent_objective < 2
+    assert model.x[0].value == pytest.approx(WELL_X)
 
 
 @pytest.mark.parametrize("n", [400, 3000])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
-from pyomo.core.base.block import Block
+from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_cdt.errors import ModelError
@@ -79,7 +79,7 @@ def name_of(component: Any) -> str:
 
 def active_parts(model: Any) -> tuple[Any, list[Any]]:
     """The one active objective, or None, and the active constraints."""
-    if not hasattr(model, "component_data_objects"):
+    if not isinstance(model, BlockData):
         raise ModelError(
             f"Expected a Pyomo model or block from pyomo.environ, and got {type(model).__name__}."
         )
@@ -91,7 +91,8 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
         if kind.__name__ in REMEDIES or issubclass(kind, ActiveComponent):
             for component in model.component_data_objects(kind, active=True):
                 remedy = REMEDIES.get(kind.__name__, "transform or deactivate it")
-                raise ModelError(f"Cannot solve {kind.__name__} '{component.name}': {remedy}.")
+                name = component.parent_component().name
+                raise ModelError(f"Cannot solve {kind.__name__} '{name}': {remedy}.")
     goals = list(model.component_data_objects(Objective, active=True))
     if len(goals) > 1:
         names = ", ".join(f"'{goal.name}'" for goal in goals[:5])
@@ -132,6 +133,11 @@ def read(
             row = _row(reading, constraint)
             if row.low > -math.inf or row.high < math.inf:
                 reading.rows.append(row)
+    for variable in reading.walker.fixed.values():  # outside its domain, it leaves nothing feasible
+        value, (low, high) = float(variable.value), limits_of(variable)
+        nearest = min(max(round(value) if variable.is_integer() else value, low), high)
+        if abs(value - nearest) > 10 * VIOLATION * max(1.0, abs(nearest)):
+            reading.rows.append(Row(variable, {ONE: value}, nearest, nearest, VIOLATION))
     return reading
 
 

@@ -28,6 +28,7 @@ from pyomo_cdt.run import GRACE, OutOfTime, Run
 
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
+SCS_INTERRUPTED = -5
 BYTES_PER_ENTRY = 50  # of the dense blocks that an interior-point solver keeps for each clique
 
 
@@ -135,7 +136,14 @@ class DualSdp:
 
         def work() -> None:
             try:
-                self._program.solve(solver=name, **options)
+                if name != "SCS":
+                    self._program.solve(solver=name, **options)
+                    return
+                data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)
+                raw = chain.solve_via_data(self._program, data, solver_opts=options)
+                if raw["info"]["status_val"] == SCS_INTERRUPTED:  # it takes Ctrl-C for itself
+                    run.interrupt.set()
+                self._program.unpack_results(raw, chain, inverse)
             except BaseException as error:  # a panic in Clarabel is no Exception
                 errors.append(error)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
@@ -12,6 +11,7 @@ from pyomo.core import SymbolMap
 from pyomo.core.base.label import CNameLabeler, NumericLabeler
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_cdt.errors import OptionError
 from pyomo_cdt.plugin import options
@@ -61,16 +61,25 @@ class ClassicSolver(LegacySolverWrapper, Solver):
                 _add_solutions(classic, results, job, suffixes, config.symbolic_solver_labels)
                 if config.load_solutions:
                     _load(model, classic)
+        else:
+            classic.solution.__class__ = _NoSolutions
         if report_timing:
             print(f"{job.extraction_time:12.2f} seconds required for extraction")
             print(f"{results.timing_info.solve_time:12.2f} seconds required for solver")
         return classic
 
 
+class _NoSolutions(SolutionSet):
+    """``pyomo solve --summary`` asks for the first solution without looking whether there is one."""
+
+    def __call__(self, i: int = 1) -> Solution:
+        return super().__call__(i) if len(self) else Solution()
+
+
 def _requested(patterns: Any) -> set[str]:
     names = set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        matches = {name for name in SUFFIXES if re.fullmatch(pattern, name)}
+        matches = {name for name in SUFFIXES if pattern in (name, "*", ".*")}
         if not matches:
             raise OptionError(f"Option suffixes asks for '{pattern}'; choose from dual and rc.")
         names |= matches
@@ -91,10 +100,8 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
         setattr(solver, name, results.extra_info[name])
     solver.extraction_time, solver.solve_time = job.extraction_time, results.timing_info.solve_time
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = job.outcome.nodes
-    classic.extra_info, classic.timing_info = (
-        results.extra_info.value(),
-        results.timing_info.value(),
-    )
+    classic.extra_info = results.extra_info.value()
+    classic.timing_info = {k: v for k, v in results.timing_info.items() if k != "timer"}
     classic._smap_id = classic._smap = None
     problem.name = model.name
     if job.extraction is not None:
@@ -118,7 +125,8 @@ def _add_solutions(
 ) -> None:
     assert job.extraction is not None
     symbols = SymbolMap(CNameLabeler() if by_name else NumericLabeler("x"))
-    for number in results.solution_loader.get_solution_ids():
+    best, *others = results.solution_loader.get_solution_ids()
+    for number in [*others, best]:  # Pyomo reads ``solution(i)`` from place i - 1
         view, solution = results.solution_loader.solution(number), Solution()
         solution._cuid, solution.status = False, SolutionStatus.feasible
         if not number:

@@ -73,7 +73,7 @@ def verify(model: Any, **settings: Any) -> Verification:
     )
     sense, allowed = extraction.sense, max(relative * abs(value), 2 * outcome.absolute_gap)
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)
-    if feasible and value - outcome.bound <= allowed and extraction.problem.is_canonical:
+    if feasible and value - outcome.bound <= allowed and extraction.problem.is_provable:
         return Verification("optimal", *known)
     if outcome.points and (not feasible or outcome.values[0] < value - allowed / 2):
         better = sense * outcome.values[0], extraction.values(outcome.points[0])

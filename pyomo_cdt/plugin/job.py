@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from typing import Any
 
+from pyomo.common.timing import HierarchicalTimer
+
 from pyomo_cdt import driver
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.errors import ModelError, OptionError
@@ -35,6 +37,7 @@ class Job:
     started: datetime
     extraction_time: float
     wall_time: float
+    timer: HierarchicalTimer
 
 
 @contextmanager
@@ -57,13 +60,22 @@ def _catching_interrupts(run: Run) -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@contextmanager
+def _timed(timer: HierarchicalTimer, phase: str) -> Iterator[None]:
+    timer.start(phase)
+    try:
+        yield
+    finally:
+        timer.stop(phase)
+
+
 def run_job(
     model: Any, config: Config, before_solving: Callable[[Extraction], None] = lambda _: None
 ) -> Job:
     settings = settings_of(config)
     settings = replace(settings, sdp_solver=installed_solver(settings.sdp_solver))
     started, log = datetime.now(timezone.utc), io.StringIO()
-    streams = [log, *config.tee]
+    streams, timer = [log, *config.tee], config.timer or HierarchicalTimer()
 
     def write(line: str) -> None:
         for stream in streams:
@@ -80,13 +92,15 @@ def run_job(
         run = Run(settings, write, config.executor)
         stack.enter_context(numerical_context(settings.threads))
         stack.enter_context(_catching_interrupts(run))
-        extraction = _extracted(model, run)
+        with _timed(timer, "extraction"):
+            extraction = _extracted(model, run)
         extraction_time = run.elapsed
         if extraction is not None:
             before_solving(extraction)
             for line in report.recognised(extraction):
                 write(line)
-        outcome = _solved(extraction, run)
+        with _timed(timer, "solve"):
+            outcome = _solved(extraction, run)
         if extraction is not None and not _holds_as_written(extraction, outcome, run):
             run.log("extraction", "multiplying out cost too many digits; keeping the factors")
             extraction = _extracted(model, run, multiply_out=False)
@@ -95,7 +109,9 @@ def run_job(
         if outcome.ambiguity:
             write(f"Warning: the best minimum is not unique: {outcome.ambiguity}.")
         write(message)
-    return Job(extraction, outcome, message, log.getvalue(), started, extraction_time, run.elapsed)
+    return Job(
+        extraction, outcome, message, log.getvalue(), started, extraction_time, run.elapsed, timer
+    )
 
 
 def _solved(extraction: Extraction | None, run: Run) -> Outcome:

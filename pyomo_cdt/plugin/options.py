@@ -92,12 +92,16 @@ def apply(config: Config, given: Mapping[str, Any]) -> None:
         if value is None:  # Pyomo's own callers pass None for what the user did not set
             continue
         try:
-            if isinstance(value, float) and math.isnan(value):
-                raise ValueError("give a number")
+            if name in ("rel_gap", "abs_gap", "time_limit") and not _is_limit(name, float(value)):
+                raise ValueError("give a finite number")
             config[name] = value
         except (ValueError, TypeError) as error:
             reason = str(error).strip().splitlines()[-1].strip().rstrip(".")
             raise OptionError(f"Option {key}={value!r} is not valid: {reason}.") from None
+
+
+def _is_limit(name: str, value: float) -> bool:
+    return math.isfinite(value) or (name, value) == ("time_limit", math.inf)
 
 
 def as_mapping(options: Any) -> dict[str, Any]:

@@ -141,6 +141,8 @@ def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings)
         return (
             f"{obstacles(extraction)} stands in the way, so try other starts, or SCIP for a proof"
         )
+    if outcome.verdict is Verdict.UNSETTLED:
+        return "try bounds on the variables or another start, since the objective may be unbounded"
     if not settings.prove and outcome.points:
         return "try prove=True"
     if settings.method != "auto":
@@ -148,5 +150,5 @@ def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings)
     if not extraction.problem.is_bounded[~extraction.problem.is_derived].all() and not np.isfinite(
         outcome.bound
     ):
-        return "try bounds on every variable, since the objective may be unbounded"
+        return "try bounds on every variable"
     return "try a longer time_limit, tighter bounds, or a wider rel_gap"

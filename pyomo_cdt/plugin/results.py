@@ -59,4 +59,5 @@ def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
     results.timing_info.wall_time = job.wall_time
     results.timing_info.extraction_time = job.extraction_time
     results.timing_info.solve_time = job.wall_time - job.extraction_time
+    results.timing_info.timer = job.timer
     return results

@@ -44,11 +44,15 @@ def allowance(count: int) -> float:
 def balanced(s: Array, coefficients: Matrix, freedom: Array) -> Array:
     """Multipliers near s with ``coefficients' s = 0``; each moves in proportion to its freedom."""
     s = s.copy()
-    if not coefficients.shape[1]:
+    if not (
+        coefficients.shape[1] and np.isfinite(coefficients.T @ freedom + coefficients.T @ s).all()
+    ):
         return s
     s[(np.abs(s) < 1e-13 * largest(s)) & (freedom > 0)] = 0
     matrix = scale_rows(freedom, coefficients).T
     for _ in range(2):
+        if not np.isfinite(s).all():
+            break
         before, residual = np.abs(s), -(coefficients.T @ s)
         if matrix.shape[0] * matrix.shape[1] <= 1e6:
             s += freedom * np.linalg.lstsq(dense(matrix), residual, rcond=None)[0]

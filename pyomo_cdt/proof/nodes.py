@@ -118,7 +118,7 @@ class Brancher:
             bound, point, errors = self._envelopes.bound(box, hint, run)
             node.bound, x = max(node.bound, bound), x if point is None else point
             if point is not None:
-                record.offer(point[: self.tools.problem.n], NAME)
+                record.offer(point[: self.tools.problem.n], NAME, is_rough=True)
         samples = None
         if use_sdp and node.bound < self._target(record):
             x, errors, samples = self._semidefinite(node, box, x, errors, hint, record, run)
@@ -218,7 +218,7 @@ class Brancher:
     ) -> None:
         tools, n = self.tools, self.tools.problem.n
         before = record.value
-        if record.offer(x[:n], NAME) < before - record.tie:
+        if record.offer(x[:n], NAME, is_rough=True) < before - record.tie:
             self._searches = 0
         if samples is not None and coordinates.suits(tools.problem):
             record.offer(tools.descend(samples, run), NAME, is_minimum=True)

@@ -37,20 +37,22 @@ def _directions(problem: Problem, x: Array, escape: Array | None) -> Iterator[Ar
             yield np.round(d, digits).clip(least, most)
 
 
+def _certain(values: Array, sizes: Array) -> Array:
+    """The values, with 0 for those that are only rounding."""
+    return np.where(np.abs(values) > ROUNDING * sizes, values, 0.0)
+
+
 def _rows_allow(problem: Problem, x: Array, d: Array) -> bool:
     """Whether each constraint's leading coefficient along the ray points away from its limits.
 
     Far out, rounding would hide a linear growth behind a quadratic one that cancels.
     """
     q, limits = problem.quadratics, problem.constraints
-    u, du = q.forms @ x + q.offsets, q.forms @ d
-    du[np.abs(du) <= ROUNDING * (q.absolute.forms @ np.abs(d))] = 0
-    growth = np.zeros(q.m)
-    cross = u[q.left] * du[q.right] + du[q.left] * u[q.right]
-    for products, along in ((cross, d), (du[q.left] * du[q.right], 0 * d)):
-        value = q.by_row(products) + q.linear @ along
-        size = q.absolute.by_row(np.abs(products)) + q.absolute.linear @ np.abs(along)
-        growth = np.where(np.abs(value) > ROUNDING * size, value, growth)
+    u, du = q.forms @ x + q.offsets, _certain(q.forms @ d, q.absolute.forms @ np.abs(d))
+    cross, square = u[q.left] * du[q.right] + du[q.left] * u[q.right], du[q.left] * du[q.right]
+    cross, square = (_certain(q.by_row(p), q.absolute.by_row(np.abs(p))) for p in (cross, square))
+    line = _certain(q.linear @ d, q.absolute.linear @ np.abs(d))
+    growth = np.where(square != 0, square, _certain(cross + line, np.abs(cross) + np.abs(line)))
     growth[q.incidence() @ (1.0 * problem.is_derived) > 0] = 0  # those rows are no quadratics in t
     growth = growth[limits.rows]
     return not np.isfinite(np.where(growth > 0, limits.high, limits.low))[growth != 0].any()

@@ -12,6 +12,7 @@ from pyomo_cdt.proof.tolerance import Tolerance, default_gap
 
 DISTINCT = 1e-3  # scaled distance from which two minima are different
 ESCAPED = 1e9  # a scaled point this far out is a hint of unboundedness, not a solution
+LEEWAY = 1e-6  # relative; what the tolerance on constraints can be worth in the objective
 POOL = 8  # minima that are kept beyond those asked for
 
 
@@ -28,36 +29,51 @@ class Record:
         self.is_unbounded = False
         self.is_polished = False  # whether any local solve has been offered
         self.has_stalled = False  # whether the proofs ended of their own accord, with a gap
-        self.ran_out = self.hit_node_limit = False
+        self.is_rough = False  # whether x is
+        self.ran_out = self.hit_node_limit = self.sdp_failed = False
         self.nodes = 0
         self._default_gap = 0.0
 
     def copy(self) -> Record:
         return copy.copy(self)
 
-    def offer(self, x: Array, method: str, is_minimum: bool = False) -> float:
-        """Consider a point; return its value, which is infinite if it is not feasible."""
+    def offer(
+        self, x: Array, method: str, is_minimum: bool = False, is_rough: bool = False
+    ) -> float:
+        """Consider a point; return its value, which is infinite if it is not feasible.
+
+        A rough point is one that no local solve has finished with.
+        """
         problem = self.problem
         x = problem.complete(problem.project(x))
+        self.is_polished |= not is_rough
         if largest(x[~problem.is_derived & ~problem.is_bounded]) > ESCAPED:
             self.escape = x
             return np.inf
         value = problem.objective(x) if problem.is_feasible(x) else np.inf
         if not np.isfinite(value):
             return np.inf
-        if value < self.value:
-            if self.x is None or value < self.value - self.tie or self._is_near(x, self.x):
-                self.found_by = method if value < self.value - self.tie else self.found_by
-                self.x, self.value = x, value
-                self._default_gap = default_gap(problem, x)
-            elif not self.is_closed:  # a tie goes to the earlier point unless it may decide a proof
-                self.x, self.value = x, value
+        if self._is_preferred(x, value, is_rough):
+            if value < self.value - self.tie - LEEWAY * abs(value):
+                self.found_by = method
+            self.x, self.value, self.is_rough = x, value, is_rough
+            self._default_gap = default_gap(problem, x)
         if is_minimum:
             near = [pair for pair in self.minima if self._is_near(pair[1], x)]
             others = [pair for pair in self.minima if not any(pair is same for same in near)]
             best = min([*near, (value, x)], key=lambda pair: pair[0])
             self.minima = sorted([*others, best], key=lambda pair: pair[0])[: self._room]
         return value
+
+    def _is_preferred(self, x: Array, value: float, is_rough: bool) -> bool:
+        if self.x is None or not self._is_near(x, self.x):
+            # A tie goes to the earlier point, unless it may decide a proof.
+            return value < self.value - (self.tie if self.is_closed else 0.0)
+        if is_rough == self.is_rough:
+            return value < self.value
+        # A rough point can look a little better than the minimum by using up the tolerance.
+        leeway = min(LEEWAY * abs(value) + self.tie, (self.value - self.target) / 100)
+        return value < self.value + (-leeway if is_rough else leeway)
 
     def _is_near(self, x: Array, y: Array) -> bool:
         own = ~self.problem.is_derived
@@ -66,6 +82,16 @@ class Record:
     def raise_bound(self, bound: float, method: str) -> None:
         if bound > self.bound:
             self.bound, self.proved_by = bound, method
+
+    @property
+    def diverges(self) -> bool:
+        """Whether some descent was still gaining when it ran off towards infinity."""
+        escape, problem = self.escape, self.problem
+        return (
+            escape is not None
+            and problem.is_feasible(escape)
+            and problem.objective(escape) < self.value
+        )
 
     @property
     def tie(self) -> float:
@@ -84,7 +110,7 @@ class Record:
             return np.inf
         tolerance = self.tolerance
         relative = tolerance.relative * tolerance.share * abs(self.value + tolerance.offset)
-        return self.value - 0.999 * max(relative, self.absolute_gap)
+        return self.value - 0.98 * max(relative, self.absolute_gap)
 
     @property
     def is_closed(self) -> bool:

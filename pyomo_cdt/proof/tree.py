@@ -56,6 +56,8 @@ def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> N
     node = frontier.peek()
     children = [node]
     if brancher.rounded(node.bound, record) < record.target:
+        # Tightening discards points that are no better than the incumbent.
+        frontier.closed = min(frontier.closed, record.value)
         children = brancher.process(node, record, run)
         record.nodes += 1
     frontier.pop()
@@ -89,7 +91,7 @@ def _spread(brancher: Brancher, frontier: Frontier, record: Record, room: float,
             for node in part.best_first + part.depth_first:
                 frontier.push(node)
             for x in [found.x] if found.x is not None else []:
-                record.offer(x, NAME, is_minimum=True)
+                record.offer(x, NAME, not found.is_rough, found.is_rough)
             record.nodes += found.nodes
             run.work += work / run.workers
     finally:
@@ -113,10 +115,11 @@ def branch_and_bound(
             _spread(brancher, frontier, record, limit - record.nodes, run)
         else:
             _step(brancher, frontier, record, run)
-        # Tightening discards only points that are no better than the incumbent.
         record.raise_bound(brancher.rounded(min(frontier.bound, record.value), record), NAME)
         pause = 0.0 if record.nodes <= 1 else 1.0
         run.progress("branching", f"{record.nodes} nodes, {len(frontier)} open, {status()}", pause)
+        if record.x is not None and record.bound == -np.inf and run.work - started > patience / 8:
+            break  # splitting has not made the free variables bounded
         if run.work - started > review:
             closing = review < patience or record.value - record.bound < CLOSING * gap
             if not closing or (review >= LONGEST * patience and run.deadline == np.inf):

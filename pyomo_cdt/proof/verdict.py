@@ -94,7 +94,7 @@ def judge(
     settings = run.settings
     absolute = sum(part.record.absolute_gap * part.scaled.unit for part in sources)
     outcome.absolute_gap = absolute = absolute if settings.abs_gap is None else settings.abs_gap
-    if value - bound <= max(settings.rel_gap * abs(value), absolute) and problem.is_canonical:
+    if value - bound <= max(settings.rel_gap * abs(value), absolute) and problem.is_provable:
         outcome.verdict = Verdict.OPTIMAL
     elif limit is None:
         settled = all(_is_local_minimum(part) for part in sources)
@@ -117,7 +117,7 @@ def _limit(parts: list[Part], run: Run) -> Verdict | None:
 
 def _is_local_minimum(part: Part) -> bool:
     record = part.record
-    if record.x is None:
+    if record.x is None or record.diverges:
         return False
     return record.is_closed or part.tools.local.is_stationary(record.x)
 

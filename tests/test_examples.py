@@ -1,0 +1,58 @@
+"""Every example, at a small size."""
+
+import double_well
+import facility_layout
+import max_cut
+import molecule
+import paper
+import phase_retrieval
+import power_state
+import pytest
+import sensors
+from comparison import objective
+from models import WELL_X
+
+
+def test_double_well(capsys):
+    result = double_well.main()
+    assert (result.local.x.value, result.ours.x.value) == pytest.approx((-1.968, WELL_X), abs=1e-3)
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["Ipopt", "cdt"]
+
+
+def test_paper():
+    *exact, twenty, drawn = paper.main(systems=[(20, 25)], drawn=15)
+    assert all(result.verdict == "optimal" and objective(result.ours) < 1e-18 for result in exact)
+    assert objective(twenty.ours) < 2e-7 and objective(drawn.ours) < 2e-7
+
+
+def test_sensors(tmp_path):
+    result, truth = sensors.main(tmp_path / "picture.png", count=40, reach=0.45)
+    assert sensors.rmsd(result.ours, truth) < 2e-3
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("run", "error", "most"),
+    [
+        (lambda: molecule.main(25), molecule.shape_error, 1e-6),
+        (lambda: phase_retrieval.main(12, 32), phase_retrieval.signal_error, 1e-8),
+        (lambda: power_state.main(12), power_state.voltage_error, 1e-2),
+    ],
+    ids=["molecule", "phase retrieval", "power state"],
+)
+def test_the_truth_is_recovered(run, error, most):
+    result, truth = run()
+    assert error(result.ours, truth) < most
+
+
+def test_facility_layout():
+    result = facility_layout.main(3)
+    m = result.ours
+    assert result.verdict == "optimal" and objective(m) <= objective(result.local) + 1e-9
+    assert m.x[1].value >= m.x[2].value + 10 - 1e-6 and m.y[0].value == pytest.approx(m.y[1].value)
+
+
+def test_max_cut():
+    result, edges = max_cut.main(10)
+    best = max(sum((s >> i ^ s >> j) & 1 for i, j in edges) for s in range(2**10))
+    assert (result.verdict, objective(result.ours)) == ("optimal", best)

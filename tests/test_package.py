@@ -1,0 +1,63 @@
+"""The layout of the package, and its manual against its code."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from models import WELL_X
+
+import pyomo_cdt
+from pyomo_cdt.plugin.options import OPTIONS, Config
+
+ROOT, PACKAGE = Path(__file__).parents[1], Path(pyomo_cdt.__file__).parent
+# Each may import only those before it.
+LAYERS = [
+    *("version", "errors", "settings", "run", "numerics", "canonical", "extraction", "methods"),
+    *("proof", "search", "duals", "strategy", "driver", "plugin", "__init__"),
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_data_flows_one_way_and_only_two_packages_know_pyomo():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in imports(path):
+            assert top != "pyomo" or layer in ("plugin", "extraction"), path
+            if top == "pyomo_cdt":
+                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+                assert rest[0] != "extraction" or layer in ("plugin", "extraction"), path
+
+
+def test_importing_loads_no_numerical_library():
+    code = "import sys, pyomo.environ; a = {*sys.modules}; import pyomo_cdt; print(*{*sys.modules} - a)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "pyomo_cdt" in loaded and not {"numpy", "scipy", "cvxpy", "cyipopt"} & {*loaded}
+
+
+def test_the_options_page_lists_the_declared_options_and_their_defaults():
+    page = (ROOT / "docs/options.md").read_text(encoding="utf-8")
+    documented, config = dict(re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", page, re.M)), Config()
+    assert set(OPTIONS) <= set(documented) == set(config) - {"solver_options"}
+    for name, default in documented.items():
+        assert (config[name] or None) == (ast.literal_eval(default) or None), name
+
+
+def test_the_public_names_are_documented():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert [name for name in pyomo_cdt.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_readme_example():
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)
+    exec(code[1], names := {})
+    assert names["m"].x.value == pytest.approx(WELL_X)

@@ -1,4 +1,4 @@
-"""Seeded instances for the benchmarks. Each has a model and the value that a solver should reach."""
+"""Seeded instances, each with a model and the value that a solver should reach."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -56,7 +56,7 @@ def ipopt_runs(model, starts, seed=0):
 
 
 def cvxpy_dual(model):
-    """The value and the time of the paper's dual SDP for a sum of squares, as one would write it."""
+    """The value and the time of the paper's dual SDP for a sum of squares, written by hand."""
     import cvxpy as cp
 
     problem = extract(model)

@@ -104,7 +104,8 @@ def targets():
     yield (
         "1,000 to 10,000 sensors",
         "at most 20 times the time, 12 times the memory",
-        f"{seconds / fewer_seconds:.1f} times the time, {memory / less_memory:.1f} times the memory",
+        f"{seconds / fewer_seconds:.1f} times the time, "
+        f"{memory / less_memory:.1f} times the memory",
     )
     extraction, writer = isolated(extraction_and_writer, large)
     yield (

@@ -48,7 +48,6 @@ def compare(model, describe=lambda solved: "", **options):
         (solver_name().split()[0], local, "local", middle - started),
         ("cdt", model, verdict, time.perf_counter() - middle),
     ]:
-        print(
-            f"{name:6}objective {objective(solved):<14.6g}{status:16}{seconds:5.1f} s  {describe(solved)}"
-        )
+        result = f"objective {objective(solved):<14.6g}{status:16}"
+        print(f"{name:6}{result}{seconds:5.1f} s  {describe(solved)}")
     return Comparison(local, model, verdict)

@@ -22,9 +22,12 @@ STARTS = {
 # variables and equations: the paper's objective after 50 steps with rho = 0.1, before refinement
 TABLE_2 = {(20, 25): 4.4e-8, (30, 35): 8.0e-6, (40, 50): 2.3e-5, (50, 60): 3.3e-4}
 # The true positions of Example 5.2, in units of 1e-4. The first six are those of Example 5.1.
-EAST = "5818 791 7342 1936 8506 4301 9846 3429 2070 6176 1644 6533 6673 2161 7701 1894 8786 4776 2370 2197"
-NORTH = "968 91 8470 6169 7257 2720 5671 3741 6663 5756 2955 2237 8736 6226 3595 1458 8741 6487 5215 249"
-POSITIONS = np.array([EAST.split(), NORTH.split()], float).T / 1e4
+DIGITS = """
+    5818 0968  0791 0091  7342 8470  1936 6169  8506 7257  4301 2720  9846 5671
+    3429 3741  2070 6663  6176 5756  1644 2955  6533 2237  6673 8736  2161 6226
+    7701 3595  1894 1458  8786 8741  4776 6487  2370 5215  2197 0249
+"""
+POSITIONS = np.array(DIGITS.split(), float).reshape(-1, 2) / 1e4
 
 
 def example_4_1(start):

@@ -53,6 +53,10 @@ def _is_done(planner: Planner, record: Record) -> bool:
     return record.is_closed if planner is strategy.prove else record.is_settled
 
 
+def _part(columns: Array, search: Search) -> Part:
+    return Part(columns, search.scaled, search.record, search.tools)
+
+
 class _Solve:
     def __init__(self, problem: Problem, start: Array, sense: int, run: Run) -> None:
         self.problem, self.start, self.sense, self.run = problem, start, sense, run
@@ -137,10 +141,8 @@ class _Solve:
             run.progress("parts", f"{planner.__name__}: {done} of {len(searches)} done")
 
     def outcome(self) -> Outcome:
-        pieces = [Part(columns, s.scaled, s.record, s.tools) for columns, s in self.parts]
-        whole = self.whole and Part(
-            np.arange(self.problem.n), self.whole.scaled, self.whole.record, self.whole.tools
-        )
+        pieces = [_part(columns, search) for columns, search in self.parts]
+        whole = None if self.whole is None else _part(np.arange(self.problem.n), self.whole)
         complete = len(pieces) == self.components.count
         return judge(self.problem, pieces, complete, whole, self.run)
 

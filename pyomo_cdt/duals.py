@@ -73,7 +73,7 @@ def dual_sdp(search: Search) -> None:
 
 
 def saddle(search: Search) -> None:
-    """Algorithm 2: the saddle iteration and refinement, from further starts if it proves nothing."""
+    """Algorithm 2: the saddle iteration and refinement, from further starts until a proof."""
     problem, run = search.problem, search.run
     sdp, to_scaled = DualSdp(problem, proximal=True), search.scaled.size**2 / search.scaled.unit
     x = nudged(problem, filled(problem, search.start), run)

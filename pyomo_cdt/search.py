@@ -116,9 +116,13 @@ class Search:
     def _follow_escape(self) -> None:
         record, problem = self.record, self.problem
         if record.x is None:
+            record.offer(
+                nudged(problem, filled(problem, self.start), self.run), "start", is_rough=True
+            )
+        if record.x is None:
             record.offer(self.tools.feasible_point(self.run), "local solve")
         ray = None if record.x is None else falling_ray(problem, record.x, record.escape)
-        if ray is not None:
+        if ray is not None and record.x is not None:
             record.is_unbounded = True
             record.offer(record.x + ESCAPED / 1e3 * ray, "ray")
 

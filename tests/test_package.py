@@ -39,7 +39,8 @@ def test_data_flows_one_way_and_only_two_packages_know_pyomo():
 
 
 def test_importing_loads_no_numerical_library():
-    code = "import sys, pyomo.environ; a = {*sys.modules}; import pyomo_cdt; print(*{*sys.modules} - a)"
+    code = "import sys, pyomo.environ; old = {*sys.modules}; import pyomo_cdt\n"
+    code += "print(*{*sys.modules} - old)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "pyomo_cdt" in loaded and not {"numpy", "scipy", "cvxpy", "cyipopt"} & {*loaded}
 

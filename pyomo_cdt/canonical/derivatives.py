@@ -80,7 +80,7 @@ class Derivatives:
         self._by_form = Assembler(self._row, self._this, (q.m, count))
         self._middle = Assembler(self._this, self._other, (count, count))
         self.is_dense = self._suits_blas() if is_dense is None else is_dense
-        self._forms = dense(q.forms) if self.is_dense else q.forms
+        self._forms: Matrix = dense(q.forms) if self.is_dense else q.forms
         self._linear = dense(q.linear) if self.is_dense else q.linear
         self._transposes = q.forms.T.tocsr(), q.linear.T.tocsr()
 

@@ -10,7 +10,7 @@ from pyomo_cdt.numerics.arrays import Array, Sparse
 
 @dataclass(frozen=True, eq=False)
 class CanonicalProblem(Problem):
-    """A problem with the names of its variables. The model's objective is ``sense`` times its own."""
+    """A problem with named variables. The model's objective is ``sense`` times its own."""
 
     names: tuple[str, ...] = ()
     sense: int = 1

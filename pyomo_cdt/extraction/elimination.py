@@ -94,7 +94,7 @@ def _definition(
         elif linear:
             suits = free and (len(poly) <= SHORT or not curved)
         else:
-            # The row of a variable that nothing uses may still confine the argument of a root or log.
+            # An unused variable's row may still confine the argument of a root or a log.
             needed = curved or symbol in reading.objective
             suits = symbol not in uses.multiplied and (
                 needed or (free and _is_polynomial(reading, poly))

@@ -45,9 +45,9 @@ def _centre(algebra: Algebra, poly: Poly) -> dict[int, float]:
         return {}
     entries = [(k, s, c) for k, form in enumerate(forms) for s, c in form if s != ONE]
     rows, symbols, values = zip(*entries)
-    symbols, columns = np.unique(symbols, return_inverse=True)
-    matrix = csr(values, rows, columns, (len(forms), len(symbols)))
-    return dict(zip(symbols.tolist(), rough_least_squares(matrix, -offsets, 1e-15).tolist()))
+    used, columns = np.unique(symbols, return_inverse=True)
+    matrix = csr(values, rows, columns, (len(forms), len(used)))
+    return dict(zip(used.tolist(), rough_least_squares(matrix, -offsets, 1e-15).tolist()))
 
 
 class Expander:

@@ -122,7 +122,7 @@ def _sizes(polynomial: Monomials) -> tuple[float, dict[int, float]]:
     logs = np.log2(np.abs([polynomial[monomial] for monomial in present]))
     say = np.array([len(set(m)) == 1 for m in present]) + 0.2
     fitted = np.linalg.lstsq(say[:, None] * powers, -say * logs, rcond=None)[0]
-    unit, *lengths = (2.0 ** np.round(fitted)).tolist()
+    unit, *lengths = np.exp2(np.round(fitted)).tolist()
     return unit, dict(zip(letters, lengths))
 
 

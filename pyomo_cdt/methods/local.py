@@ -52,7 +52,7 @@ class Local:
     def refine(
         self, x: Array, run: Run, steps: int = 1000, warm: bool = True, box: Box | None = None
     ) -> Array:
-        """The same by Ipopt, or SciPy in its place. Within a ``box``, integers may be fractional."""
+        """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
         nlp, short = self._nlp
         start, lower, upper = self._prepared(x, short.problem, box)
         if (lower == upper)[: self.problem.n][~self.problem.is_derived].all():

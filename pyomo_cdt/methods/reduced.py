@@ -32,7 +32,8 @@ class ReducedNlp:
         rows = self._full.rows
         self._defines = np.isin(rows, problem.defined_by) | ~np.isin(rows, problem.constraints.rows)
         self.low, self.high = self._full.low[~self._defines], self._full.high[~self._defines]
-        self.jacobian_pattern = np.nonzero(np.ones((len(self.low), len(self.variables))))
+        rows, columns = np.nonzero(np.ones((len(self.low), len(self.variables))))
+        self.jacobian_pattern = rows, columns
         self.hessian_pattern = np.tril_indices(len(self.variables))
         self._x = self._point = np.zeros(0)
         self._chain: tuple[Array, Array, Array] | None = None

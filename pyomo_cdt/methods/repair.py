@@ -2,7 +2,8 @@
 
 Regions are solved again together, with all other points held, and each connected one is kept if it
 gained. A region starts from its seed mirrored in the plane of its neighbours, from a lift into more
-dimensions, through which a fold can open, from a random scatter, or from where another local minimum has it.
+dimensions, through which a fold can open, from a random scatter, or from where another local
+minimum has it.
 """
 
 from functools import cached_property

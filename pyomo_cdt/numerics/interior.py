@@ -118,8 +118,8 @@ class _Newton:
         solve = self._factorise()
         dz, dd, ds, dslack = self._direction(solve, -np.diag(spectrum), -slack[signed])
         forward, back = self._lengths(dz, dd, ds, dslack)
-        gap = np.vdot(np.diag(spectrum) + forward * dz, np.diag(spectrum) + back * dd)
-        gap += (slack + forward * dslack)[signed] @ (s + back * ds)[signed]
+        gap = float(np.vdot(np.diag(spectrum) + forward * dz, np.diag(spectrum) + back * dd))
+        gap += float((slack + forward * dslack)[signed] @ (s + back * ds)[signed])
         power = 1 + 2 * min(forward, back) ** 2
         mu = min(1.0, max(gap, 0) / self.gap) ** power * self.gap / (len(z) + len(s[signed]))
         second = dz @ dd

@@ -25,7 +25,7 @@ class Assembler:
 
 
 class OuterProducts:
-    """The entries of ``sum weight_k a_k b_k'`` for rows a and b of a matrix with a fixed pattern."""
+    """The entries of ``sum weight_k a_k b_k'`` for rows a and b of a matrix of fixed pattern."""
 
     def __init__(self, pattern: Sparse, left: Array, right: Array) -> None:
         self.owner, self._first, self._second = entry_pairs(pattern, left, right)

@@ -70,7 +70,7 @@ class ClassicSolver(LegacySolverWrapper, Solver):
 
 
 class _NoSolutions(SolutionSet):
-    """``pyomo solve --summary`` asks for the first solution without looking whether there is one."""
+    """``pyomo solve --summary`` asks for the first solution whether or not there is one."""
 
     def __call__(self, i: int = 1) -> Solution:
         return super().__call__(i) if len(self) else Solution()

@@ -120,7 +120,8 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
     )
     if verdict is Verdict.OPTIMAL:
         source = outcome.proved_by or "evaluation"
-        return f"The objective {value:.10g} is proved globally optimal (bound {bound:.10g} by {source})."
+        evidence = f"bound {bound:.10g} by {source}"
+        return f"The objective {value:.10g} is proved globally optimal ({evidence})."
     known = "no bound"
     if np.isfinite(bound):
         known = f"bound {bound:.10g}" + (f", gap {abs(1 - bound / value):.2%}" if value else "")

@@ -105,7 +105,7 @@ class Checker:
         gradient[flat] = error[flat] = 0
         step = solve(gradient)
         drop = (abs(gradient @ step) ** 0.5 + abs(error @ solve(error)) ** 0.5) ** 2 / 2
-        bound = self._value(s, x) - drop * (1 + self._allowance)
+        bound = self._value(s, x) - float(drop) * (1 + self._allowance)
         return (
             Certificate(bound, x - step, None if flat.any() else solve) if bound > -np.inf else None
         )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cdt.methods import coordinates
+from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.numerics.arrays import Array, largest, selection
 from pyomo_cdt.proof import structure
@@ -23,9 +24,10 @@ from pyomo_cdt.run import Run
 
 INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
 LARGEST_INTERIOR = 64  # variables for it, when the first-order method does not apply
-LARGEST_FIRST_ORDER = 150
+LARGEST_FIRST_ORDER = 250
 MOST_ENTRIES = 1e7  # of all rows as dense matrices
 LARGEST_TIGHTENING = 60  # variables that are each minimised and maximised by an LP
+SEARCH_SHARE = 0.3  # of the work on bounds, for local searches
 TOO_NARROW = 1e-8  # to branch on
 NAME = "branch and bound"
 
@@ -68,7 +70,8 @@ class Brancher:
         self._first_order = dense_enough and problem.n <= LARGEST_FIRST_ORDER
         fits = problem.m * problem.n**2 <= MOST_ENTRIES and self._curved.any()
         self.uses_sdp = bool(fits and (problem.n <= LARGEST_INTERIOR or self._first_order))
-        self._searches = self._calls = 0
+        self._searches = self._idle = 0
+        self._search_work = self._node_work = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Brancher, (self.tools,)
@@ -101,8 +104,8 @@ class Brancher:
         They hold every point of it that beats the incumbent. A single one with the same depth
         means that no split can help.
         """
+        started = run.work
         run.work += 3e-3
-        self._calls += 1
         hint = np.zeros(self.problem.n) if record.x is None else self._smoothed.extend(record.x)
         box = self.propagate(node.lower, node.upper, record.value)
         if box is not None:
@@ -122,6 +125,7 @@ class Brancher:
         samples = None
         if use_sdp and node.bound < self._target(record):
             x, errors, samples = self._semidefinite(node, box, x, errors, hint, record, run)
+        self._node_work += run.work - started
         if node.bound < self._target(record):
             self._look_for_points(x, samples, node, record, run)
         if node.bound >= self._target(record):
@@ -218,15 +222,26 @@ class Brancher:
     ) -> None:
         tools, n = self.tools, self.tools.problem.n
         before = record.value
-        if record.offer(x[:n], NAME, is_rough=True) < before - record.tie:
-            self._searches = 0
+        improved = record.offer(x[:n], NAME, is_rough=True) < before - record.tie
         if samples is not None and coordinates.suits(tools.problem):
             record.offer(tools.descend(samples, run), NAME, is_minimum=True)
-        elif self._searches**2 <= self._calls * (4 if record.x is None else 1):
-            self._searches += 1
-            start = x if samples is None or self._searches % 2 else samples[0]
-            start = start.clip(node.lower, node.upper)[:n]
-            record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
+            return
+        # Searches get a share of the work that shrinks while they find nothing.
+        share = SEARCH_SHARE * (3 if record.x is None else 1) / (1 + self._idle / 50)
+        while improved or self._search_work <= share * self._node_work:
+            started, before, improved = run.work, record.value, False
+            turn, self._searches = self._searches % 3, self._searches + 1
+            start = (x if samples is None or not turn else samples[self._searches % len(samples)])[
+                :n
+            ]
+            start = (
+                random_start(tools.problem, run)
+                if turn == 2
+                else start.clip(node.lower[:n], node.upper[:n])
+            )
+            value = record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
+            self._idle = 0 if value < before - record.tie else self._idle + 1
+            self._search_work += run.work - started + 2e-3
 
     def _split(self, node: Node, x: Array, errors: Array, before: Box) -> list[Node]:
         lower, upper, step = node.lower, node.upper, self.lattice.step

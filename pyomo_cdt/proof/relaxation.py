@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
-from pyomo_cdt.numerics.arrays import Array, dense, finite, largest, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, dense, finite, largest, scale_rows
 from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
 from pyomo_cdt.numerics.rows import DenseRows
 from pyomo_cdt.numerics.splitting import Split, solve_splitting
@@ -131,7 +131,7 @@ class _Posed:
         node: Relaxation,
         rows: Array,
         sizes: Array,
-        cuts: Array,
+        cuts: Sparse,
         cut_sizes: Array,
         equal: Array,
     ) -> None:
@@ -178,7 +178,7 @@ class _Posed:
         rows[:, 0] = 0
         return np.vstack([np.eye(1, rows.shape[1]), rows])
 
-    def sparse_rows(self) -> Array:
+    def sparse_rows(self) -> Sparse:
         rows = sp.vstack([sp.csr_matrix(self._rows), self._cuts], format="csr")[self._index]
         rows = scale_rows(self._factors, rows)
         rows.data[rows.indices == 0] = 0
@@ -230,7 +230,7 @@ class _Posed:
         return -np.inf if np.isnan(bound) else bound
 
     def lagrangian(self, s: Array, prices: Array) -> tuple[BoxedQuadratic, float]:
-        """A quadratic and a constant whose sum is below ``s[0]`` times the objective on the node."""
+        """A quadratic and a constant whose sum is at most ``s[0]`` times the objective."""
         problem, frame = self._node.problem, self._node.frame
         flat = ~frame.is_bounded & ~problem.quadratics.in_products[frame.variables]
         if flat.any():

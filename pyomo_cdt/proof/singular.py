@@ -6,11 +6,12 @@ rounding here: either G is a sum of squares as written, or the arithmetic is exa
 
 from collections import defaultdict
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, add_up
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
 from pyomo_cdt.numerics.symmetric import Solve
 
 LARGEST_EXACT = 20  # variables
@@ -47,7 +48,7 @@ def exact_minimum(q: Quadratics, s: Array) -> float:
     one = q.n
     matrix: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
 
-    def entries(rows: Array, constants: Array, k: int) -> list[tuple[int, Fraction]]:
+    def entries(rows: Sparse, constants: Array, k: Any) -> list[tuple[int, Fraction]]:
         row = rows[k]
         return [*zip(row.indices.tolist(), map(Fraction, row.data)), (one, Fraction(constants[k]))]
 

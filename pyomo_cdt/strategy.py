@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from pyomo_cdt import duals
+from pyomo_cdt.methods import coordinates
 from pyomo_cdt.search import Search
 
 Plan = Iterator[tuple[str, Callable[[], None]]]
@@ -45,7 +46,7 @@ def find(search: Search) -> Plan:
     if search.has_start and problem.has_only_bounds and not problem.integer.any():
         yield "local solve", search.from_start_by_ipopt
     tree_follows = search.method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
-    few = tools.is_network or (tree_follows and not tools.lifts_well)
+    few = tools.is_network or coordinates.suits(problem) or (tree_follows and not tools.lifts_well)
     if not search.looks_unfolded:
         yield "restarts", partial(search.restarts, 3 if few else 10)
 

@@ -17,7 +17,6 @@ from pyomo_cdt.numerics.arrays import (
     Array,
     Matrix,
     Sparse,
-    add_up,
     dense,
     row_of_entries,
     scale_rows,
@@ -75,10 +74,13 @@ class Derivatives:
         self.quadratics = q = quadratics
         self._curved = np.zeros(q.m, bool) if curved is None else curved
         count = len(q.offsets)
-        self._row, self._weight = np.tile(q.row, 2), np.tile(q.weight, 2)
-        self._this, self._other = np.append(q.left, q.right), np.append(q.right, q.left)
-        self._by_form = Assembler(self._row, self._this, (q.m, count))
-        self._middle = Assembler(self._this, self._other, (count, count))
+        row, weight = np.tile(q.row, 2), np.tile(q.weight, 2)
+        this, other = np.append(q.left, q.right), np.append(q.right, q.left)
+        self._by_form = Assembler(row, this, (q.m, count))  # dq/du, which is linear in u
+        self._from_forms = self._by_form.data_map(weight, other, count)
+        self._middle = Assembler(this, other, (count, count))  # W, which is linear in s
+        self._from_multipliers = self._middle.data_map(weight, row, q.m)
+        self._is_square = self._middle.rows == self._middle.columns
         self.is_dense = self._suits_blas() if is_dense is None else is_dense
         self._forms: Matrix = dense(q.forms) if self.is_dense else q.forms
         self._linear = dense(q.linear) if self.is_dense else q.linear
@@ -115,15 +117,19 @@ class Derivatives:
             else None
         )
 
+    @cached_property
+    def _of_first_row(self) -> Array:
+        return self._from_multipliers @ np.eye(1, self.quadratics.m).ravel()
+
     def jacobian(self, x: Array) -> Matrix:
         u = self._forms @ x + self.quadratics.offsets
-        by_form = self._by_form(self._weight * u[self._other])
+        by_form = self._by_form.filled(self._from_forms @ u)
         return self._plan.jacobian(by_form) if self._plan else by_form @ self._forms + self._linear
 
     def gradient(self, x: Array, s: Array) -> Array:
         """The gradient of ``s'q(x)``."""
         u = self._forms @ x + self.quadratics.offsets
-        pull = add_up(self._this, self._weight * s[self._row] * u[self._other], len(u))
+        pull = self._middle.filled(self._from_multipliers @ s) @ u
         return self._transposes[0] @ pull + self._transposes[1] @ s
 
     def hessian(
@@ -138,12 +144,10 @@ class Derivatives:
         ``convexified`` leaves out the squares of negative weight, and the products of different
         forms in every row but the first: Gauss-Newton with the safe part of G.
         """
-        values = self._weight * s[self._row]
+        data = self._from_multipliers @ s
         if convexified:
-            values = np.where((self._this == self._other) | (self._row == 0), values, 0.0)
-        middle = self._middle(values)
-        if convexified:
-            middle.data[(self._middle.rows == self._middle.columns) & (middle.data < 0)] = 0
+            data = np.where(self._is_square, data.clip(0), s[0] * self._of_first_row)
+        middle = self._middle.filled(data)
         if self.is_dense:
             core = self._forms.T @ (middle @ self._forms)
             if second is not None:

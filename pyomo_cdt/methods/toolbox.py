@@ -103,7 +103,7 @@ class Toolbox:
         """The local minimum from one more start, of a kind that goes round; and the work done."""
         problem = self.problem
         if coordinates.suits(problem):
-            x = np.array([random_start(problem, run) for _ in range(SAMPLES)])
+            x = run.rng.uniform(problem.lower, problem.upper, (SAMPLES, problem.n))
         elif self.is_network and number % 2 == 0:
             assert self.geometry is not None
             x = self.geometry.variables(build_up(self.geometry, run))

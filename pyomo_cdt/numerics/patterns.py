@@ -19,9 +19,16 @@ class Assembler:
         self.pattern = sp.csr_matrix((np.ones(len(keys)), self.columns, starts), shape=shape)
 
     def __call__(self, values: Array) -> Sparse:
+        return self.filled(add_up(self._places, values, len(self.rows)))
+
+    def filled(self, data: Array) -> Sparse:
         matrix = copy.copy(self.pattern)
-        matrix.data = add_up(self._places, values, len(self.rows))
+        matrix.data = data
         return matrix
+
+    def data_map(self, factors: Array, sources: Array, width: int) -> Sparse:
+        """The matrix that takes v to the data for the values ``factors * v[sources]``."""
+        return csr(factors, self._places, sources, (len(self.rows), width))
 
 
 class OuterProducts:

@@ -32,7 +32,7 @@ class Newton:
         self.derivatives = Derivatives(q, np.arange(q.m) > 0)
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
-            self._step_work = 3e-4 + 3e-8 * len(q.row) + 2e-10 * (q.n + q.m) * q.n**2
+            self._step_work = 3e-4 + 3e-8 * len(q.row) + 1e-10 * (q.n + q.m + len(q.offsets)) * q.n**2
         else:
             self._step_work = 2e-3 + 2e-7 * float(
                 (self.derivatives.row_lengths.clip(0, 200) ** 2).sum()

@@ -2,6 +2,7 @@
 
 import io
 import time
+import warnings
 
 import numpy as np
 from pyomo.repn.plugins.nl_writer import NLWriter
@@ -69,5 +70,7 @@ def cvxpy_dual(model):
     corner[0, 0] = 1
     inequality = cp.reshape(matrices @ s, (size, size), order="C") + g * corner >> 0
     program = cp.Problem(cp.Maximize(-factor * g - cp.sum_squares(s) / 4), [inequality])
-    program.solve(solver="CLARABEL")
+    with warnings.catch_warnings():  # Clarabel ends a little short of its full accuracy
+        warnings.simplefilter("ignore")
+        program.solve(solver="CLARABEL")
     return program.value / factor**2, time.perf_counter() - started

@@ -113,16 +113,16 @@ def targets():
         "at most twice Pyomo's NL writer",
         f"{extraction:.1f} s against {writer:.1f} s: {extraction / writer:.2f} times",
     )
-    hundred = Network(100, 4, 1e-3)
-    (bound, seconds), (peer, peer_seconds) = (
-        isolated(f, hundred) for f in (checked_dual, plain_dual)
-    )
-    yield (
-        "Checked dual bound, 100 sensors",
-        "10 times faster than cvxpy with Clarabel",
-        f"{bound:.4e} in {seconds:.2f} s against {peer:.4e}, unchecked, in {peer_seconds:.1f} s: "
-        f"{peer_seconds / seconds:.0f} times faster",
-    )
+    for degree in (17, 29):  # a sparse network, and one with the paper's reach of 0.3
+        hundred = Network(100, 4, 1e-3, degree=degree)
+        bound, seconds = isolated(checked_dual, hundred)
+        peer, peer_seconds = isolated(plain_dual, hundred)
+        yield (
+            f"Checked dual bound, 100 sensors, {len(hundred.first)} distances",
+            "10 times faster than cvxpy with Clarabel",
+            f"{bound:.4e} in {seconds:.2f} s against {peer:.4e}, unchecked, in "
+            f"{peer_seconds:.1f} s: {peer_seconds / seconds:.0f} times faster",
+        )
     verdict, error, seconds, memory = isolated(solve_long_sum, 20_000)
     yield (
         "`(sum(x)**2 - 4)**2` plus a separable quadratic, 20,000 variables",

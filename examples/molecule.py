@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from comparison import compare
 
-BOND, ANGLE, CUTOFF = 1.5, np.radians(110), 5.5  # angstrom, between bonds, angstrom
+BOND, ANGLE, CUTOFF = 1.5, np.radians(110), 4.5  # angstrom, between bonds, angstrom
 
 
 def chain(count, rng):

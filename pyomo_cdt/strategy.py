@@ -29,20 +29,18 @@ def find(search: Search) -> Plan:
     """Look for the global minimum. Each new best point is checked by its own multipliers."""
     problem, tools = search.problem, search.tools
     yield "intervals", search.check_intervals
-    if search.method in ("sdp", "saddle"):
-        yield (
-            search.method,
-            partial(duals.dual_sdp if search.method == "sdp" else duals.saddle, search),
-        )
+    if search.method == "sdp":
+        yield "sdp", partial(duals.dual_sdp, search)
+    elif search.method == "saddle":
+        yield "saddle", partial(duals.saddle, search)
+    elif search.method == "lowrank":
+        yield "lowrank", search.from_structure
     if search.method == "auto":  # also when the SDP solver has just failed
         yield from first_look(search)
-    else:
-        if search.method == "lowrank":
-            yield "lowrank", search.from_structure
-        if search.has_start or search.record.x is None or not search.record.is_polished:
-            yield "local solve", search.from_start
-        if search.method != "lowrank":
-            return
+    elif search.has_start or search.record.x is None:
+        yield "local solve", search.from_start
+    if search.method in ("sdp", "saddle"):
+        return
     if search.has_start and problem.has_only_bounds and not problem.integer.any():
         yield "local solve", search.from_start_by_ipopt
     tree_follows = search.method == "auto" and search.wants_proof and problem.n <= BRANCHABLE
@@ -54,11 +52,8 @@ def find(search: Search) -> Plan:
 def prove(search: Search) -> Plan:
     """Close the gap, or find a first feasible point, or show that there is none."""
     method, problem, record = search.method, search.problem, search.record
-    if (
-        not problem.is_canonical
-        or record.diverges
-        or (record.x is not None and not search.wants_proof)
-    ):
+    needed = search.wants_proof or (problem.is_canonical and record.x is None)
+    if not needed or record.diverges:
         return
     has_geometry = search.tools.geometry is not None
     too_large_to_branch = search.tools.lifts_well and problem.n > BRANCHABLE

@@ -44,7 +44,7 @@ def dask_executor():
         LocalCluster(host="127.0.0.1", scheduler_port=0, **options) as cluster,
         Client(cluster) as client,
     ):
-        yield client.get_executor(pure=False)
+        yield client.get_executor()
 
 
 EXECUTORS = {

@@ -91,7 +91,6 @@ def test_repair_opens_a_fold(most_work, run):
     assert network.is_solved_by(problem.objective(scaled.outward(mended)))
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_dual_bounds_against_cvxpy(monkeypatch):
     network = Network(30, 4, 1e-3)
     expected = cvxpy_dual(network.model())[0]

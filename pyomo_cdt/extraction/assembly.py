@@ -191,7 +191,10 @@ def _outers(terms: list[Term]) -> tuple[Outer, ...]:
     rows: dict[type[Outer], list[int]] = defaultdict(list)
     for k, term in enumerate(terms):
         rows[term.kind].append(k)
-    weights, parameters = np.array([t.weight for t in terms]), np.array([t[3] for t in terms])
+    weights, parameters = (
+        np.array([t.weight for t in terms]),
+        np.array([t.parameter for t in terms]),
+    )
     return tuple(
         kind(*(np.array(which) + 1, weights[which], parameters[which])[: len(fields(kind))])
         for kind, which in rows.items()

@@ -57,7 +57,9 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
     squares: Poly = {}
     others = []
     for term in terms:
-        if term.kind is Square and not any(s in algebra.atoms for s in algebra.mentioned(term[1])):
+        if term.kind is Square and not any(
+            s in algebra.atoms for s in algebra.mentioned(term.argument)
+        ):
             add_into(squares, algebra.square(term.argument), term.weight)
         else:
             others.append(term)

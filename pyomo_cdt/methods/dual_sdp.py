@@ -92,7 +92,7 @@ class DualSdp:
     def __init__(self, problem: Problem, proximal: bool = False) -> None:
         import cvxpy as cp
 
-        self._cp, self._proximal = cp, proximal
+        self._proximal = proximal
         self._problem = problem = with_bound_rows(problem)
         n, size = problem.n, problem.n + 1
         expanded, each = problem.quadratics.expanded().T.tocsc(), np.arange(n)

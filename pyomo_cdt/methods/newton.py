@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.derivatives import LONG, Derivatives
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import EPS, Array, largest
@@ -32,11 +32,11 @@ class Newton:
         self.derivatives = Derivatives(q, np.arange(q.m) > 0)
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
-            self._step_work = 3e-4 + 3e-8 * len(q.row) + 1e-10 * (q.n + q.m + len(q.offsets)) * q.n**2
+            rows = q.n + q.m + len(q.offsets)
+            self._step_work = 3e-4 + 3e-8 * len(q.row) + 1e-10 * rows * q.n**2
         else:
-            self._step_work = 2e-3 + 2e-7 * float(
-                (self.derivatives.row_lengths.clip(0, 200) ** 2).sum()
-            )
+            lengths = self.derivatives.row_lengths.clip(0, LONG)
+            self._step_work = 2e-3 + 2e-7 * float(lengths @ lengths)
 
     def minimise(
         self,

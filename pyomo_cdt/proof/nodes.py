@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +12,15 @@ import numpy as np
 from pyomo_cdt.methods import coordinates
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.methods.toolbox import Toolbox
-from pyomo_cdt.numerics.arrays import Array, largest, selection
+from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.proof import structure
+from pyomo_cdt.proof.branching import Node, Splitter
 from pyomo_cdt.proof.cuts import NO_CUTS
 from pyomo_cdt.proof.envelopes import Envelopes
 from pyomo_cdt.proof.intervals import Box, Propagator
 from pyomo_cdt.proof.record import Record
 from pyomo_cdt.proof.relaxation import Lifted, Relaxation, Solution
-from pyomo_cdt.proof.rounds import WarmStart, first_order_rounds, interior_rounds
+from pyomo_cdt.proof.rounds import first_order_rounds, interior_rounds
 from pyomo_cdt.run import Run
 
 INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
@@ -28,23 +29,7 @@ LARGEST_FIRST_ORDER = 250
 MOST_ENTRIES = 1e7  # of all rows as dense matrices
 LARGEST_TIGHTENING = 60  # variables that are each minimised and maximised by an LP
 SEARCH_SHARE = 0.3  # of the work on bounds, for local searches
-TOO_NARROW = 1e-8  # to branch on
 NAME = "branch and bound"
-
-
-@dataclass(order=True)
-class Node:
-    bound: float
-    lower: Array = field(compare=False)
-    upper: Array = field(compare=False)
-    depth: int = field(default=0, compare=False)
-    cuts: Array = field(default_factory=lambda: NO_CUTS, compare=False)
-    warm: WarmStart | None = field(default=None, compare=False)
-
-    @property
-    def bytes(self) -> int:
-        arrays = [self.lower, self.upper, self.cuts, *(self.warm[:-1] if self.warm else ())]
-        return 500 + sum(array.nbytes for array in arrays)  # type: ignore[union-attr]
 
 
 class Brancher:
@@ -55,17 +40,10 @@ class Brancher:
         self.problem = problem = self._smoothed.problem
         self.lattice, self._grain = structure.lattice(problem), structure.grain(problem)
         self.propagate = Propagator(problem, self.lattice)
-        self._pairs = structure.complementary_pairs(problem)
         self._curved = problem.quadratics.in_products.copy()
         for term in problem.terms:
             self._curved[problem.quadratics.linear[term.rows].indices] = True
-        auxiliary = np.flatnonzero(problem.defined_by >= 0)
-        parents = (problem.quadratics.incidence() != 0)[problem.defined_by[auxiliary]].T
-        parents = parents - selection(auxiliary, problem.n).T
-        self._parents = parents @ selection(auxiliary, problem.n) / 2
-        self._candidates = (self._curved | (parents @ np.ones(len(auxiliary)) > 0)) & (
-            problem.defined_by < 0
-        )
+        self._split = Splitter(problem, self.lattice, self._curved)
         dense_enough = 2 * self._curved.sum() >= problem.n and not problem.terms
         self._first_order = dense_enough and problem.n <= LARGEST_FIRST_ORDER
         fits = problem.m * problem.n**2 <= MOST_ENTRIES and self._curved.any()
@@ -102,7 +80,7 @@ class Brancher:
         """The nodes that replace this one.
 
         They hold every point of it that beats the incumbent. A single one with the same depth
-        means that no split can help.
+        is closed, or cannot be split.
         """
         started = run.work
         run.work += 3e-3
@@ -133,7 +111,9 @@ class Brancher:
         node.lower, node.upper = self.lattice.snap(node.lower, node.upper)
         if (node.lower > node.upper).any():
             return []
-        return self._split(node, x.clip(node.lower, node.upper), errors, box)
+        children = self._split(node, x.clip(node.lower, node.upper), errors)
+        shrunk = (node.upper - node.lower < (box.upper - box.lower) / 2).any()
+        return children or [replace(node, depth=node.depth + bool(shrunk))]
 
     def _tightened(self, box: Box, depth: int, hint: Array, record: Record, run: Run) -> Box | None:
         """Bound free variables by LPs and by the dual ellipsoid, and all of them near the root."""
@@ -242,48 +222,3 @@ class Brancher:
             value = record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
             self._idle = 0 if value < before - record.tie else self._idle + 1
             self._search_work += run.work - started + 2e-3
-
-    def _split(self, node: Node, x: Array, errors: Array, before: Box) -> list[Node]:
-        lower, upper, step = node.lower, node.upper, self.lattice.step
-
-        def child(j: int, low: float, high: float) -> Node:
-            new = replace(node, lower=lower.copy(), upper=upper.copy(), depth=node.depth + 1)
-            new.lower[j], new.upper[j] = max(low, lower[j]), min(high, upper[j])
-            return new
-
-        width = upper - lower
-        pairs = [
-            (np.abs(x[j] - v).prod(), k)
-            for k, (j, v) in enumerate(self._pairs)
-            if (width[j] > TOO_NARROW).all()
-        ]
-        if pairs and (max(pairs)[0] > 1e-9 or np.isinf(width).any()):
-            ends = zip(*self._pairs[max(pairs)[1]])
-            return [child(j, v - 1e-13 * abs(v), v + 1e-13 * abs(v)) for j, v in ends]
-        place = np.where(step > 0, (x - self.lattice.origin) / step, 0.0)
-        fraction = np.abs(place - np.round(place))
-        usable = (self._candidates | (step > 0)) & (width > TOO_NARROW * (1 + np.abs(x)))
-        if not usable.any():
-            shrunk = (width < (before.upper - before.lower) / 2).any()
-            return [replace(node, depth=node.depth + 1) if shrunk else node]
-        for _ in range(3):  # an auxiliary variable passes its error on to those that define it
-            errors = errors * self._candidates + self._parents @ errors
-        score = errors / (largest(errors[usable]) or 1.0)
-        if fraction[usable].max() > 1e-3:
-            score = np.where(fraction > 1e-3, 2 + score * fraction + 0.1 * fraction, score)
-        elif largest(errors[usable]) < 1e-12:
-            score = width.clip(0, 1e30)
-        j = int(np.where(usable, score, -1).argmax())
-        if step[j]:
-            cut = self.lattice.origin[j] + step[j] * (np.floor(place[j]) + 0.5)
-            cut = np.clip(cut, lower[j] + step[j] / 2, upper[j] - step[j] / 2)
-        elif np.isfinite(width[j]):
-            cut = np.clip(
-                (3 * x[j] + lower[j] + width[j] / 2) / 4,
-                lower[j] + width[j] / 5,
-                upper[j] - width[j] / 5,
-            )
-        else:
-            away = np.isinf(upper[j]) * 1.0 - np.isinf(lower[j])
-            cut = x[j] + away * (1 + abs(x[j]))
-        return [child(j, -np.inf, cut), child(j, cut, np.inf)]

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_cdt.proof.nodes import NAME, Brancher, Node
+from pyomo_cdt.proof.branching import Node
+from pyomo_cdt.proof.nodes import NAME, Brancher
 from pyomo_cdt.proof.record import Record
 from pyomo_cdt.run import Run
 

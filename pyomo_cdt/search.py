@@ -191,6 +191,8 @@ class Search:
             (self.tools, number, run.branch(quiet=run.executor is not None)) for number in count()
         )
         budget = RESTART_WORK * max(record.tolerance.share, 0.05)
+        if record.x is not None and not self.problem.has_only_bounds and run.work > RESTART_WORK:
+            return  # from a random start, Ipopt would take longer still
         for number, (x, spent) in enumerate(run.map(Toolbox.restart, tasks), 1):
             before = record.value
             best, value = record.x, self.offer(x, "restart")

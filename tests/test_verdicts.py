@@ -12,7 +12,7 @@ import pyomo_cdt
 from pyomo_cdt.proof import nodes, tree
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 3297, 3337])
 def test_a_slice_of_the_soundness_sweep(seed):
     _, found, fault = sweep.judge(seed, {"node_limit": 150})
     assert fault is None

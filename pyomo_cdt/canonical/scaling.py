@@ -49,7 +49,9 @@ def scale(problem: Problem) -> Scaled:
         centre, size = _from_distances(geometry)
     else:
         centre = _centre(problem)
-        size = np.minimum(_fitted_sizes(problem, centre), _half_widths(problem))
+        size = np.minimum(
+            _fitted_sizes(problem, centre * ~problem.is_derived), _half_widths(problem)
+        )
     size = np.where(problem.integer, 1.0, 2.0 ** np.round(np.log2(size)))
     for link in problem.links:
         centre[link.variables], size[link.variables] = 0, 1
@@ -100,6 +102,9 @@ def _centre(problem: Problem) -> Array:
         ends, weights = np.append(q.left, q.right), np.tile(np.abs(q.weight), 2)
         say = np.sqrt(add_up(ends, weights, len(q.offsets)))
         centre = rough_least_squares(scale_rows(say, q.forms), -say * q.offsets, 1e-12)
+        # Where the pulls on a variable cancel, what is left is rounding and no offset.
+        pulls = q.absolute.forms.T @ (say**2 * np.abs(q.offsets))
+        centre[np.abs(centre) * (q.forms.power(2).T @ say**2) < CANCELLED * pulls] = 0
     centre = problem.project(centre)
     polynomial = problem.defined_by >= 0
     if polynomial.any() and not problem.links:

@@ -120,7 +120,7 @@ def dual(search: Search) -> None:
     problem, run, geometry, x = search.problem, search.run, search.tools.geometry, search.record.x
     if geometry is None or x is None:
         _staircase(search)
-    elif problem.m <= gram_sdp.MOST_ROWS:
+    elif problem.m <= gram_sdp.MOST_ROWS and geometry.points <= gram_sdp.MOST_POINTS:
         _check(search, gram_sdp.GramSdp(problem, geometry, x).multipliers(run), x, "dual SDP")
     elif geometry.is_distances:
         s = gram_sdp.patched_multipliers(problem, geometry, x, run.branch(share=0.7))

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, Sparse, largest, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, largest, row_of_entries, scale_rows
 
 SAME = 1e-12  # relative difference below which coefficients on two axes count as equal
 
@@ -111,10 +111,13 @@ def find_geometry(problem: Problem) -> Geometry | None:
     forms.sort_indices()
     if not np.diff(forms.indptr).all():
         return None
-    axes, axis = connected_components(abs(forms).T @ abs(forms), directed=False)
+    # Each variable of a form is joined to the form's first, which a long form does not make dense.
+    first = forms.indices[forms.indptr[:-1]]
+    joins = csr(np.ones(forms.nnz), first[row_of_entries(forms)], forms.indices, (q.n, q.n))
+    axes, axis = connected_components(joins, directed=False)
     if axes != dimension or (np.bincount(axis) * dimension != q.n).any():
         return None
-    on_axis = axis[forms.indices[forms.indptr[:-1]]]
+    on_axis = axis[first]
     order = np.lexsort((on_axis, q.row)).reshape(count, dimension)
     if (on_axis[order] != np.arange(dimension)).any():
         return None

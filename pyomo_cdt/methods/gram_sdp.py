@@ -16,6 +16,7 @@ from pyomo_cdt.numerics.rows import RankOneRows
 from pyomo_cdt.run import Run
 
 MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
+MOST_POINTS = 800  # and each step finds the eigenvalues of matrices of this order
 PATCH_ROWS = 500  # a larger problem is cut into patches of about this many
 ACCURACY = 2e-5  # for each row, which adds about 1/2 to the scaled objective
 

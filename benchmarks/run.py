@@ -163,8 +163,8 @@ def linear_algebra():
         yield f"{sensors}, {anchors}", *(f"{seconds:.2f} s" for seconds in times)
 
 
-def proofs():
-    for sensors in (20, 50, 100, 150, 200):
+def proofs(sizes=(20, 50, 75, 100)):
+    for sensors in sizes:
         networks = [
             Network(sensors, 4, 1e-3, seed, degree=max(18, sensors / 3)) for seed in range(4)
         ]

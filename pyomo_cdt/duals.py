@@ -136,13 +136,13 @@ def localisation(search: Search) -> None:
     # Without anchors the minimum has mirror images, so it cannot be localised.
     if geometry.points <= localise.LARGEST and geometry.offsets.any():
         localiser = localise.Localiser(search.problem, geometry, record.x, search.checker)
-        bound = localise.localise(localiser, _patience(search) / 2, search.run)
+        bound = localise.localise(localiser, _patience(search, PATIENCE / 2), search.run)
         record.raise_bound(bound, "localisation")
 
 
-def _patience(search: Search) -> float:
+def _patience(search: Search, least: float = PATIENCE) -> float:
     given = search.run.settings.time_limit or 0.0
-    return max(PATIENCE, given) * max(search.record.tolerance.share, 0.05)
+    return max(least, given) * max(search.record.tolerance.share, 0.05)
 
 
 def branching(search: Search) -> None:

@@ -66,11 +66,14 @@ def solve_interior(
     if program.smooth is not None:
         slack[signed.stop :] = -program.smooth.start
     best = point = Iterate(np.eye(size), height * np.eye(size), s, slack)
-    least, idle = np.inf, 0
+    least, residual, idle = np.inf, np.inf, 0
     for _ in range(MOST_STEPS):
         try:
             newton = _Newton(program, point, signed)
-            idle = 0 if newton.error < 0.9 * least else idle + 1
+            # From a start that is too small, the gap grows for as long as the residual falls.
+            nearer = 1e-3 < largest(newton.dual_residual) < 0.9 * residual
+            residual = largest(newton.dual_residual) if nearer else residual
+            idle = 0 if nearer or newton.error < 0.9 * least else idle + 1
             if newton.error < least:
                 best, least = point, newton.error
             if is_enough(point):

@@ -151,7 +151,8 @@ class _Atoms:
         links = []
         for (function, exponent), pairs in self._linked.items():
             rows, own = np.array(pairs).T
-            links.append(Link(function, exponent, rows, np.searchsorted(symbols, own)))
+            variables = np.asarray(np.searchsorted(symbols, own))
+            links.append(Link(function, exponent, rows, variables))
         return tuple(links)
 
 

@@ -56,7 +56,7 @@ class Localiser:
 
     def _sum(self, coefficients: Array) -> Array:
         """``sum coefficient_k A_k / 2``"""
-        return sum((arm.T * coefficients) @ arm for arm in self._arms)
+        return np.asarray(sum((arm.T * coefficients) @ arm for arm in self._arms))
 
     def _excesses(self, directions: Array) -> Array:
         """``e_k``, summed over the columns."""

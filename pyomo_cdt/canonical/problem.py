@@ -74,6 +74,13 @@ class Problem:
             derived[link.variables] = True
         return derived
 
+    @property
+    def is_curved(self) -> Array:
+        """Which rows lie under a term or a link: all but the objective's and the constraints'."""
+        curved = np.arange(self.m) > 0
+        curved[self.constraints.rows] = False
+        return curved
+
     def row_values(self, q: Array) -> Array:
         """What each row adds to the objective, given the values of the quadratics."""
         values = np.zeros(len(q))

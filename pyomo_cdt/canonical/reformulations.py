@@ -102,10 +102,8 @@ class Shortened:
         self._forms = np.diff(original.quadratics.forms.indptr) > LONG
         if self._forms.any():
             self.problem = _forms_as_variables(original, self._forms)
-        curved = np.arange(self.problem.m) > 0
-        curved[self.problem.constraints.rows] = False
         lengths = np.diff(self.problem.quadratics.incidence().indptr)
-        self._rows = np.flatnonzero(curved & (lengths > LONG))
+        self._rows = np.flatnonzero(self.problem.is_curved & (lengths > LONG))
         if len(self._rows):
             self.problem = _rows_as_variables(self.problem, self._rows)
 

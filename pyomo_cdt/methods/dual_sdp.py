@@ -68,8 +68,7 @@ def estimated_memory(problem: Problem) -> float:
     derivatives = Derivatives(problem.quadratics, is_dense=False)
     sizes = np.diff(problem.quadratics.forms.indptr).max(initial=0, keepdims=True)
     if not derivatives.long_forms.any():
-        pattern = 1.0 * (derivatives.pattern() != 0)
-        dominant = sp.csc_matrix(pattern + (problem.n + 1) * sp.identity(problem.n))
+        dominant = sp.csc_matrix(derivatives.pattern() + (problem.n + 1) * sp.identity(problem.n))
         counts = np.diff(sp.csc_matrix(qdldl.Solver(dominant).factors()[0]).indptr)
         sizes = counts[np.append(True, counts[:-1] != counts[1:] + 1)] + 1  # one a supernode
     return BYTES_PER_ENTRY * float((((sizes + 1.0) * (sizes + 2) / 2) ** 2).sum())

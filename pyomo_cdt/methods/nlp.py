@@ -17,9 +17,7 @@ from pyomo_cdt.numerics.symmetric import Symmetric
 class Nlp:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        curved = np.arange(problem.m) > 0
-        curved[problem.constraints.rows] = False
-        self.derivatives = Derivatives(problem.quadratics, curved)
+        self.derivatives = Derivatives(problem.quadratics, problem.is_curved)
         self._links = [link for link in problem.links if not link.is_implied]
         limits = problem.constraints
         self.rows = np.concatenate([limits.rows, *(link.rows for link in self._links)])

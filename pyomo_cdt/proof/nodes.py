@@ -211,14 +211,11 @@ class Brancher:
         while improved or self._search_work <= share * self._node_work:
             started, before, improved = run.work, record.value, False
             turn, self._searches = self._searches % 3, self._searches + 1
-            start = (x if samples is None or not turn else samples[self._searches % len(samples)])[
-                :n
-            ]
-            start = (
-                random_start(tools.problem, run)
-                if turn == 2
-                else start.clip(node.lower[:n], node.upper[:n])
-            )
+            if turn == 2:
+                start = random_start(tools.problem, run)
+            else:
+                start = x if samples is None or not turn else samples[self._searches % len(samples)]
+                start = start[:n].clip(node.lower[:n], node.upper[:n])
             value = record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
             self._idle = 0 if value < before - record.tie else self._idle + 1
             self._search_work += run.work - started + 2e-3

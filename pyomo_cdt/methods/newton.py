@@ -29,7 +29,7 @@ class Newton:
 
     def __init__(self, problem: Problem, most_work: float = MOST_WORK) -> None:
         q = problem.quadratics
-        self.derivatives = Derivatives(q, np.arange(q.m) > 0)
+        self.derivatives = Derivatives(q, problem.is_curved)
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
             rows = q.n + q.m + len(q.offsets)

@@ -44,7 +44,7 @@ class Toolbox:
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        return Derivatives(self.problem.quadratics, np.arange(self.problem.m) > 0)
+        return Derivatives(self.problem.quadratics, self.problem.is_curved)
 
     @cached_property
     def repairer(self) -> Repairer:

@@ -1,0 +1,230 @@
+"""Small models drawn from random expression trees with decimal data.
+
+A tree is a ``Fraction`` or a tuple ``(operator, *operands)``. The operators are ``var``, ``+``,
+``*``, ``/``, ``**``, the names in ``FUNCTIONS``, and three that say how their operand is held:
+``shared`` in a named ``Expression``, ``defined`` by a variable and an equality, and ``muted`` by a
+weight of zero in a mutable ``Param``.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+FUNCTIONS = ("sqrt", "abs", "exp", "log", "sin", "cos")
+
+
+@dataclass(frozen=True)
+class Variable:
+    lower: Fraction | None
+    upper: Fraction | None
+    integer: bool = False
+
+    def ends(self):
+        return (
+            -math.inf if self.lower is None else float(self.lower),
+            math.inf if self.upper is None else float(self.upper),
+        )
+
+
+@dataclass(frozen=True)
+class Row:
+    body: tuple
+    relation: str  # <=, >= or ==
+    side: Fraction
+
+    def violation(self, t):
+        excess = evaluate(self.body, t) - float(self.side)
+        return {"<=": excess, ">=": -excess, "==": abs(excess)}[self.relation]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Minimise the sum of the terms, subject to the rows."""
+
+    variables: tuple[Variable, ...]
+    terms: tuple[tuple, ...]
+    rows: tuple[Row, ...]
+
+
+def evaluate(tree, t):
+    """The value at the points ``t[:, k]``, or NaN where the tree is not defined."""
+    if not isinstance(tree, tuple):
+        return float(tree)
+    operator, *operands = tree
+    if operator == "var":
+        return t[operands[0]]
+    values = [evaluate(operand, t) for operand in operands]
+    if operator == "+":
+        return sum(values)
+    if operator == "*":
+        return math.prod(values)
+    if operator == "**":
+        return np.power(*values)
+    if operator == "/":
+        return values[0] / np.where(values[1] == 0, np.nan, values[1])
+    if operator == "log":
+        return np.log(np.where(values[0] > 0, values[0], np.nan))
+    if operator in FUNCTIONS:
+        return getattr(np, operator)(values[0])
+    return 0 * values[0] if operator == "muted" else values[0]
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def decimal(rng, low, high):
+    """A number with one or two decimals, and not zero."""
+    grain = pick(rng, (10, 10, 100))
+    return Fraction(round(rng.uniform(low, high) * grain) or 1, grain)
+
+
+def draw(seed):
+    return _Drawing(np.random.default_rng(seed)).model()
+
+
+class _Drawing:
+    def __init__(self, rng):
+        self.rng = rng
+        self.n = pick(rng, (1, 1, 2, 2, 2, 3))
+        self.shared = []
+
+    def model(self):
+        rng = self.rng
+        boxed, discrete = rng.random() < 0.65, rng.random() < 0.25
+        variables = [self.variable(boxed, discrete) for _ in range(self.n)]
+        self.shared = [("shared", self.polynomial()) for _ in range(pick(rng, (0, 0, 1, 2)))]
+        kinds = [self.polynomial, self.product, self.recognised, self.recognised]
+        terms = [self.weighted(pick(rng, kinds)()) for _ in range(rng.integers(1, 3))]
+        if rng.random() < 0.15:
+            terms.append(self.weighted(self.anything(3)))
+        if rng.random() < 0.2:
+            muted = pick(rng, [*self.shared, self.recognised(), ("log", self.affine())])
+            terms.insert(rng.integers(len(terms) + 1), ("muted", muted))
+        if rng.random() < 0.5:
+            terms.append(self.affine())
+        if not boxed and rng.random() < 0.7:  # or else it may well be unbounded
+            terms.append(self.weighted(("**", ("+", self.norm(), decimal(rng, -3, 0)), 2)))
+        rows = [self.row(variables) for _ in range(pick(rng, (0, 0, 0, 1, 1, 2)))]
+        return Model(tuple(variables), tuple(terms), tuple(rows))
+
+    def variable(self, boxed, discrete):
+        rng = self.rng
+        integer = discrete and rng.random() < 0.7
+        if integer and rng.random() < 0.4:
+            return Variable(Fraction(0), Fraction(1), True)
+        lower = pick(rng, (Fraction(0), decimal(rng, -3, 1), decimal(rng, -3, 0)))
+        ends = [lower, lower + decimal(rng, 1, 5)]
+        if integer:
+            ends = [Fraction(math.floor(ends[0])), Fraction(math.ceil(ends[1]))]
+        return Variable(*(end if boxed or rng.random() < 0.25 else None for end in ends), integer)
+
+    def row(self, variables):
+        rng = self.rng
+        if rng.random() < 0.1 and all(None not in (v.lower, v.upper) for v in variables):
+            return corner_row(rng, variables, ">=")
+        kinds = [self.affine, self.affine, self.quadratic, self.norm, self.polynomial]
+        body = self.anything(2) if rng.random() < 0.1 else pick(rng, kinds)()
+        return Row(body, pick(rng, ("<=", "<=", "<=", ">=", ">=", "==")), decimal(rng, -0.5, 3))
+
+    def weighted(self, tree):
+        return ("*", decimal(self.rng, 0.1, 3), tree) if self.rng.random() < 0.7 else tree
+
+    def held(self, tree):
+        """The tree, now and then behind a variable, or a shared tree in its place."""
+        chance = self.rng.random()
+        if chance < 0.06:
+            return ("defined", tree)
+        return pick(self.rng, self.shared) if self.shared and chance < 0.3 else tree
+
+    def offset(self, i=None):
+        x = ("var", int(self.rng.integers(self.n)) if i is None else i)
+        return x if self.rng.random() < 0.2 else ("+", x, decimal(self.rng, -3, 3))
+
+    def affine(self):
+        rng = self.rng
+        if rng.random() < 0.3:
+            return self.offset()
+        used = rng.permutation(self.n)[: rng.integers(1, self.n + 1)].tolist()
+        return ("+", *(("*", decimal(rng, -2, 2), ("var", i)) for i in used), decimal(rng, -2, 2))
+
+    def norm(self):
+        return ("+", *(("**", self.offset(i), 2) for i in range(self.n)))
+
+    def quadratic(self):
+        product = ("*", self.affine(), self.affine())
+        rest = pick(self.rng, (self.affine(), decimal(self.rng, -3, 3)))
+        return ("+", pick(self.rng, (product, product, ("**", self.affine(), 2))), rest)
+
+    def product(self):
+        factor = pick(self.rng, (self.offset, self.offset, self.affine))
+        return ("*", *(self.held(factor()) for _ in range(self.rng.integers(2, 5))))
+
+    def polynomial(self):
+        rng = self.rng
+        return self.held(
+            pick(
+                rng,
+                (
+                    self.affine,
+                    self.quadratic,
+                    self.quadratic,
+                    lambda: ("*", self.quadratic(), self.affine()),
+                    lambda: ("*", decimal(rng, -1, 1), ("**", self.affine(), pick(rng, (2, 3, 4)))),
+                ),
+            )()
+        )
+
+    def recognised(self):
+        """One of the terms that the solver has a conjugate for."""
+        rng = self.rng
+        q = self.held(pick(rng, (self.affine, self.quadratic))())
+        small, d = ("*", decimal(rng, -0.5, 0.5), q), decimal(rng, 0.1, 3)
+        distance = pick(rng, (("sqrt", self.norm()), ("abs", self.affine())))
+        return pick(
+            rng,
+            (
+                ("**", q, 2),
+                ("**", q, 2),
+                ("**", small, pick(rng, (4, 6))),
+                ("**", ("+", distance, -d), 2),
+                ("**", self.norm(), Fraction(3, 2)),
+                ("*", Fraction(-1), ("sqrt", q)),
+                distance,
+                ("abs", q),
+                ("exp", small),
+                ("log", ("+", ("exp", small), ("*", d, ("exp", self.affine())))),
+                ("*", Fraction(-1), ("log", ("+", q, d))),
+            ),
+        )
+
+    def anything(self, depth):
+        """A tree with no regard for what the solver recognises."""
+        rng = self.rng
+        if depth == 0 or (depth == 1 and rng.random() < 0.5):
+            return self.held(self.affine())
+        a, b = self.anything(depth - 1), self.anything(int(rng.integers(depth)))
+        return pick(
+            rng,
+            (
+                ("+", a, ("*", decimal(rng, -2, 2), b)),
+                ("*", a, b),
+                ("/", a, ("+", ("**", b, 2), decimal(rng, 0.1, 2))),
+                ("/", a, b),
+                ("**", a, pick(rng, (2, 3, -1, decimal(rng, 0.2, 2.5)))),
+                ("log", ("+", Fraction(1), ("**", a, 2))),
+                (pick(rng, FUNCTIONS), a),
+                (pick(rng, FUNCTIONS), a),
+            ),
+        )
+
+
+def corner_row(rng, variables, relation):
+    """A plane that touches the box, in decimals. ``<=`` keeps the box and ``>=`` only a corner."""
+    slopes = {
+        i: decimal(rng, -2, 2) for i, v in enumerate(variables) if None not in (v.lower, v.upper)
+    }
+    most = sum(max(a * variables[i].lower, a * variables[i].upper) for i, a in slopes.items())
+    return Row(("+", *(("*", a, ("var", i)) for i, a in slopes.items())), relation, most)

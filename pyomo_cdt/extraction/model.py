@@ -47,18 +47,19 @@ def _collector_paused() -> Iterator[None]:
 class Extraction:
     """``problem`` is the model after reductions, to be minimised.
 
-    ``checkpoint`` is called now and then, and may raise to abandon the work.
+    ``checkpoint`` is called now and then, and may raise to abandon the work. Without ``reduce``
+    nothing is eliminated, multiplied out or presolved.
     """
 
     def __init__(
-        self, model: Any, checkpoint: Callable[[], None] = lambda: None, multiply_out: bool = True
+        self, model: Any, checkpoint: Callable[[], None] = lambda: None, reduce: bool = True
     ) -> None:
         self.goal, self.constraints = active_parts(model)
         with _collector_paused(), np.errstate(all="ignore"):
             self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
             fixings: list[Elimination] = []
             definitions: list[Elimination] = []
-            for _ in range(MOST_ROUNDS):
+            for _ in range(MOST_ROUNDS if reduce else 0):
                 found = find_eliminations(self.reading)
                 if not found:
                     break
@@ -66,8 +67,8 @@ class Extraction:
                 definitions = [e for e in found if e.kind != "fixed"] + definitions
                 self.reading = read(self.goal, self.constraints, fixings + definitions, checkpoint)
             checkpoint()
-            self.assembly = assemble(self.reading, multiply_out)
-            self.problem = presolve(self.assembly.problem)
+            self.assembly = assemble(self.reading, reduce)
+            self.problem = presolve(self.assembly.problem) if reduce else self.assembly.problem
         self.sense = self.reading.sense
 
     @property

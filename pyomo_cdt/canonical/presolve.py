@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, dense, scale_rows
+from pyomo_cdt.canonical.problem import DATA_ROUNDING, Problem
+from pyomo_cdt.numerics.arrays import Array, dense, finite, largest, scale_rows
 
 DENSE_ENTRIES = 4e6  # the largest block of equalities that is searched for dependent rows
 DEPENDENT = 1e-12  # distance from the span of the others below which a unit row is redundant
+CANCELLED = 1e-2  # a difference this much smaller than its terms has lost digits that matter
 WHOLE = 1e-9  # a bound this close to a whole number counts as that number
 
 
@@ -23,8 +24,12 @@ def presolve(problem: Problem) -> Problem:
         place = q.linear.indptr[limits.rows[k]]
         j, ends = q.linear.indices[place], np.array([limits.low[k], limits.high[k]])
         low, high = np.sort((ends - q.constant[limits.rows[k]]) / q.linear.data[place])
+        constant, slope = abs(q.constant[limits.rows[k]]), abs(q.linear.data[place])
+        if (np.abs(ends - q.constant[limits.rows[k]]) < CANCELLED * constant).any():
+            continue  # as a bound it would lose the rounding of its data
         if problem.integer[j]:
-            slack = min(WHOLE, limits.weight[k] / abs(q.linear.data[place]))
+            rounding = DATA_ROUNDING * (largest(finite(ends)) + constant)
+            slack = min(WHOLE, limits.weight[k] / slope) + rounding / slope
             low, high = np.ceil(low - slack), np.floor(high + slack)
         low, high = max(low, lower[j]), min(high, upper[j])
         if low <= high and limits.low[k] <= limits.high[k] and not problem.is_derived[j]:

@@ -10,9 +10,10 @@ import numpy as np
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import EPS, Array, largest, selection
+from pyomo_cdt.numerics.arrays import EPS, Array, finite, largest, selection
 
 ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
+DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it
 FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
 
 
@@ -137,7 +138,26 @@ class Problem:
         sizes = self.quadratics.magnitudes(x)
         if largest(x) > far:
             sizes = np.minimum(sizes, self.quadratics.magnitudes(x.clip(-far, far)))
-        return ROUNDING * sizes
+        return ROUNDING * sizes + self.quadratics.blur
+
+    def limits(self, tolerant: bool = False) -> tuple[Array, Array]:
+        """The constraints' limits as a proof must take them, widened by the data's rounding.
+
+        A proof that nothing is feasible must be ``tolerant``, and allow what ``is_feasible`` does.
+        """
+        limits = self.constraints
+        slack = self.quadratics.blurs[limits.rows] + tolerant * limits.weight
+        return limits.low - slack, limits.high + slack
+
+    def doubt(self, x: Array, far: float = np.inf) -> float:
+        """How far rounding can move the objective at x.
+
+        It is taken from values and not from slopes, since a root's slope is infinite at 0.
+        """
+        q, error = self.quadratics(x), self.rounding(x, far)
+        values = self.row_values(q)
+        up, down = (finite(np.abs(self.row_values(q + e) - values)) for e in (error, -error))
+        return float(np.maximum(up, down).sum())
 
     def complete(self, x: Array) -> Array:
         """The point with every derived variable computed from the others."""

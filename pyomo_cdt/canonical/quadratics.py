@@ -36,6 +36,7 @@ class Quadratics:
     weight: Array
     linear: Sparse
     constant: Array
+    blur: Array | float = 0.0  # how far the rounding of the data, as written, may have moved a row
 
     @classmethod
     def affine(cls, linear: Sparse, constant: Array) -> Quadratics:
@@ -88,6 +89,11 @@ class Quadratics:
         products = u[self.left] * reach[self.right] + reach[self.left] * u[self.right]
         return size.by_row(products) + size.linear @ np.abs(x) + size.constant
 
+    @property
+    def blurs(self) -> Array:
+        """``blur``, with one element for each row."""
+        return np.broadcast_to(self.blur, self.m)
+
     @cached_property
     def is_linear(self) -> Array:
         return np.bincount(self.row, minlength=self.m) == 0
@@ -126,7 +132,7 @@ class Quadratics:
         ends = np.concatenate([self.left[kept], self.right[kept]])
         used, ends = np.unique(ends, return_inverse=True)
         products = place[self.row[kept]], ends[: len(kept)], ends[len(kept) :], self.weight[kept]
-        affine = self.linear[rows], self.constant[rows]
+        affine = self.linear[rows], self.constant[rows], self.blurs[rows]
         return Quadratics(self.forms[used], self.offsets[used], *products, *affine)
 
     def substitute(self, shift: Array, matrix: Sparse) -> Quadratics:
@@ -145,7 +151,8 @@ class Quadratics:
 
     def times(self, factors: Array) -> Quadratics:
         weight, linear = self.weight * factors[self.row], scale_rows(factors, self.linear)
-        return replace(self, weight=weight, linear=linear, constant=self.constant * factors)
+        constant, blur = self.constant * factors, self.blur * np.abs(factors)
+        return replace(self, weight=weight, linear=linear, constant=constant, blur=blur)
 
     def plus_linear(self, linear: Sparse) -> Quadratics:
         return replace(self, linear=sp.csr_matrix(self.linear + linear))
@@ -162,6 +169,7 @@ class Quadratics:
             np.concatenate([self.weight, other.weight]),
             sp.vstack([self.linear, other.linear], format="csr"),
             np.concatenate([self.constant, other.constant]),
+            np.concatenate([self.blurs, other.blurs]),
         )
 
     def expanded(self) -> Sparse:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.outer import FEASIBILITY
-from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.problem import DATA_ROUNDING, Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
 from pyomo_cdt.numerics.symmetric import rough_least_squares
@@ -56,6 +56,7 @@ def scale(problem: Problem) -> Scaled:
     for link in problem.links:
         centre[link.variables], size[link.variables] = 0, 1
     q = problem.quadratics.substitute(centre, sp.diags(size))
+    q = replace(q, blur=_blur(problem, centre))
     row_size = _row_sizes(problem, q)
     unit = float(row_size[0])
     constraints = problem.constraints.rescaled(row_size[problem.constraints.rows], unit)
@@ -68,6 +69,16 @@ def scale(problem: Problem) -> Scaled:
         upper=(problem.upper - centre) / size,
     )
     return Scaled(scaled, centre, size, row_size)
+
+
+def _blur(problem: Problem, centre: Array) -> Array:
+    """The rounding of each constraint's data, which centring would hide by cancelling them."""
+    q, limits = problem.quadratics, problem.constraints
+    ends = np.maximum(np.abs(finite(limits.low)), np.abs(finite(limits.high)))
+    blur = q.blurs.copy()
+    if len(limits.rows):
+        blur[limits.rows] += DATA_ROUNDING * (q.magnitudes(centre)[limits.rows] + ends)
+    return blur
 
 
 def _term_sizes(problem: Problem, q: Quadratics) -> Array:

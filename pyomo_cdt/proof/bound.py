@@ -133,14 +133,14 @@ class Checker:
         parts = np.concatenate(
             [np.zeros(0), *(o.conjugate(s[o.rows]) for o in self.problem.outers)]
         )
-        return float(parts.sum() + self._allowance * np.abs(parts).sum())
+        blur = np.abs(s) @ self.problem.quadratics.blurs
+        return float(parts.sum() + self._allowance * np.abs(parts).sum() + blur)
 
     def _value(self, s: Array, x: Array) -> float:
         """L(x), less what rounding may have added."""
         q = self.problem.quadratics
-        value = float(
-            s @ q(x) - self._allowance * (np.abs(s) @ q.magnitudes(x))
-        ) - self._conjugates(s)
+        value = float(s @ q(x) - self._allowance * (np.abs(s) @ q.magnitudes(x)))
+        value -= self._conjugates(s)
         return -np.inf if np.isnan(value) else value
 
     def _gradient(self, s: Array, x: Array) -> tuple[Array, Array]:

@@ -37,8 +37,8 @@ class Envelopes:
 
     def _program(self, box: Box, hint: Array, cutoff: float) -> LinearProgram:
         q, limits = self.problem.quadratics, self.problem.constraints
-        constant = q.constant[limits.rows]
-        blocks = [(self._rows[limits.rows], limits.low - constant, limits.high - constant)]
+        low, high = self.problem.limits() - q.constant[limits.rows]
+        blocks = [(self._rows[limits.rows], low, high)]
         if cutoff < np.inf:
             blocks.append(_at_most(sp.csr_matrix(self._cost), np.array([cutoff - q.constant[0]])))
         low, high = box.forms

@@ -7,6 +7,7 @@ amounts to adding the product of each equality with each variable.
 import numpy as np
 import scipy.linalg
 
+from pyomo_cdt.canonical.problem import ROUNDING
 from pyomo_cdt.numerics.arrays import Array, largest
 
 PIVOT = 1e-5  # an equality with a smaller pivot stays a row; dividing by it would cost digits
@@ -14,8 +15,10 @@ PREFER_UNBOUNDED = 100.0  # as the variables to eliminate
 
 
 class Frame:
-    def __init__(self, lower: Array, upper: Array, hint: Array, equalities: Array) -> None:
-        """``equalities (1, x) = 0``. The hint centres the unbounded variables."""
+    def __init__(
+        self, lower: Array, upper: Array, hint: Array, equalities: Array, blurs: Array | float = 0.0
+    ) -> None:
+        """``equalities (1, x) = 0``, up to the blurs. The hint centres the unbounded variables."""
         self.lower, self.upper = lower, upper
         bounded = np.isfinite(lower) & np.isfinite(upper)
         self.middle = np.where(bounded, (lower + upper) / 2, hint.clip(lower, upper))
@@ -26,12 +29,15 @@ class Frame:
         self.transform[self.variables + 1, 1:] = np.diag(self.radius[self.variables])
         self.reach = np.append(1.0, np.abs(self.middle) + self.radius)  # bounds |(1, x)|
         if len(equalities) and len(self.variables):
-            self._eliminate(equalities, np.where(bounded, 1.0, PREFER_UNBOUNDED)[self.variables])
+            preference = np.where(bounded, 1.0, PREFER_UNBOUNDED)[self.variables]
+            self._eliminate(equalities, blurs, preference)
         self.is_bounded = bounded[self.variables]
         self.size = len(self.variables) + 1
 
-    def _eliminate(self, equalities: Array, preference: Array) -> None:
-        rows = equalities @ self.transform / (np.abs(equalities) @ self.reach)[:, None].clip(1e-300)
+    def _eliminate(self, equalities: Array, blurs: Array | float, preference: Array) -> None:
+        # Measured against this size, the rounding of an equality's data is that of any row.
+        sizes = np.abs(equalities) @ self.reach + blurs / ROUNDING
+        rows = equalities @ self.transform / sizes[:, None].clip(1e-300)
         basis, triangle, order = scipy.linalg.qr(rows[:, 1:] * preference, pivoting=True)
         rank = int((np.abs(triangle.diagonal()) > PIVOT).sum())
         basic, others = order[:rank], np.sort(order[rank:])

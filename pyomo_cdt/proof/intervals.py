@@ -99,18 +99,31 @@ class Propagator:
         q = problem.quadratics
         self._in_form = row_of_entries(q.forms)
         self._in_row = np.append(q.row, row_of_entries(q.linear))
-        self._limits = np.full(q.m, -np.inf), np.full(q.m, np.inf)
-        limits = problem.constraints
-        _narrow(self._limits, limits.rows, (limits.low, limits.high))
+        self._strict, self._tolerant = self._limits(False), self._limits(True)
+
+    def _limits(self, tolerant: bool) -> Span:
+        problem = self.problem
+        limits = np.full(problem.m, -np.inf), np.full(problem.m, np.inf)
+        _narrow(limits, problem.constraints.rows, problem.limits(tolerant))
         for term in problem.terms:
             if term.needs_positive:
-                self._limits[0][term.rows] = 0
+                limits[0][term.rows] = 0
+        return limits
 
     def __call__(self, lower: Array, upper: Array, cutoff: float = np.inf) -> Box | None:
-        """A box with every feasible point of value at most the cutoff; None if there is none."""
+        """A box with every feasible point of value at most the cutoff.
+
+        None if there is no such point, even within the tolerance on constraints.
+        """
+        box = self._rounds(lower, upper, cutoff, self._strict)
+        if box is None and len(self.problem.constraints.rows):
+            return self._rounds(lower, upper, cutoff, self._tolerant)
+        return box
+
+    def _rounds(self, lower: Array, upper: Array, cutoff: float, limits: Span) -> Box | None:
         box = None
         for _ in range(ROUNDS):
-            box = self._round(*self.lattice.snap(lower, upper), cutoff)
+            box = self._round(*self.lattice.snap(lower, upper), cutoff, limits)
             if box is None:
                 return None
             width, new = upper - lower, box.upper - box.lower
@@ -120,7 +133,7 @@ class Propagator:
                 break
         return box
 
-    def _round(self, lower: Array, upper: Array, cutoff: float) -> Box | None:
+    def _round(self, lower: Array, upper: Array, cutoff: float, limits: Span) -> Box | None:
         q = self.problem.quadratics
         if (lower > upper).any():
             return None
@@ -131,10 +144,7 @@ class Propagator:
         linear = _scaled(q.linear.data, (lower[q.linear.indices], upper[q.linear.indices]))
         parts = np.append(products[0], linear[0]), np.append(products[1], linear[1])
         row_sums = _Sums(self._in_row, parts, q.constant)
-        rows = (
-            np.fmax(row_sums.span[0], self._limits[0]),
-            np.fmin(row_sums.span[1], self._limits[1]),
-        )
+        rows = np.fmax(row_sums.span[0], limits[0]), np.fmin(row_sums.span[1], limits[1])
         least = self._apply_cutoff(rows, cutoff)
         if (rows[0] > rows[1]).any() or least > cutoff:
             return None

@@ -35,10 +35,11 @@ class Lifted:
         linear = q.is_linear[limits.rows]
         rows = np.column_stack([q.constant, q.linear.toarray()])[limits.rows]
         above, below = rows.copy(), -rows
-        above[:, 0] -= limits.low
-        below[:, 0] += limits.high
-        equal = limits.low == limits.high
+        equal, (low, high) = limits.low == limits.high, problem.limits()
+        above[:, 0] -= np.where(equal, limits.low, low)
+        below[:, 0] += high
         self.equalities = above[linear & equal]
+        self.blurs = q.blurs[limits.rows][linear & equal]  # of the equalities
         sides = np.vstack([above[linear & ~equal], below[linear & ~equal]])
         self.inequalities = sides[np.isfinite(sides[:, 0])]
 
@@ -57,7 +58,7 @@ class Relaxation:
     def __init__(self, lifted: Lifted, box: Box, hint: Array) -> None:
         self.problem = problem = lifted.problem
         self.box = box
-        self.frame = frame = Frame(box.lower, box.upper, hint, lifted.equalities)
+        self.frame = frame = Frame(box.lower, box.upper, hint, lifted.equalities, lifted.blurs)
         self.factors = factors = Factors(
             frame, lifted.inequalities, ~problem.quadratics.in_products
         )
@@ -145,11 +146,13 @@ class _Posed:
         index = np.append(limits.rows, problem.m + np.arange(len(equal)))
         low = np.append(limits.low, np.zeros(len(equal)))
         high = np.append(limits.high, np.where(equal, 0, np.inf))
+        blurs = np.append(problem.quadratics.blurs[limits.rows], np.zeros(len(equal)))
+        low, high = np.where(low == high, [low, high], [low - blurs, high + blurs])
         varies = (norms > CONSTANT * sizes)[index]
-        beyond = (
-            np.maximum(low - corner[index], corner[index] - high) > 100 * CONSTANT * sizes[index]
-        )
-        varies |= beyond  # a constant row that is violated makes the node infeasible
+        beyond = np.maximum(low - corner[index], corner[index] - high) - blurs
+        varies |= (
+            beyond > 100 * CONSTANT * sizes[index]
+        )  # a constant row that is violated makes the node infeasible
         both = varies & (low == high)
         tops, bottoms = (varies & ~both & np.isfinite(end) for end in (high, low))
         self._index = np.concatenate([index[both], index[tops], index[bottoms], terms])
@@ -222,10 +225,11 @@ class _Posed:
         bound = quadratic.bound + constant
         if largest(np.append(multipliers, prices)) > 1e3 * self.unit:  # they may be a ray
             ray = np.zeros(len(multipliers))
-            rows = self._node.problem.constraints.rows
+            limits = self._node.problem.constraints
+            rows = limits.rows
             ray[rows] = multipliers[rows]
             quadratic, constant = self.lagrangian(ray, prices)
-            if quadratic.bound + constant > 0:
+            if quadratic.bound + constant > np.abs(ray[rows]) @ limits.weight:
                 return np.inf
         return -np.inf if np.isnan(bound) else bound
 
@@ -245,6 +249,7 @@ class _Posed:
             s[outer.rows] = outer.clip(given[outer.rows])
             conjugates = outer.conjugate(s[outer.rows])
             constant, size = constant - conjugates.sum(), size + np.abs(conjugates).sum()
+        constant -= np.abs(s) @ problem.quadratics.blurs
         prices = np.where(self._cut_is_equal, prices, np.minimum(prices, 0))
         size += np.abs(s) @ self._sizes + np.abs(prices) @ self._cut_sizes
         matrix = (s @ self._rows + self._cuts.T @ prices).reshape(frame.size, -1)

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from concurrent.futures import TimeoutError as StillRunning
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -49,6 +49,7 @@ class Run:
         self.interrupt = threading.Event()
         self.rng = np.random.default_rng(settings.seed)
         self.work = 0.0
+        self._workers = 1 if executor is None else _count_workers(executor)
         self._last_line = [time.monotonic()]  # shared with the runs that branch off
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,6 +88,11 @@ class Run:
     def expired(self) -> bool:
         return not self.remaining
 
+    @property
+    def is_overdue(self) -> bool:
+        """Whether even work that is about to finish must be given up."""
+        return self.interrupt.is_set() or time.monotonic() > self.deadline + GRACE
+
     def check(self) -> None:
         if self.expired:
             raise OutOfTime
@@ -104,9 +110,7 @@ class Run:
     @property
     def workers(self) -> int:
         """How many tasks to keep in flight."""
-        if self.executor is None:
-            return 1
-        return getattr(self.executor, "_max_workers", None) or max(2, os.cpu_count() or 1)
+        return 1 if self.executor is None else self._workers
 
     def map(self, task: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """``task(*each)`` in order, on the executor if there is one. Lost work is redone here."""
@@ -153,6 +157,16 @@ class Run:
                 if late:
                     raise OutOfTime from None
                 self.progress("workers", "waiting for a task")
+
+
+def _count_workers(executor: Any) -> int:
+    """Executors have no public size. Where the private ones fail, guess one worker a core."""
+    with suppress(Exception):  # the standard library's pools
+        return max(1, int(executor._max_workers))
+    with suppress(Exception):  # Dask's, whose cluster may not have grown yet
+        if threads := sum(executor._client.nthreads().values()):
+            return int(threads)
+    return max(2, os.cpu_count() or 1)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 from pyomo_cdt.methods import gram_sdp
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
@@ -43,7 +44,8 @@ def _check(search: Search, s: Array, x: Array, method: str) -> None:
 
 def _leading(point: DualPoint) -> Array:
     """The direction in which the lifted solution is most spread, at the length of that spread."""
-    values, vectors = np.linalg.eigh(point.spread)
+    last = len(point.spread) - 1
+    values, vectors = scipy.linalg.eigh(point.spread, subset_by_index=[last, last])
     return np.sqrt(max(values[-1], 0.0)) * vectors[:, -1]
 
 
@@ -58,14 +60,19 @@ def _surviving(search: Search, points: Iterator[DualPoint]) -> Iterator[DualPoin
 
 def dual_sdp(search: Search) -> None:
     """Propositions 1 and 2: the dual SDP, perturbed where its G is singular."""
+    with DualSdp(search.problem) as sdp:
+        _perturb(search, sdp)
+
+
+def _perturb(search: Search, sdp: DualSdp) -> None:
     run, n = search.run, search.problem.n
-    sdp = DualSdp(search.problem)
     pulls = (size * run.rng.standard_normal(n) / np.sqrt(n) for size in (0.0, *PERTURBATIONS))
     for turn, point in enumerate(_surviving(search, (sdp.solve(run, pull) for pull in pulls))):
         singular = largest(point.spread) > 1e-5
+        leading = _leading(point) if singular else 0.0
         for sign in (1, -1, 0) if singular else (0,):
             if not (search.record.is_settled and sign <= 0 and singular):
-                _refine(search, point.x + sign * _leading(point), "sdp")
+                _refine(search, point.x + sign * leading, "sdp")
         if not turn:
             _check(search, point.multipliers, point.x, "dual SDP")
         if search.record.is_settled or not singular:
@@ -74,8 +81,13 @@ def dual_sdp(search: Search) -> None:
 
 def saddle(search: Search) -> None:
     """Algorithm 2: the saddle iteration and refinement, from further starts until a proof."""
+    with DualSdp(search.problem, proximal=True) as sdp:
+        _iterate(search, sdp)
+
+
+def _iterate(search: Search, sdp: DualSdp) -> None:
     problem, run = search.problem, search.run
-    sdp, to_scaled = DualSdp(problem, proximal=True), search.scaled.size**2 / search.scaled.unit
+    to_scaled = search.scaled.size**2 / search.scaled.unit
     x = nudged(problem, filled(problem, search.start), run)
     for _ in range(SADDLE_STARTS):
         point, before = None, search.record.value

@@ -21,7 +21,7 @@ def test_example_4_1_by_the_papers_schedule(start, limit, run):
     run.settings = Settings(**SCHEDULE)
     sdp = DualSdp(pyomo_cdt.extract(four_minima()), proximal=True)
     *_, last = saddle_steps(sdp, np.array(start), np.ones(2), run)
-    assert sdp._program.is_dpp()  # so cvxpy compiles it once
+    assert sdp._program._program.is_dpp()  # so cvxpy compiles it once
     assert last.x == pytest.approx(limit, abs=1e-3)  # before any refinement
     model = four_minima(start)
     assert verdict(model, method="saddle", **SCHEDULE) == "optimal"

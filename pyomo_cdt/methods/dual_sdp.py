@@ -11,7 +11,6 @@ program once; the three are parameters.
 
 from __future__ import annotations
 
-import threading
 import warnings
 from typing import Any, NamedTuple
 
@@ -24,11 +23,14 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.errors import OptionError
 from pyomo_cdt.numerics.arrays import Array, csr
-from pyomo_cdt.run import GRACE, OutOfTime, Run
+from pyomo_cdt.numerics.isolated import Child, ChildFailed, Kept, Stopped
+from pyomo_cdt.run import OutOfTime, Run, numerical_context
 
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
 SCS_INTERRUPTED = -5
+# Up to these sizes Clarabel and SCS take less time than a child process needs to start.
+TINY_VARIABLES, TINY_ROWS = 30, 2000
 BYTES_PER_ENTRY = 50  # of the dense blocks that an interior-point solver keeps for each clique
 
 
@@ -88,11 +90,56 @@ def check_size(problem: Problem, method: str) -> None:
 
 
 class DualSdp:
+    """Use it in ``with``. All but a tiny SDP is compiled and solved in one child process.
+
+    Neither cvxpy nor a solver's set-up can be interrupted, and either can take minutes.
+    """
+
     def __init__(self, problem: Problem, proximal: bool = False) -> None:
+        self._problem, self._proximal = with_bound_rows(problem), proximal
+        self._program: _Program | None = None
+        self._kept: Kept | None = None
+        self._child = Child(self._should_stop)
+
+    def __enter__(self) -> DualSdp:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._child.close()
+
+    def solve(self, run: Run, pull: Array, rho: Any = 0.0, mu: Any = 0.0) -> DualPoint:
+        run.check()
+        self._run, problem, name = run, self._problem, run.settings.sdp_solver
+        run.work += 5e-3 + 1e-10 * problem.n**6
+        is_tiny = problem.n <= TINY_VARIABLES and problem.m <= TINY_ROWS
+        try:
+            if is_tiny and name in ("CLARABEL", "SCS"):
+                self._program = self._program or _Program(problem, self._proximal)
+                return self._program.solve(run, pull, rho, mu)
+            self._kept = self._kept or self._child.keep(_Program, problem, self._proximal)
+            return self._child.call(_solve_in_child, self._kept, run, pull, rho, mu)
+        except Stopped:
+            raise OutOfTime from None
+        except ChildFailed as failure:
+            raise SdpFailed(str(failure).removeprefix(f"{SdpFailed.__name__}: ")) from None
+
+    def _should_stop(self) -> bool:
+        """A solver that keeps its own time limit gets a moment to hand in its last iterate."""
+        run = self._run
+        run.progress("sdp", f"{run.settings.sdp_solver} is working")
+        return run.is_overdue
+
+
+def _solve_in_child(program: _Program, run: Run, *parameters: Any) -> DualPoint:
+    with numerical_context(run.settings.threads):
+        return program.solve(run, *parameters)
+
+
+class _Program:
+    def __init__(self, problem: Problem, proximal: bool) -> None:
         import cvxpy as cp
 
         self._proximal = proximal
-        self._problem = problem = with_bound_rows(problem)
         n, size = problem.n, problem.n + 1
         expanded, each = problem.quadratics.expanded().T.tocsc(), np.arange(n)
         edge = np.append(each + 1, (each + 1) * size)
@@ -113,10 +160,17 @@ class DualSdp:
         self._inequality = cp.reshape(flat, (size, size), order="C") >> 0
         self._program = cp.Problem(cp.Minimize(cost), [self._inequality, *constraints])
 
-    def solve(self, run: Run, pull: Array, rho: Any = 0.0, mu: Any = 0.0) -> DualPoint:
+    def solve(self, run: Run, pull: Array, rho: Any, mu: Any) -> DualPoint:
         self._pull.value = pull
         self._mu.value, self._excess.value = mu + 0 * pull, rho - mu + 0 * pull
-        self._call_solver(run)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._call_solver(run)
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a panic in Clarabel is no Exception
+            raise SdpFailed(f"{run.settings.sdp_solver} failed: {error}") from None
         s, moments = self._s.value, self._inequality.dual_value
         if s is None or moments is None or not np.isfinite(np.append(s, moments)).all():
             raise SdpFailed(f"{run.settings.sdp_solver} reports {self._program.status}")
@@ -124,41 +178,15 @@ class DualSdp:
         return DualPoint(s, x, moments[1:, 1:] - np.outer(x, x))
 
     def _call_solver(self, run: Run) -> None:
-        """Solve in a thread, since one iteration of a large SDP can outlast the time limit."""
-        name, errors = run.settings.sdp_solver, []
-        options: dict[str, float] = {}
+        name, seconds = run.settings.sdp_solver, min(max(run.remaining, 1e-3), 1e9)
         if name == "CLARABEL":
-            options["max_threads"] = run.settings.threads or 1
-            options["time_limit"] = min(run.remaining, 1e9)
+            self._program.solve(name, max_threads=run.settings.threads or 1, time_limit=seconds)
         elif name == "SCS":
-            options = {"eps": 1e-7, "time_limit_secs": min(max(run.remaining, 1e-3), 1e9)}
-
-        def work() -> None:
-            try:
-                if name != "SCS":
-                    self._program.solve(solver=name, **options)
-                    return
-                data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)
-                raw = chain.solve_via_data(self._program, data, solver_opts=options)
-                if raw["info"]["status_val"] == SCS_INTERRUPTED:  # it takes Ctrl-C for itself
-                    run.interrupt.set()
-                self._program.unpack_results(raw, chain, inverse)
-            except BaseException as error:  # a panic in Clarabel is no Exception
-                errors.append(error)
-
-        run.check()
-        thread = threading.Thread(target=work, daemon=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            thread.start()
-            while thread.is_alive():
-                late = run.expired
-                thread.join(GRACE if late else 0.2)
-                if late and thread.is_alive():
-                    raise OutOfTime
-                run.progress("sdp", f"{name} is working")
-        run.work += 5e-3 + 1e-10 * self._problem.n**6
-        for error in errors:
-            if isinstance(error, KeyboardInterrupt):
-                raise error
-            raise SdpFailed(f"{name} failed: {error}")
+            options = {"eps": 1e-7, "time_limit_secs": seconds}
+            data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)
+            raw = chain.solve_via_data(self._program, data, solver_opts=options)
+            if raw["info"]["status_val"] == SCS_INTERRUPTED:  # it takes Ctrl-C for itself
+                run.interrupt.set()
+            self._program.unpack_results(raw, chain, inverse)
+        else:
+            self._program.solve(name)

@@ -10,9 +10,10 @@ from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
 from pyomo_cdt.methods import reduced
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.nlp_solvers import solve_nlp
+from pyomo_cdt.methods.nlp_solvers import has_long_steps, solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
 from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
 from pyomo_cdt.run import Run
 
 Box = tuple[Array, Array]
@@ -79,10 +80,19 @@ class Local:
             return sharp
         return rough
 
-    def is_stationary(self, x: Array) -> bool:
-        """Whether the first-order conditions hold, with integers held."""
+    def is_stationary(self, x: Array, run: Run | None = None) -> bool:
+        """Whether the first-order conditions hold, with integers held. False if time runs out."""
         nlp, short = self._nlp
-        return stationarity_error(nlp, *self._prepared(x, short.problem)) <= STATIONARY
+        task = nlp, *self._prepared(x, short.problem)
+        if run is not None and len(nlp.rows) and has_long_steps(nlp):
+            try:
+                with Child(lambda: run.is_overdue) as child:
+                    return child.call(stationarity_error, *task) <= STATIONARY
+            except NoChild:
+                pass
+            except (Stopped, ChildFailed):
+                return False
+        return stationarity_error(*task) <= STATIONARY
 
     def _prepared(
         self, x: Array, target: Problem, box: Box | None = None

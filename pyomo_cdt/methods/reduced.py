@@ -35,6 +35,7 @@ class ReducedNlp:
         rows, columns = np.nonzero(np.ones((len(self.low), len(self.variables))))
         self.jacobian_pattern = rows, columns
         self.hessian_pattern = np.tril_indices(len(self.variables))
+        self.step_operations = float(len(self.variables) ** 2 * problem.m)
         self._x = self._point = np.zeros(0)
         self._chain: tuple[Array, Array, Array] | None = None
 

@@ -1,5 +1,7 @@
 """The first-order conditions at a point: multipliers that fit them, and a point that meets them."""
 
+from contextlib import suppress
+
 import numpy as np
 import qdldl
 import scipy.linalg
@@ -8,6 +10,7 @@ from scipy.optimize import lsq_linear
 
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.arrays import Array, Matrix, dense, largest, selection
+from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound may bind
 LARGEST_DENSE = 400  # variables plus constraints
@@ -44,7 +47,9 @@ def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Arra
         if not wrong.any():
             break
         if small:
-            s = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=1e-14).x
+            with suppress(np.linalg.LinAlgError):  # dependent normals can break it
+                fit = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=1e-14)
+                s = fit.x if np.isfinite(fit.x).all() else s
             break
         kept &= ~wrong
     return s.clip(low, high)
@@ -55,7 +60,10 @@ def _least_squares(normals: Matrix, target: Array) -> Array:
         return scipy.linalg.lstsq(normals.T, target, cond=1e-11, lapack_driver="gelsy")[0]
     count, n = normals.shape
     blocks = [[sp.identity(n), normals.T], [None, -REGULARISATION * sp.identity(count)]]
-    solver, s = qdldl.Solver(sp.bmat(blocks, format="csc"), upper=True), np.zeros(count)
+    try:
+        solver, s = qdldl.Solver(sp.bmat(blocks, format="csc"), upper=True), np.zeros(count)
+    except (RuntimeError, ValueError):  # a zero pivot
+        return rough_least_squares(sp.csr_matrix(normals.T), target, 1e-10)
     for _ in range(4):  # refinement removes what the regularisation adds
         s += solver.solve(np.append(target - normals.T @ s, np.zeros(count)))[n:]
     return s

@@ -24,7 +24,7 @@ def distance_graph(geometry: Geometry, join_anchors: bool = True) -> Sparse:
         pairs = np.column_stack(np.triu_indices(len(anchors), 1))
         between = np.linalg.norm(anchors[pairs[:, 0]] - anchors[pairs[:, 1]], axis=1)
         ends, lengths = np.vstack([ends, geometry.points + pairs]), np.append(lengths, between)
-    keys, which = np.unique(ends.min(1) * size + ends.max(1), return_inverse=True)
+    keys, which = np.unique(ends.min(1).astype(np.int64) * size + ends.max(1), return_inverse=True)
     mean = add_up(which, lengths, len(keys)) / np.bincount(which)
     half = csr(mean.clip(1e-9), *np.divmod(keys, size), (size, size))
     return sp.csr_matrix(half + half.T)

@@ -29,8 +29,8 @@ def dense(matrix: Matrix) -> Array:
 
 
 def row_of_entries(matrix: Sparse) -> Array:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    """The row of each stored entry, in 64 bits so that ``row * width`` cannot overflow."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
 
 
 def scale_rows(factors: Array, matrix: Matrix) -> Matrix:

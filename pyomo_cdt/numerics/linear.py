@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import highspy
@@ -11,6 +13,25 @@ from pyomo_cdt.numerics.arrays import EPS, Array, Sparse, finite, largest
 
 ROUNDING = 256 * EPS  # of a reduced cost, relative to the terms that make it up
 OPTIONS = {"output_flag": False, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
+
+
+@contextmanager
+def _solved(highs: highspy.Highs) -> Iterator[None]:
+    """Solve, and afterwards leave HiGHS's scheduler of threads as the user needs it.
+
+    The first run sets the scheduler up, and a later run that asks for another number of threads is
+    refused. So we remove a scheduler of one thread, and share any other, which is the user's.
+    """
+    highs.setOptionValue("threads", 1)
+    is_ours = highs.run() != highspy.HighsStatus.kError
+    if not is_ours:
+        highs.setOptionValue("threads", 0)  # as many as there are
+        is_ours = highs.run() == highspy.HighsStatus.kError
+    try:
+        yield
+    finally:
+        if is_ours:
+            highspy.Highs.resetGlobalScheduler(True)
 
 
 class LinearSolution(NamedTuple):
@@ -39,7 +60,11 @@ class LinearProgram:
         highs.changeColsCost(len(cost), each, cost)
         highs.changeColsBounds(len(cost), each, self.lower, self.upper)
         highs.setOptionValue("time_limit", highs.getRunTime() + min(seconds, 1e9))
-        highs.run()
+        with _solved(highs):  # asking for a ray may solve again
+            return self._solution(cost)
+
+    def _solution(self, cost: Array) -> LinearSolution:
+        highs = self._highs
         status = highs.getModelStatus()
         if status == highspy.HighsModelStatus.kOptimal and highs.getNumRow() == len(self.low):
             solution = highs.getSolution()

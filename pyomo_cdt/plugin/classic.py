@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
@@ -16,12 +17,20 @@ from pyomo.opt.results.solution import SolutionSet
 from pyomo_cdt.errors import OptionError
 from pyomo_cdt.plugin import options
 from pyomo_cdt.plugin.solver import Solver
+from pyomo_cdt.pyomo_private import attach_symbols, key_by_symbols
 
 if TYPE_CHECKING:
     from pyomo_cdt.plugin.job import Job
 
 # Classic keywords about files and starts. We write no files, and always use the model's values.
-WITHOUT_EFFECT = ("keepfiles", "solnfile", "solver_io", "file_determinism", "warmstart")
+WITHOUT_EFFECT = (
+    "keepfiles",
+    "solnfile",
+    "solver_io",
+    "file_determinism",
+    "warmstart",
+    "writer_config",
+)
 SUFFIXES = ("dual", "rc")
 SOLUTION_STATUS = {
     "optimal": SolutionStatus.optimal,
@@ -31,8 +40,7 @@ SOLUTION_STATUS = {
 
 class ClassicSolver(LegacySolverWrapper, Solver):
     def __init__(self, **keywords: Any) -> None:
-        keywords.pop("solver_io", None)
-        super().__init__(**keywords)
+        super().__init__(**_without_file_keywords(keywords))
 
     def set_options(self, given: Any) -> None:
         for name, value in options.as_mapping(given).items():
@@ -42,8 +50,10 @@ class ClassicSolver(LegacySolverWrapper, Solver):
         return True
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
-        for name in WITHOUT_EFFECT:
-            keywords.pop(name, None)
+        keywords = _without_file_keywords(keywords)
+        select = keywords.pop("select", None) or 0
+        if not isinstance(select, Integral) or select < 0:
+            raise OptionError(f"Option select={select!r} is not valid: number solutions from 0.")
         suffixes = _requested(keywords.pop("suffixes", None) or ())
         report_timing = keywords.pop("report_timing", False)
         text = options.as_mapping(keywords.pop("options_string", ""))
@@ -54,13 +64,18 @@ class ClassicSolver(LegacySolverWrapper, Solver):
             self._raise_unless_converged(results)
         suffixes |= {name for name, _ in active_import_suffix_generator(model)}
         loader = results.solution_loader
-        if loader.get_number_of_solutions():
+        if count := loader.get_number_of_solutions():
+            if config.load_solutions and select >= count:
+                raise OptionError(
+                    f"Option select={select} asks for more than the {count} found, which are "
+                    "numbered from 0; the option solutions sets how many are sought."
+                )
             if config.load_solutions and not hasattr(model, "solutions"):  # a block
-                loader.load_solution()
+                loader.solution(select).load_solution()
             else:
                 _add_solutions(classic, results, job, suffixes, config.symbolic_solver_labels)
                 if config.load_solutions:
-                    _load(model, classic)
+                    _load(model, classic, int(select))
         else:
             classic.solution.__class__ = _NoSolutions
         if report_timing:
@@ -74,6 +89,17 @@ class _NoSolutions(SolutionSet):
 
     def __call__(self, i: int = 1) -> Solution:
         return super().__call__(i) if len(self) else Solution()
+
+
+def _without_file_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Of what Pyomo's writers are told, only the choice of labels means anything here."""
+    kept = {name: value for name, value in keywords.items() if name not in WITHOUT_EFFECT}
+    if kept.pop("executable", None) is not None:
+        raise OptionError("Solver 'cdt' runs inside Python; leave out the option executable.")
+    for_writer = options.as_mapping(kept.pop("io_options", None) or {})
+    if "symbolic_solver_labels" in for_writer:
+        kept.setdefault("symbolic_solver_labels", for_writer["symbolic_solver_labels"])
+    return kept
 
 
 def _requested(patterns: Any) -> set[str]:
@@ -102,7 +128,7 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = job.outcome.nodes
     classic.extra_info = results.extra_info.value()
     classic.timing_info = {k: v for k, v in results.timing_info.items() if k != "timer"}
-    classic._smap_id = classic._smap = None
+    attach_symbols(classic, None)
     problem.name = model.name
     if job.extraction is not None:
         variables, goal = job.extraction.variables, job.extraction.goal
@@ -128,7 +154,8 @@ def _add_solutions(
     best, *others = results.solution_loader.get_solution_ids()
     for number in [*others, best]:  # Pyomo reads ``solution(i)`` from place i - 1
         view, solution = results.solution_loader.solution(number), Solution()
-        solution._cuid, solution.status = False, SolutionStatus.feasible
+        key_by_symbols(solution)
+        solution.status = SolutionStatus.feasible
         if not number:
             condition = str(classic.solver.termination_condition)
             solution.status = SOLUTION_STATUS.get(condition, SolutionStatus.stoppedByLimit)
@@ -143,12 +170,12 @@ def _add_solutions(
             solution.objective[symbols.getSymbol(job.extraction.goal)] = {"Value": value}
             solution.gap = abs(value - results.objective_bound)
         classic.solution.insert(solution)
-    classic._smap = symbols
+    attach_symbols(classic, symbols)
 
 
-def _load(model: Any, classic: SolverResults) -> None:
+def _load(model: Any, classic: SolverResults, select: int) -> None:
     """As the classic solvers do, but without Pyomo's warning when a limit was reached."""
     status, classic.solver.status = classic.solver.status, SolverStatus.ok
-    model.solutions.load_from(classic)
+    model.solutions.load_from(classic, select=select)
     classic.solver.status = status
     classic.solution.clear()

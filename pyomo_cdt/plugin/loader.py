@@ -6,22 +6,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.sensitivity import sensitivities
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.pyomo_private import SelectingLoader
 
 
-class Loader(SolutionLoader):
+class Loader(SelectingLoader):
     """Solutions are numbered from 0, the best first. Duals are computed when first asked for."""
 
     def __init__(self, model: Any, extraction: Extraction | None, points: list[Array]) -> None:
-        self._pyomo_model, self._extraction = model, extraction
+        super().__init__(model)
+        self._extraction = extraction
         self._values = [extraction.values(x) for x in points] if extraction else []
         self._prices: dict[int, tuple[dict[Any, float], ComponentMap]] = {}
-        self._current: int | None = None
 
     def get_number_of_solutions(self) -> int:
         return len(self._values)
@@ -29,16 +29,10 @@ class Loader(SolutionLoader):
     def get_solution_ids(self) -> list[int]:
         return list(range(len(self._values)))
 
-    def _set_solution_id(self, solution_id: int | None) -> int | None:
-        if solution_id is not None and solution_id not in self.get_solution_ids():
-            raise ValueError(f"No solution {solution_id!r}: there are {len(self._values)}, from 0.")
-        previous, self._current = self._current, solution_id
-        return previous
-
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if not self._values:
             raise NoSolutionError
-        values = self._values[self._current or 0]
+        values = self._values[self.selected or 0]
         if vars_to_load is None:
             return ComponentMap(values)
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
@@ -57,7 +51,7 @@ class Loader(SolutionLoader):
         return ComponentMap((v, costs.get(v, 0.0)) for v in chosen)
 
     def _sensitivities(self) -> tuple[dict[Any, float], ComponentMap]:
-        number, extraction = self._current or 0, self._extraction
+        number, extraction = self.selected or 0, self._extraction
         assert extraction is not None
         if number not in self._prices:
             assembly, written, sense = extraction.unreduced, extraction.written, extraction.sense

@@ -14,6 +14,7 @@ from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from pyomo_cdt.errors import OptionError
+from pyomo_cdt.pyomo_private import parse_options
 from pyomo_cdt.settings import Settings
 
 ALIASES = {"timelimit": "time_limit"}
@@ -107,10 +108,8 @@ def _is_limit(name: str, value: float) -> bool:
 def as_mapping(options: Any) -> dict[str, Any]:
     """Options from a mapping, or from text such as ``"method=sdp seed=1"``."""
     if isinstance(options, str):
-        from pyomo.opt.base.solvers import OptSolver
-
         try:
-            return OptSolver._options_string_to_dict(options)
+            return parse_options(options)
         except ValueError as error:
             raise OptionError(str(error)) from None
     return dict(options.items())

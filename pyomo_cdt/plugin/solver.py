@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.base import Availability, SolverBase
@@ -36,7 +37,9 @@ class Solver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in __version__.split("."))
+        """The numbers of the release, without a suffix such as ``rc1`` or ``.dev0``."""
+        release = re.split(r"[^\d.]", __version__)[0]
+        return tuple(int(part) for part in release.split(".") if part)
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         config = options.merged(self.config, keywords)

@@ -136,6 +136,39 @@ class Range(Outer):
         return Range(self.rows, self.weight * size / unit, self.distance / np.sqrt(size))
 
 
+class NegativeRoot(Outer):
+    """``-w sqrt(u)`` on ``u >= 0``"""
+
+    name = "negative root"
+    degree = 0.5
+    floor = -np.inf
+    needs_positive = True
+
+    def value(self, u: Array) -> Array:
+        return np.where(u < 0, np.inf, -self.weight * np.sqrt(np.abs(u)))
+
+    def slope(self, u: Array) -> Array:
+        return -self.weight / (2 * np.sqrt(u.clip(TINY)))
+
+    def curvature(self, u: Array) -> Array:
+        return self.weight / (4 * u.clip(TINY) ** 1.5)
+
+    def conjugate(self, s: Array) -> Array:
+        return self.weight**2 / (-4 * s)
+
+    def conic_conjugate(self, cp: Any, s: Any) -> Conic:
+        return (self.weight / 4) @ cp.inv_pos(cp.multiply(-1 / self.weight, s)), []
+
+    def clip(self, s: Array) -> Array:
+        return np.minimum(s, -TINY)
+
+    def minimiser(self) -> Array:
+        return np.full(len(self.rows), np.inf)
+
+    def level(self, cap: Array) -> tuple[Array, Array]:
+        return (np.minimum(cap, 0) / self.weight) ** 2, self.minimiser()
+
+
 @dataclass(frozen=True, eq=False)
 class Power(Outer):
     """``w |u|^p`` with ``p > 1``: even powers, and any such power of what cannot be negative."""

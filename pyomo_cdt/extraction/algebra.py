@@ -9,24 +9,55 @@ form is a symbol, or a number below ``ONE`` that names an affine combination of 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyomo_cdt.canonical.links import derivative
+from pyomo_cdt.numerics.arrays import EPS
 
 Poly: TypeAlias = dict[Any, float]
 
 ONE = -1
 HIGHEST_POWER = 16  # whole powers up to this are polynomials; higher ones are general functions
+WORK_BETWEEN_CHECKS = 20_000  # coefficients handled: some hundredths of a second
+
+
+class Domain(NamedTuple):
+    """The arguments at which a function is defined."""
+
+    low: float
+    high: float
+    is_open: bool
+
+
+NONZERO = Domain(-math.inf, math.inf, True)  # stands for every number but 0
+DOMAINS = {
+    "log": Domain(0.0, math.inf, True),
+    "asin": Domain(-1.0, 1.0, False),
+    "acos": Domain(-1.0, 1.0, False),
+    "acosh": Domain(1.0, math.inf, False),
+    "atanh": Domain(-1.0, 1.0, True),
+}
 
 
 class Atom(NamedTuple):
-    function: str  # "quadratic", "power", or a key of ``links.FUNCTIONS``
+    function: str  # "quadratic", "shared", "power", or a key of ``links.FUNCTIONS``
     argument: Poly
     exponent: float = 1.0
 
     @property
     def is_polynomial(self) -> bool:
         whole = self.exponent == int(self.exponent) and 0 < self.exponent <= HIGHEST_POWER
-        return self.function in ("quadratic", "power") and whole
+        return self.function in ("quadratic", "shared", "power") and whole
+
+    @property
+    def domain(self) -> Domain | None:
+        """None if it is defined everywhere."""
+        if self.exponent % 1:
+            return Domain(0.0, math.inf, self.exponent < 0)
+        return NONZERO if self.exponent < 0 else DOMAINS.get(self.function)
 
 
 def is_affine(poly: Poly) -> bool:
@@ -50,12 +81,22 @@ def pruned(poly: Poly) -> Poly:
 class Algebra:
     """The symbols and forms of one model."""
 
-    def __init__(self) -> None:
+    def __init__(self, checkpoint: Callable[[], None] | None) -> None:
+        self.checkpoint = checkpoint
+        self._work = 0
         self.atoms: dict[int, Atom] = {}
+        self.domains: dict[int, Domain] = {}  # of the atoms that may be undefined
         self.symbols = 0
         self._forms: list[tuple[tuple[int, float], ...]] = []
         self._form_numbers: dict[tuple[tuple[int, float], ...], int] = {}
         self._known: dict[Any, int] = {}
+
+    def spend(self, work: int) -> None:
+        """Count work, in coefficients handled, and call the checkpoint when enough is done."""
+        self._work += work
+        if self._work > WORK_BETWEEN_CHECKS and self.checkpoint is not None:
+            self._work = 0
+            self.checkpoint()
 
     def new_symbol(self) -> int:
         self.symbols += 1
@@ -96,7 +137,22 @@ class Algebra:
 
     def _new_atom(self, atom: Atom) -> int:
         self.atoms[self.symbols] = atom
+        if (domain := atom.domain) and not self._is_within(atom.argument, domain):
+            self.domains[self.symbols] = domain
         return self.new_symbol()
+
+    def _is_within(self, poly: Poly, domain: Domain) -> bool:
+        """Whether the spelling alone keeps the poly in the domain."""
+        if domain.low > 0 or domain.high < math.inf or not self.is_sum_of_squares(poly):
+            return False
+        return not domain.is_open or any(
+            c > 0 and (key == ONE or (key in self.atoms and self.atoms[key].function == "exp"))
+            for key, c in poly.items()
+        )
+
+    def shared(self, poly: Poly) -> Poly:
+        """One symbol for a long poly, which is then never multiplied out."""
+        return {self._new_atom(Atom("shared", poly)): 1.0}
 
     def function(self, name: str, poly: Poly, exponent: float = 1.0) -> Poly:
         if name == "abs" and len(poly) == 1 and self._is_positive(key := next(iter(poly))):
@@ -119,7 +175,7 @@ class Algebra:
             function, argument, exponent = self.atoms[form]
             if function == "abs":
                 return scaled(self.square(argument), factor * factor)
-            if exponent == 0.5 and self.is_sum_of_squares(argument):
+            if exponent == 0.5:
                 return scaled(argument, factor * factor)
         return {(form, form): factor * factor}
 
@@ -165,12 +221,17 @@ class Algebra:
 
     def mentioned(self, poly: Poly) -> Iterator[int]:
         """The symbols in a poly's own keys."""
+        self.spend(len(poly))
         for key in poly:
             for form in key if type(key) is tuple else (key,):
                 if form >= 0:
                     yield form
                 elif form != ONE:
+                    self.spend(len(self.entries(form)))
                     yield from (symbol for symbol, _ in self.entries(form) if symbol != ONE)
+
+    def has_atoms(self, poly: Poly) -> bool:
+        return not self.atoms.keys().isdisjoint(self.mentioned(poly))
 
     def reachable(self, polys: Iterable[Poly]) -> set[int]:
         """The symbols on which the polys depend, through any depth of atoms."""
@@ -195,7 +256,15 @@ class Algebra:
             for key, c in poly.items()
         )
 
+    def evaluate_atoms(self, symbols: set[int], values: dict[int, float]) -> None:
+        """Add the values of the atoms among these symbols, which hold all that they depend on."""
+        with np.errstate(all="ignore"):
+            for symbol in sorted(s for s in symbols if s in self.atoms):
+                function, argument, exponent = self.atoms[symbol]
+                u = np.array(self.evaluate(argument, values), float)
+                values[symbol] = float(derivative(function, exponent, u, 0))
+
 
 def _same(first: Poly, second: Poly) -> bool:
-    """Whether two polys with the same keys differ only by rounding."""
-    return all(math.isclose(value, second[key], rel_tol=2e-15) for key, value in first.items())
+    """Whether two polys with the same keys differ only by the four roundings that scaled each."""
+    return all(math.isclose(value, second[key], rel_tol=4 * EPS) for key, value in first.items())

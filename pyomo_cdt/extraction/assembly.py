@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_cdt.canonical.links import Link
-from pyomo_cdt.canonical.outer import Interval, Outer
+from pyomo_cdt.canonical.outer import Interval, NegativeLog, Outer
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.errors import ModelError
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Atom, Poly, add_into
+from pyomo_cdt.extraction import domains
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Atom, Domain, Poly, add_into
 from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
 from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
 from pyomo_cdt.extraction.terms import Term, split_terms
@@ -34,6 +35,7 @@ class Assembly:
     first_row: int  # the problem's row for the first of the reading's rows
     obstacles: list[str]  # the terms that are outside the canonical form, in the model's names
     multiplied_out: bool  # whether some polynomial was, which can cost digits
+    dropped: list[int]  # the atoms of which only the domain is left
 
 
 class _Rows:
@@ -52,33 +54,38 @@ class _Rows:
         return len(self.polys) - 1
 
 
-def assemble(reading: Reading, recover: bool = True) -> Assembly:
+def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     algebra, rows = reading.algebra, _Rows()
     terms, rest = split_terms(reading)
     if not all(map(math.isfinite, reading.objective.values())):
         raise _not_finite(reading.goal)
     written = rest
-    if recover:
+    if reduce:
         terms, rest = recover_squares(algebra, terms, rest)
     multiplied_out = rest is not written
     rows.polys = [rest] + [term.argument for term in terms]
     rows.owners = [reading.goal] * len(rows.polys)
     first_row = len(rows.polys)
     for row in reading.rows:
-        poly = with_shared_monomials(algebra, row.poly) if recover else row.poly
+        algebra.spend(len(row.poly))
+        poly = with_shared_monomials(algebra, row.poly) if reduce else row.poly
         rows.add(row.component, poly, row.low, row.high, tolerance=row.tolerance)
         multiplied_out |= poly is not row.poly
-    flat = _Flattened(algebra, rows.polys)
     atoms = _Atoms(reading, rows)
-    if any(symbol in algebra.atoms for symbol in flat.symbols.tolist()):
+    dropped = atoms.keep_domains(terms, may_move=reduce)
+    flat = _Flattened(algebra, rows.polys)
+    if atoms.unused or any(symbol in algebra.atoms for symbol in flat.symbols.tolist()):
         atoms.define()
         flat = _Flattened(algebra, rows.polys)
     # A variable in no row needs no solving, unless its bounds contradict each other.
-    bounds = {symbol: _domain(variable) for symbol, variable in reading.walker.variables.items()}
+    bounds = {}
+    for symbol, variable in reading.walker.variables.items():
+        algebra.spend(4)
+        bounds[symbol] = _domain(variable)
     empty = [s for s, (low, high, whole) in bounds.items() if _is_empty(low, high, whole)]
-    symbols = np.union1d(flat.symbols, np.array(empty, int))
+    symbols = np.union1d(flat.symbols, np.array(empty + atoms.unused, int))
     free = (-np.inf, np.inf, False)
-    domains = np.array([bounds.get(s, free) for s in symbols.tolist()], float).reshape(-1, 3)
+    limits = np.array([bounds.get(s, free) for s in symbols.tolist()], float).reshape(-1, 3)
     quadratics = flat.quadratics(symbols)
     outers = _outers(terms)
     _check_finite(quadratics, outers, rows)
@@ -86,13 +93,13 @@ def assemble(reading: Reading, recover: bool = True) -> Assembly:
         quadratics,
         outers,
         _interval(rows.limits),
-        domains[:, 0],
-        domains[:, 1],
-        domains[:, 2] == 1,
+        limits[:, 0],
+        limits[:, 1],
+        limits[:, 2] == 1,
         np.array([atoms.defined_by.get(symbol, -1) for symbol in symbols.tolist()], int),
         atoms.links(symbols),
     )
-    return Assembly(problem, symbols, first_row, atoms.obstacles, multiplied_out)
+    return Assembly(problem, symbols, first_row, atoms.obstacles, multiplied_out, dropped)
 
 
 def _is_empty(low: float, high: float, whole: bool) -> bool:
@@ -117,10 +124,36 @@ class _Atoms:
         self._linked: dict[tuple[str, float], list[tuple[int, int]]] = defaultdict(list)
         self.defined_by: dict[int, int] = {}
         self.obstacles: list[str] = []
+        self.unused: list[int] = []  # in no row, but kept so that they must have a value
+
+    def keep_domains(self, terms: list[Term], may_move: bool) -> list[int]:
+        """Add rows for the domains of atoms that no row or term holds, and return those atoms."""
+        reading, algebra = self._reading, self._reading.algebra
+        held = {
+            (id(term.argument), Domain(0.0, math.inf, term.kind is NegativeLog))
+            for term in terms
+            if term.kind.needs_positive
+        }
+        dropped = [
+            symbol
+            for symbol, domain in algebra.domains.items()
+            if (id(algebra.atoms[symbol].argument), domain) not in held
+        ]
+        live = algebra.reachable(self._rows.polys) if dropped else set()
+        dropped = [symbol for symbol in dropped if symbol not in live]
+        for symbol in dropped:
+            row, is_enough = domains.keep(reading, symbol, may_move)
+            if row is not None:
+                self._rows.add(reading.owners[symbol], *row, tolerance=domains.SLACK)
+            if not is_enough:
+                self.unused.append(symbol)
+        return dropped
 
     def define(self) -> None:
         algebra, rows = self._reading.algebra, self._rows
-        done: set[int] = set()
+        done = set(self.unused)
+        for symbol in self.unused:
+            self._define(symbol, algebra.atoms[symbol], self._reading.owners[symbol])
         for poly, owner in zip(rows.polys, rows.owners):  # both grow as atoms are defined
             for symbol in algebra.mentioned(poly):
                 if symbol in algebra.atoms and symbol not in done:
@@ -164,12 +197,14 @@ class _Flattened:
         keys = list(chain.from_iterable(polys))
         values = np.fromiter(chain.from_iterable(map(dict.values, polys)), float, len(keys))
         rows = np.repeat(np.arange(len(polys)), list(map(len, polys)))
+        algebra.spend(len(keys))
         paired = np.fromiter((type(key) is tuple for key in keys), bool, len(keys))
         ends = np.fromiter(chain.from_iterable(k for k in keys if type(k) is tuple), int)
         forms, ends = np.unique(ends, return_inverse=True)
         self.products = rows[paired], ends[0::2], ends[1::2], values[paired]
         singles = np.fromiter((key for key in keys if type(key) is not tuple), int)
         self.linear = rows[~paired], singles, values[~paired]
+        algebra.spend(len(keys))
         entries = list(map(algebra.entries, forms.tolist()))
         pairs = np.fromiter(chain.from_iterable(chain.from_iterable(entries)), float)
         owners = np.repeat(np.arange(len(forms)), list(map(len, entries))).astype(int)

@@ -17,13 +17,18 @@ class _Uses:
         self.plain: Counter[int] = Counter()  # constraints that hold it as x or as x**2
         buried = []
         for row in reading.rows:
+            algebra.spend(len(row.poly))
             for key in row.poly:
                 symbol = _plain_symbol(key)
                 if symbol in reading.walker.variables:
                     self.plain[symbol] += 1
                 else:
                     buried.append({key: 1.0})
-        self.buried = algebra.reachable(buried)  # held by a constraint in any other way
+        self.confined: set[int] = set()  # under a function of which only the domain is left
+        if algebra.domains:
+            live = algebra.reachable([reading.objective, *(row.poly for row in reading.rows)])
+            self.confined = algebra.reachable({s: 1.0} for s in algebra.domains if s not in live)
+        self.buried = algebra.reachable(buried) | self.confined  # constrained in any other way
         objective = reading.objective
         nonlinear = {k: c for k, c in objective.items() if type(k) is tuple or k in algebra.atoms}
         self.curved = algebra.reachable([nonlinear])  # not just linear in the objective
@@ -48,16 +53,16 @@ def find_eliminations(reading: Reading) -> list[Elimination]:
     rows = [row for row in reading.rows if not row.component.is_variable_type()]
     if not rows:
         return []
-    fixings = {}
+    fixings, uses = {}, _Uses(reading)
     for row in rows:
+        reading.algebra.spend(len(row.poly))
         symbols = [key for key in row.poly if key != ONE]
-        if row.low == row.high and len(symbols) == 1:
+        if row.low == row.high and len(symbols) == 1 and symbols[0] not in uses.confined:
             variable = reading.walker.variables.get(symbols[0])
             if variable is not None and variable.is_continuous():
                 low, high = limits_of(variable)
                 if low <= (row.low - row.poly.get(ONE, 0.0)) / row.poly[symbols[0]] <= high:
                     fixings[symbols[0]] = Elimination(variable, row.component, row.low, "fixed")
-    uses = _Uses(reading)
     found = (_definition(reading, uses, row, fixings) for row in rows)
     return [*fixings.values(), *filter(None, found)]
 
@@ -67,6 +72,7 @@ def _definition(
 ) -> Elimination | None:
     """The variable that this row alone determines, if there is one worth eliminating."""
     variables, poly = reading.walker.variables, row.poly
+    reading.algebra.spend(len(poly))
     linear = all(key == ONE or key in variables for key in poly)
     candidates = []
     for key, coefficient in poly.items():
@@ -94,7 +100,7 @@ def _definition(
         elif linear:
             suits = free and (len(poly) <= SHORT or not curved)
         else:
-            # An unused variable's row may still confine the argument of a root or a log.
+            # An unused variable's row still keeps a function such as exp from overflowing.
             needed = curved or symbol in reading.objective
             suits = symbol not in uses.multiplied and (
                 needed or (free and _is_polynomial(reading, poly))

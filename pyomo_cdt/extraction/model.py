@@ -14,17 +14,20 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.canonical.labelled import CanonicalProblem
-from pyomo_cdt.canonical.links import derivative
 from pyomo_cdt.canonical.presolve import presolve
+from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction.algebra import ONE
 from pyomo_cdt.extraction.assembly import Assembly, assemble
+from pyomo_cdt.extraction.domains import move_inside
 from pyomo_cdt.extraction.elimination import find_eliminations
 from pyomo_cdt.extraction.reading import (
     VIOLATION,
     Elimination,
+    Entangled,
     Reading,
     active_parts,
     limits_of,
+    nearest_valid,
     read,
 )
 from pyomo_cdt.numerics.arrays import Array
@@ -57,19 +60,28 @@ class Extraction:
         self.goal, self.constraints = active_parts(model)
         with _collector_paused(), np.errstate(all="ignore"):
             self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
-            fixings: list[Elimination] = []
-            definitions: list[Elimination] = []
-            for _ in range(MOST_ROUNDS if reduce else 0):
-                found = find_eliminations(self.reading)
-                if not found:
-                    break
-                fixings += [e for e in found if e.kind == "fixed"]
-                definitions = [e for e in found if e.kind != "fixed"] + definitions
-                self.reading = read(self.goal, self.constraints, fixings + definitions, checkpoint)
+            if reduce:
+                self._eliminate(checkpoint)
             checkpoint()
             self.assembly = assemble(self.reading, reduce)
             self.problem = presolve(self.assembly.problem) if reduce else self.assembly.problem
         self.sense = self.reading.sense
+        # An answer is still to be read back when time is up.
+        self.written.algebra.checkpoint = self.reading.algebra.checkpoint = None
+
+    def _eliminate(self, checkpoint: Callable[[], None]) -> None:
+        fixings: list[Elimination] = []
+        definitions: list[Elimination] = []
+        for _ in range(MOST_ROUNDS):
+            found = find_eliminations(self.reading)
+            if not found:
+                return
+            fixings += [e for e in found if e.kind == "fixed"]
+            definitions = [e for e in found if e.kind != "fixed"] + definitions
+            try:
+                self.reading = read(self.goal, self.constraints, fixings + definitions, checkpoint)
+            except (Entangled, ModelError):  # as with log(x) and x == 0: no fault of the spelling
+                return
 
     @property
     def variables(self) -> list[Any]:
@@ -80,11 +92,15 @@ class Extraction:
     def unreduced(self) -> Assembly:
         """The model with every variable and constraint in place, on which duals are defined."""
         with _collector_paused(), np.errstate(all="ignore"):
-            return assemble(self.written, recover=False)
+            return assemble(self.written, reduce=False)
 
     def start(self) -> Array:
         """The model's own values for the problem's variables; NaN where it has none."""
         return _vector(self.reading, self.assembly, lambda variable: variable.value)
+
+    def vector(self, values: ComponentMap) -> Array:
+        """The point of the problem at which the model's variables have these values."""
+        return self.problem.complete(_vector(self.reading, self.assembly, values.get))
 
     def unreduced_point(self, values: ComponentMap) -> Array:
         x = _vector(self.written, self.unreduced, values.get)
@@ -98,7 +114,7 @@ class Extraction:
             value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
             inside = (rows <= limits.weight + problem.rounding(x)[limits.rows]).all()
         for variable, own in values.items():
-            nearest = _nearest_valid(variable, own)
+            nearest = nearest_valid(variable, own)
             inside &= abs(own - nearest) <= VIOLATION * max(1.0, abs(nearest))
         return value, bool(inside and math.isfinite(value))
 
@@ -113,29 +129,17 @@ class Extraction:
         reading, algebra = self.reading, self.reading.algebra
         known = dict(zip(self.assembly.symbols.tolist(), x.tolist()))
         known[ONE] = 1.0
-        values = ComponentMap()
-        for symbol, variable in reading.walker.variables.items():
-            values[variable] = known.setdefault(symbol, math.nan)
-            if math.isnan(known[symbol]):
-                values[variable] = known[symbol] = _nearest_valid(variable, variable.value)
-        needed = algebra.reachable(poly for _, poly in reading.eliminated)
-        for symbol in sorted(needed & algebra.atoms.keys()):
-            function, argument, exponent = algebra.atoms[symbol]
-            u = np.array(algebra.evaluate(argument, known))
-            known[symbol] = float(derivative(function, exponent, u, 0))
+        variables = reading.walker.variables
+        for symbol, variable in variables.items():
+            if math.isnan(known.get(symbol, math.nan)):
+                known[symbol] = nearest_valid(variable, variable.value)
+        move_inside(reading, self.assembly.dropped, known)
+        values = ComponentMap((variable, known[symbol]) for symbol, variable in variables.items())
+        algebra.evaluate_atoms(algebra.reachable(poly for _, poly in reading.eliminated), known)
         for elimination, poly in reading.eliminated:
             low, high = limits_of(elimination.variable)
             values[elimination.variable] = min(max(algebra.evaluate(poly, known), low), high)
         return values
-
-
-def _nearest_valid(variable: Any, value: float | None) -> float:
-    """The value in the variable's domain that is nearest to this one, or to 0 if there is none."""
-    value = value if value is not None and math.isfinite(value) else 0.0
-    low, high = limits_of(variable)
-    if variable.is_integer():
-        value, low, high = round(value), np.ceil(low), np.floor(high)
-    return float(min(max(value, low), high))
 
 
 def _vector(reading: Reading, assembly: Assembly, value_of: Callable[[Any], Any]) -> Array:

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, pruned
-from pyomo_cdt.numerics.arrays import csr
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned
+from pyomo_cdt.numerics.arrays import EPS, csr
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 Monomial: TypeAlias = tuple[int, ...]  # sorted letters, repeated by their power
@@ -15,6 +15,7 @@ Monomials: TypeAlias = dict[Monomial, float]
 HIGHEST_DEGREE = 4
 MOST_PRODUCTS = 2_000_000  # pairs of monomials that one expansion may multiply
 SWAMPED = 1e-7  # a part this much smaller than another of the same monomial would lose its digits
+FAINT = 1e-9  # rounding of 1e-14 in the largest part is a tenth of the usual gap in one this small
 
 
 class TooLarge(Exception):
@@ -31,6 +32,33 @@ def multiplied_out(
     """
     centre = _centre(algebra, poly) if open_forms else None
     return pruned(Expander(algebra, centre, budget).expand(poly))
+
+
+def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
+    """Whether some key would drown in the rounding of the quartic part, out where wells can lie.
+
+    In ``x^4 - 2e5 x^3 + 1e10 x^2 - x`` the last term decides between wells at 0 and at 1e5, where
+    the others are 1e15 times as large.
+    """
+    expander = Expander(algebra, _centre(algebra, poly), budget)
+    parts = [expander.expand({key: c}) for key, c in poly.items()]
+    whole: Monomials = {}
+    for part in parts:
+        add_into(whole, part)
+    reach, height = {}, {}  # of each letter: where its powers balance, and their size there
+    for letter in {letter for monomial in whole for letter in monomial}:
+        *lower, lead = (np.abs(whole.get((letter,) * k, 0.0)) for k in range(1, 5))
+        if lead and any(lower):
+            reach[letter] = max((c / lead) ** (1 / (3 - k)) for k, c in enumerate(lower))
+            height[letter] = lead * reach[letter] ** 4
+
+    def share(m: Monomial, c: float) -> float:
+        return abs(c) * math.prod(reach[a] for a in m) / min(height[a] for a in m)
+
+    shares = (
+        [share(m, c) for m, c in part.items() if m and all(a in reach for a in m)] for part in parts
+    )
+    return any(0 < max(each, default=0.0) < FAINT for each in shares)
 
 
 def _centre(algebra: Algebra, poly: Poly) -> dict[int, float]:
@@ -66,6 +94,7 @@ class Expander:
                 part = self.multiply(self._form(key[0], depth), self._form(key[1], depth))
             else:
                 part = self._form(key, depth)
+            self._algebra.spend(len(part))
             for monomial, value in part.items():
                 parts.setdefault(monomial, []).append(c * value)
         for monomial, values in parts.items():
@@ -74,7 +103,7 @@ class Expander:
             is_power = len(monomial) == HIGHEST_DEGREE and monomial[0] == monomial[-1]
             if is_power and 0 < min(map(abs, values)) < SWAMPED * max(map(abs, values)):
                 raise TooLarge
-        return {monomial: math.fsum(values) for monomial, values in parts.items()}
+        return {monomial: _total(monomial, values) for monomial, values in parts.items()}
 
     def multiply(self, first: Monomials, second: Monomials) -> Monomials:
         self._budget -= len(first) * len(second)
@@ -83,6 +112,7 @@ class Expander:
             raise TooLarge
         product: Monomials = {}
         for m, a in first.items():
+            self._algebra.spend(len(second))
             for n, b in second.items():
                 monomial = tuple(sorted(m + n))
                 product[monomial] = product.get(monomial, 0.0) + a * b
@@ -110,6 +140,12 @@ class Expander:
         return {(form,): 1.0}
 
 
+def _total(monomial: Monomial, parts: list[float]) -> float:
+    """What rounding leaves of cubic or quartic parts that cancel would rule far out, so it is 0."""
+    total = math.fsum(parts)
+    return 0.0 if len(monomial) > 2 and abs(total) <= EPS * sum(map(abs, parts)) else total
+
+
 def to_poly(algebra: Algebra, monomials: Monomials) -> Poly:
     """The poly of some monomials. Those of degree 3 and 4 are products of shared quadratics."""
 
@@ -118,6 +154,7 @@ def to_poly(algebra: Algebra, monomials: Monomials) -> Poly:
 
     poly: Poly = {}
     for monomial, c in monomials.items():
+        algebra.spend(4)
         parts: Poly
         if len(monomial) == 1:
             parts = dict(algebra.entries(monomial[0]))

@@ -8,6 +8,7 @@ from pyomo_cdt.extraction.monomials import (
     MOST_PRODUCTS,
     Expander,
     TooLarge,
+    has_faint_part,
     multiplied_out,
     to_poly,
 )
@@ -22,6 +23,7 @@ ATTEMPTS = (
     (complete_squares, False, MOST_PRODUCTS),
     (complete_squares, True, MOST_PRODUCTS),
 )
+GENTLE_ATTEMPTS = ATTEMPTS[1:2]  # moves no origin and adds no constant, so light terms survive
 
 
 def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
@@ -30,7 +32,7 @@ def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
     expander = Expander(algebra, centre=None)
     for key, c in poly.items():
         low[key] = c
-        if any(symbol in algebra.atoms for symbol in algebra.mentioned({key: c})):
+        if algebra.has_atoms({key: c}):
             with suppress(TooLarge):
                 expander.expand({key: c})
                 high[key] = low.pop(key)
@@ -57,21 +59,22 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
     squares: Poly = {}
     others = []
     for term in terms:
-        if term.kind is Square and not any(
-            s in algebra.atoms for s in algebra.mentioned(term.argument)
-        ):
+        if term.kind is Square and not algebra.has_atoms(term.argument):
             add_into(squares, algebra.square(term.argument), term.weight)
         else:
             others.append(term)
     # The Gram matrix is best chosen with the whole polynomial in view, its quadratic part too.
-    plain = {k: c for k, c in low.items() if not algebra.reachable([{k: c}]) & algebra.atoms.keys()}
+    plain = {k: c for k, c in low.items() if not algebra.has_atoms({k: c})}
     whole = {**squares, **high, **plain}
     outside = {key: c for key, c in low.items() if key not in plain}
+    is_delicate = False
+    with suppress(TooLarge):
+        is_delicate = has_faint_part(algebra, whole, SMALL)
     for polynomial, kept, remainder in [(whole, others, outside), (high, terms, low)]:
-        for recover, open_forms, budget in ATTEMPTS:
+        for recover, open_forms, budget in GENTLE_ATTEMPTS if is_delicate else ATTEMPTS:
             with suppress(TooLarge):
                 monomials = multiplied_out(algebra, polynomial, open_forms, budget)
-                found = recover(monomials) if any(monomials) else ([], monomials)
+                found = recover(monomials, algebra.spend) if any(monomials) else ([], monomials)
                 if found is not None:
                     new = [
                         Term(Square, to_poly(algebra, root), weight) for weight, root in found[0]
@@ -79,4 +82,4 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
                     return kept + new, pruned(add_into(remainder, to_poly(algebra, found[1])))
         if not squares:
             break
-    return terms, with_shared_monomials(algebra, rest)
+    return terms, rest if is_delicate else with_shared_monomials(algebra, rest)

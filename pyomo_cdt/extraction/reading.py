@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ActiveComponent
@@ -60,6 +62,7 @@ class Reading:
     objective: Poly = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
     eliminated: list[tuple[Elimination, Poly]] = field(default_factory=list)
+    owners: dict[int, Any] = field(default_factory=dict)  # atom with a domain: its component
 
     @property
     def algebra(self) -> Algebra:
@@ -67,9 +70,17 @@ class Reading:
 
     def walk(self, component: Any, expression: Any) -> Poly:
         try:
-            return self.walker(expression)
+            poly = self.walker(expression)
         except Unreadable as error:
             raise ModelError(f"Cannot solve {name_of(component)}: {error}.") from None
+        domains = self.algebra.domains
+        if new := len(domains) - len(self.owners):
+            self.owners.update(dict.fromkeys(islice(reversed(domains), new), component))
+        return poly
+
+
+class Entangled(Exception):
+    """The eliminations cannot be made together."""
 
 
 def name_of(component: Any) -> str:
@@ -85,6 +96,8 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
         )
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract; solve model.create_instance(data).")
+    if not model.active:
+        raise ModelError(f"Model '{model.name}' is deactivated; call its activate() first.")
     for kind in sorted(model.collect_ctypes(active=True), key=lambda kind: kind.__name__)[::-1]:
         if kind in (Block, Constraint, Objective, Suffix):
             continue
@@ -97,7 +110,11 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
     if len(goals) > 1:
         names = ", ".join(f"'{goal.name}'" for goal in goals[:5])
         raise ModelError(f"Several objectives are active ({names}); deactivate all but one.")
-    return next(iter(goals), None), list(model.component_data_objects(Constraint, active=True))
+    constraints = list(model.component_data_objects(Constraint, active=True))
+    for component in goals + constraints:
+        if hasattr(component, "template_expr"):  # asking makes Pyomo build the expression
+            _ = component.args if component.ctype is Objective else component.expr
+    return next(iter(goals), None), constraints
 
 
 def limits_of(component: Any) -> tuple[float, float]:
@@ -111,6 +128,15 @@ def limits_of(component: Any) -> tuple[float, float]:
     if not (low < math.inf and high > -math.inf):
         raise ModelError(f"The bounds of {name_of(component)} are {low} and {high}; correct them.")
     return low, high
+
+
+def nearest_valid(variable: Any, value: float | None) -> float:
+    """The value in the variable's domain that is nearest to this one, or to 0 if there is none."""
+    value = value if value is not None and math.isfinite(value) else 0.0
+    low, high = limits_of(variable)
+    if variable.is_integer():
+        value, low, high = round(value), np.ceil(low), np.floor(high)
+    return float(min(max(value, low), high))
 
 
 def read(
@@ -134,11 +160,20 @@ def read(
             if row.low > -math.inf or row.high < math.inf:
                 reading.rows.append(row)
     for variable in reading.walker.fixed.values():  # outside its domain, it leaves nothing feasible
-        value, (low, high) = float(variable.value), limits_of(variable)
-        nearest = min(max(round(value) if variable.is_integer() else value, low), high)
+        value, nearest = float(variable.value), nearest_valid(variable, variable.value)
         if abs(value - nearest) > 10 * VIOLATION * max(1.0, abs(nearest)):
             reading.rows.append(Row(variable, {ONE: value}, nearest, nearest, VIOLATION))
+    if eliminations:
+        _check_substituted(reading)
     return reading
+
+
+def _check_substituted(reading: Reading) -> None:
+    """No eliminated variable may be left in a definition, or under a function with a domain."""
+    algebra, variables = reading.algebra, reading.walker.variables
+    polys = [poly for _, poly in reading.eliminated] + [dict.fromkeys(algebra.domains, 1.0)]
+    if not all(s in variables or s in algebra.atoms for s in algebra.reachable(polys)):
+        raise Entangled
 
 
 def _row(reading: Reading, constraint: Any) -> Row:
@@ -159,7 +194,9 @@ def _eliminate(reading: Reading, elimination: Elimination) -> None:
     walker, algebra, body = reading.walker, reading.algebra, constraint.body
     [symbol] = reading.walk(constraint, variable)
     rest = dict(reading.walk(constraint, body))
-    coefficient = rest.pop((symbol, symbol) if kind == "root" else symbol)
+    coefficient = rest.pop((symbol, symbol) if kind == "root" else symbol, 0.0)
+    if not coefficient:
+        raise Entangled
     rest[ONE] = rest.get(ONE, 0.0) - level
     poly = {key: -value / coefficient for key, value in rest.items() if value}
     if kind == "root" and set(poly) <= {ONE}:
@@ -167,8 +204,7 @@ def _eliminate(reading: Reading, elimination: Elimination) -> None:
     elif kind == "root":
         poly = algebra.power(poly, 0.5)
         walker.origins.update(dict.fromkeys(poly, body))
-    walker.forget(body, variable)
-    walker.substitute(variable, poly or 0.0)
+    walker.substitute(variable, poly or 0.0, body)
     reading.eliminated.append((elimination, poly))
     low, high = limits_of(variable)
     if low <= 0 and algebra.is_sum_of_squares(poly):

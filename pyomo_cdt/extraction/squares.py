@@ -6,19 +6,22 @@ A large one is tried by completing squares one after another.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
 from pyomo_cdt.extraction.monomials import Monomial, Monomials
-from pyomo_cdt.numerics.arrays import Array, add_up
+from pyomo_cdt.numerics.arrays import EPS, Array, add_up
 from pyomo_cdt.numerics.interior import Program, solve_interior
 from pyomo_cdt.numerics.rows import DenseRows
 
 Squares = list[tuple[float, Monomials]]  # weight, and what is squared
+Spend = Callable[[int], None]  # is told of work done, and may raise to abandon it
 
 LARGEST_BASIS = 70  # monomials in z; the SDP takes a second or two at this size
 MATCHED = 2e-14  # a coefficient matched to this relative accuracy is matched up to rounding
+RESIDUE = 2 * EPS  # a quadratic coefficient can be kept as it is, so only less than this is dropped
 LONGEST_SQUARE = 300  # monomials
 
 
@@ -37,20 +40,24 @@ def _without(monomial: Monomial, half: Monomial) -> Monomial:
     return tuple(rest)
 
 
-def complete_squares(polynomial: Monomials) -> tuple[Squares, Monomials] | None:
+def complete_squares(polynomial: Monomials, spend: Spend) -> tuple[Squares, Monomials] | None:
     """Squares and a quadratic rest, if taking the leading squares in turn leaves nothing else."""
-    return _complete(polynomial, greedy=True) or _complete(polynomial, greedy=False)
+    return _complete(polynomial, spend, greedy=True) or _complete(polynomial, spend, greedy=False)
 
 
-def _complete(polynomial: Monomials, greedy: bool) -> tuple[Squares, Monomials] | None:
+def _complete(
+    polynomial: Monomials, spend: Spend, greedy: bool
+) -> tuple[Squares, Monomials] | None:
     rest, sizes = dict(polynomial), {m: abs(c) for m, c in polynomial.items()}
     multiples: dict[Monomial, set[Monomial]] = defaultdict(set)
     for monomial in rest:
+        spend(4)
         for half in _halves(monomial) if len(monomial) > 2 else ():
             multiples[half].add(monomial)
 
     def is_left(monomial: Monomial) -> bool:
-        return abs(rest.get(monomial, 0.0)) > MATCHED * sizes.get(monomial, 0.0)
+        share = MATCHED if len(monomial) > 2 else RESIDUE
+        return abs(rest.get(monomial, 0.0)) > share * sizes.get(monomial, 0.0)
 
     squares = []
     for pivot in sorted(multiples, key=lambda half: (half[0] != half[1], half)):
@@ -58,6 +65,7 @@ def _complete(polynomial: Monomials, greedy: bool) -> tuple[Squares, Monomials] 
         if not (weight > 0 and is_left(_times(pivot, pivot))):
             continue
         root = {}
+        spend(len(multiples[pivot]))
         for monomial in filter(is_left, sorted(multiples[pivot])):
             is_square = monomial[::2] == monomial[1::2] and rest[monomial] > 0
             if greedy or not is_square:
@@ -66,6 +74,7 @@ def _complete(polynomial: Monomials, greedy: bool) -> tuple[Squares, Monomials] 
         if len(root) > LONGEST_SQUARE:
             return None
         for m, a in root.items():
+            spend(4 * len(root))
             for n, b in root.items():
                 monomial = _times(m, n)
                 rest[monomial] = rest.get(monomial, 0.0) - weight * a * b
@@ -78,7 +87,7 @@ def _complete(polynomial: Monomials, greedy: bool) -> tuple[Squares, Monomials] 
     return squares, {m: c for m, c in rest.items() if len(m) <= 2 and is_left(m)}
 
 
-def best_squares(polynomial: Monomials) -> tuple[Squares, Monomials] | None:
+def best_squares(polynomial: Monomials, spend: Spend) -> tuple[Squares, Monomials] | None:
     """Squares and a quadratic rest from the Gram matrix whose lower bound is highest."""
     basis = _basis(polynomial)
     if len(basis) > LARGEST_BASIS or len(basis[-1]) < 2:
@@ -94,9 +103,14 @@ def best_squares(polynomial: Monomials) -> tuple[Squares, Monomials] | None:
     target = size * np.array([polynomial.get(monomial, 0.0) for monomial in monomials])
     indicators = 1.0 * (which == np.arange(len(monomials))[:, None, None])
     program = Program(indicators[0], DenseRows(indicators[1:]), target[1:], len(target) - 1)
-    gram = solve_interior(program, tolerance=1e-10).primal
+
+    def never(_: object) -> bool:
+        spend(indicators.size)
+        return False
+
+    gram = solve_interior(program, tolerance=1e-10, is_enough=never).primal
     high = np.array([len(monomial) > 2 for monomial in monomials])
-    roots = _exact_roots(gram, which, target, high, sum(len(m) < 2 for m in basis))
+    roots = _exact_roots(gram, which, target, high, sum(len(m) < 2 for m in basis), spend)
     if roots is None:
         return None
     made = add_up(which.ravel(), (roots.T @ roots).ravel(), len(target))
@@ -126,7 +140,9 @@ def _sizes(polynomial: Monomials) -> tuple[float, dict[int, float]]:
     return unit, dict(zip(letters, lengths))
 
 
-def _exact_roots(gram: Array, which: Array, target: Array, high: Array, low: int) -> Array | None:
+def _exact_roots(
+    gram: Array, which: Array, target: Array, high: Array, low: int, spend: Spend
+) -> Array | None:
     """Rows R such that ``R'R`` has exactly the target's coefficients of degree 3 and 4."""
     if not np.isfinite(gram).all():
         return None
@@ -143,11 +159,14 @@ def _exact_roots(gram: Array, which: Array, target: Array, high: Array, low: int
     for threshold in (1e-12, 1e-4, 1e-7):  # the rank is not known, so try the likely ones
         kept = values > threshold * values[-1]
         roots = (vectors[:, kept] / np.sqrt(values[kept])).T @ gram[low:]
-        previous = np.inf
+        previous, matched = np.inf, None
         while (error := np.abs(misfit(roots.T @ roots)).max()) < previous / 2:
             if error <= accuracy:
-                return roots
+                matched = roots
+            if error <= accuracy * EPS / MATCHED:  # no step can do better
+                break
             jacobian = np.zeros((count, *roots.shape))
+            spend(jacobian.size)
             for column, entries in enumerate(which):
                 jacobian[entries, :, column] = 2 * roots.T
             jacobian = jacobian[high].reshape(int(high.sum()), -1)
@@ -155,4 +174,6 @@ def _exact_roots(gram: Array, which: Array, target: Array, high: Array, low: int
             normal += 1e-13 * normal.max() * np.eye(len(normal))
             step = jacobian.T @ np.linalg.solve(normal, misfit(roots.T @ roots)[high])
             roots, previous = roots + step.reshape(roots.shape), error
+        if matched is not None:
+            return matched
     return None

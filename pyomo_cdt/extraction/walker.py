@@ -10,12 +10,15 @@ from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as E
 
 from pyomo_cdt.canonical.links import FUNCTIONS
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned, scaled
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, pruned, scaled
+from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.pyomo_private import apply_operation
 
 Value: TypeAlias = "float | Poly"
 
 LARGE = 32  # keys; a larger poly is remembered only once it proves to be shared
-NODES_BETWEEN_CHECKS = 20_000
+# Large polys are remembered in full up to this many keys, and so many more for each node read.
+FREE_KEYS, KEYS_PER_NODE = 200_000, 20
 
 
 class Unreadable(Exception):
@@ -27,42 +30,53 @@ class Walker:
 
     Small results are remembered. A large one is handed to its parent, which may change it in
     place, so a long chain of sums takes linear time; if it is met again, it is then remembered.
+    In a recurrence each step would hold all before it, so once the remembered polys outgrow the
+    model, a shared one gets a symbol of its own.
     """
 
     def __init__(self, checkpoint: Callable[[], None]) -> None:
-        self.algebra = Algebra()
+        self.algebra = Algebra(checkpoint)
         self.variables: dict[int, Any] = {}  # symbol: Pyomo variable
         self.fixed: dict[int, Any] = {}  # id: fixed Pyomo variable
         self.origins: dict[Any, Any] = {}  # atom of a function or a power: the node it came from
+        self.bases: set[int] = set()  # the atoms log(x) that come from x**y
         self._values: dict[int, Value] = {}  # id of a node: its value
         self._alive: list[Any] = []  # keeps those ids from being reused
         self._met: set[int] = set()
         self._shared: set[int] = set()
         self._symbols: dict[int, int] = {}  # id of a free variable: its symbol
         self._node: Any = None  # the one being evaluated
-        self._checkpoint = checkpoint
+        self._stored = 0  # keys in the large polys that were remembered
+        self._parents: dict[int, list[int]] = {}  # by id, in the definitions of variables
+        self._traced: set[int] = set()  # the nodes whose children know them as parents
 
-    def substitute(self, variable: Any, value: Value) -> None:
-        """From now on read the variable, which has been walked, as this value."""
-        self._values[id(variable)] = value
-        del self.variables[self._symbols.pop(id(variable))]
-        self._shared.add(id(value))
+    def substitute(self, variable: Any, value: Value, definition: Any) -> None:
+        """From now on read the variable as this value, which comes from walking ``definition``.
 
-    def forget(self, root: Any, variable: Any) -> None:
-        """Drop remembered results on the way from the root down to the variable."""
-        parents: dict[int, list[int]] = {}
-        pending = [root]
-        while pending:
-            node = pending.pop()
-            for child in node.args if _is_operator(type(node)) else ():
-                if id(child) not in parents:
-                    pending.append(child)
-                parents.setdefault(id(child), []).append(id(node))
+        Only definitions may have been walked so far. Any of them can mention the variable, if
+        only with a weight of zero, so what is remembered above it is dropped in all of them.
+        """
+        self._trace(definition)
         stale = [id(variable)]
         while stale:
             key = stale.pop()
             self._values.pop(key, None)
-            stale += parents.pop(key, ())
+            self._traced.discard(key)
+            stale += self._parents.pop(key, ())
+        self._values[id(variable)] = value
+        del self.variables[self._symbols.pop(id(variable))]
+        self._shared.add(id(value))
+
+    def _trace(self, root: Any) -> None:
+        pending = [root]
+        while pending:
+            node = pending.pop()
+            if _is_operator(type(node)) and id(node) not in self._traced:
+                self._traced.add(id(node))
+                self.algebra.spend(len(node.args))
+                for child in node.args:
+                    self._parents.setdefault(id(child), []).append(id(node))
+                    pending.append(child)
 
     def __call__(self, root: Any) -> Poly:
         """The poly of an expression. The caller must not change it."""
@@ -76,6 +90,7 @@ class Walker:
         """The inner loop of extraction, so it spares itself what calls it can."""
         known, rules, numbers = self._values, _RULES, native_numeric_types
         stack: list[Any] = []
+        work = 1
         node = self._node = root
         children, values = iter((root,)), []
         while True:
@@ -97,13 +112,19 @@ class Walker:
                     values.append(self._leaf(child))
             else:
                 if not stack:
+                    self.algebra.spend(work)
                     return values[0]
                 self._node = node
                 value = rules[type(node)](self, node, values)
-                if type(value) is not dict or len(value) <= LARGE or self._is_shared(node, value):
+                work += len(values)
+                if type(value) is not dict or len(value) <= LARGE:
                     known[id(node)] = value
-                    if not len(known) % NODES_BETWEEN_CHECKS:
-                        self._checkpoint()
+                else:
+                    work += len(value)
+                    value = self._large(node, value)
+                if work > LARGE:
+                    self.algebra.spend(work)
+                    work = 0
                 node, children, values = stack.pop()
                 values.append(value)
 
@@ -122,11 +143,18 @@ class Walker:
             poly[key] = term if key == ONE else float(factor)
         return poly
 
-    def _is_shared(self, node: Any, large: Poly) -> bool:
-        if id(node) in self._met:
-            self._shared.add(id(large))
+    def _large(self, node: Any, poly: Poly) -> Poly:
+        """The node's large poly, which is remembered if the node has been met before."""
+        if id(node) in self._met and id(poly) not in self._shared:
+            if self._stored > FREE_KEYS + KEYS_PER_NODE * len(self._values):
+                self._values[id(node)] = poly = self.algebra.shared(pruned(poly))
+                return poly
+            self._stored += len(poly)
+            self._shared.add(id(poly))
         self._met.add(id(node))
-        return id(large) in self._shared
+        if id(poly) in self._shared:
+            self._values[id(node)] = poly
+        return poly
 
     def _atom(self, node: Any, poly: Poly) -> Poly:
         """Note which node an atom came from, to name it if it stands in the way of a proof."""
@@ -135,6 +163,7 @@ class Walker:
         return poly
 
     def _leaf(self, leaf: Any) -> Value:
+        self.algebra.spend(1)
         if leaf is None:
             raise Unreadable("a named expression in it is empty; give it an expression")
         if type(leaf) in native_types:
@@ -166,14 +195,25 @@ class Walker:
     def _sum(self, node: Any, values: list[Any]) -> Value:
         total: Poly = {}
         constant = 0.0
+        errors: dict[Any, float] = {}  # how far rounding can have moved a coefficient that is a sum
         for value in values:
             if type(value) is not dict:
                 constant += value
-            elif len(value) > len(total) and self._owns(value):
-                total = add_into(value, total)
-            else:
-                for key, c in value.items():
-                    total[key] = total[key] + c if key in total else c
+                continue
+            if len(value) > LARGE:
+                self.algebra.spend(len(value))
+                if len(value) > len(total) and self._owns(value):
+                    total, value = value, total
+            for key, c in value.items():
+                if key not in total:
+                    total[key] = c
+                    continue
+                before = total[key]
+                total[key] = after = before + c
+                error = errors.get(key, 0.0) + EPS / 2 * (abs(before) + abs(c))
+                if abs(after) <= error < math.inf and key != ONE:  # 0.1 x + 0.2 x - 0.3 x
+                    total[key] = error = 0.0
+                errors[key] = error
         if not total:
             return constant
         if constant:
@@ -207,6 +247,7 @@ class Walker:
             return self.algebra.square(base)
         if type(exponent := _settled(exponent)) is dict:
             logarithm = self._apply(node, "log", base) if type(base) is dict else math.log(base)
+            self.bases.update(logarithm if type(logarithm) is dict else ())
             return self._apply(node, "exp", _as_poly(self._product(node, [exponent, logarithm])))
         if type(base) is not dict:
             return math.pow(base, exponent)
@@ -222,7 +263,7 @@ class Walker:
     def _function(self, node: Any, values: list[Any]) -> Value:
         name, argument = node.getname(), _settled(values[0])
         if type(argument) is not dict:
-            return float(node._apply_operation([argument]))
+            return apply_operation(node, [argument])
         if name == "sqrt":
             return self._atom(node, self.algebra.power(argument, 0.5))
         if name == "log10":
@@ -237,7 +278,7 @@ class Walker:
         if isinstance(node, E.Expr_ifExpression) and type(values[0]) is not dict:
             return values[1] if values[0] else values[2]
         if dict not in map(type, values):
-            return float(node._apply_operation(values))
+            return apply_operation(node, values)
         if isinstance(node, E.ExternalFunctionExpression):
             raise Unreadable(
                 f"it calls the external function '{node.getname()}'; write the function as a "

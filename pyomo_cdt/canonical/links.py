@@ -54,5 +54,8 @@ class Link:
         """Whether quadratic constraints already say the same, so that it only supplies values."""
         return self.function == "abs"
 
+    def value(self, u: Array) -> Array:
+        return self.derivative(u, 0)
+
     def derivative(self, u: Array, order: int) -> Array:
         return derivative(self.function, self.exponent, u, order)

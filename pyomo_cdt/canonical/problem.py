@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import EPS, Array, finite, largest, selection
+from pyomo_cdt.numerics.arrays import EPS, Array, csr, finite, largest, selection
 
 ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
 DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it
@@ -167,27 +167,24 @@ class Problem:
         auxiliary = np.flatnonzero(self.defined_by >= 0)
         x = np.where(derived, 0.0, x)
         for _ in range(int(derived.sum())):  # definitions are acyclic: each sweep settles a level
-            q, previous = self._definitions(x), x.copy()
-            x[auxiliary] = -q[self.defined_by[auxiliary]] / self._own_coefficients
+            q, previous = self.definitions(x), x.copy()
+            x[auxiliary] = q[self.defined_by[auxiliary]]
             for link in self.links:
-                x[link.variables] = link.derivative(q[link.rows], 0)
+                x[link.variables] = link.value(q[link.rows])
             if np.array_equal(x, previous, equal_nan=True):
                 break
         return x
 
     @cached_property
-    def _own_coefficients(self) -> Array:
+    def definitions(self) -> Quadratics:
+        """The rows, with each definition solved for the variable that it defines."""
         auxiliary = np.flatnonzero(self.defined_by >= 0)
         if not len(auxiliary):
-            return np.zeros(0)
-        return np.asarray(self.quadratics.linear[self.defined_by[auxiliary], auxiliary]).ravel()
-
-    @cached_property
-    def _definitions(self) -> Quadratics:
-        """The rows, each definition without the variable that it defines."""
-        auxiliary = np.flatnonzero(self.defined_by >= 0)
-        own = selection(self.defined_by[auxiliary], self.m).T.multiply(self._own_coefficients)
-        return self.quadratics.plus_linear(-(own @ selection(auxiliary, self.n)))
+            return self.quadratics
+        rows, factors = self.defined_by[auxiliary], np.ones(self.m)
+        coefficients = np.asarray(self.quadratics.linear[rows, auxiliary]).ravel()
+        own, factors[rows] = csr(coefficients, rows, auxiliary, (self.m, self.n)), -1 / coefficients
+        return self.quadratics.plus_linear(-own).times(factors)
 
     def with_rows(self, rows: Quadratics, low: Array, high: Array) -> Problem:
         """The problem with further constraints, whose rows come last."""

@@ -58,18 +58,31 @@ def _part(columns: Array, search: Search) -> Part:
 
 
 class _Solve:
-    def __init__(self, problem: Problem, start: Array, sense: int, run: Run) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        start: Array,
+        sense: int,
+        run: Run,
+        heuristics: bool,
+        optimum: Array | None,
+    ) -> None:
+        self.heuristics, self.optimum = heuristics, optimum
         self.problem, self.start, self.sense, self.run = problem, start, sense, run
         self.components = Components(problem)
         self.constant = float(problem.quadratics.constant[0])
         self.parts: list[tuple[Array, Search]] = []
         self.whole: Search | None = None
 
-    def _search(self, problem: Problem, start: Array, offset: float, share: float) -> Search:
+    def _search(self, problem: Problem, columns: Array, offset: float, share: float) -> Search:
         scaled, settings = scale(problem), self.run.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / scaled.unit
         tolerance = Tolerance(settings.rel_gap, absolute, offset / scaled.unit, share)
-        search = Search(scaled, start, tolerance, self.run)
+        search = Search(scaled, self.start[columns], tolerance, self.run)
+        search.record.uses_heuristics = self.heuristics
+        if self.optimum is not None:
+            known = scaled.problem.complete(scaled.inward(self.optimum[columns]))
+            search.record.known = search.record.witness(known)
         search.sense = self.sense
         return search
 
@@ -77,7 +90,7 @@ class _Solve:
         count, run = self.components.count, self.run
         all_small = np.bincount(self.components.of_variable).max(initial=0) <= SMALL
         if count > MANY and all_small and run.settings.method in ("auto", "lowrank"):
-            self.whole = self._search(self.problem, self.start, 0.0, 1.0)
+            self.whole = self._search(self.problem, np.arange(self.problem.n), 0.0, 1.0)
             _follow(strategy.first_look, self.whole)
             if self.whole.record.is_settled and run.settings.solutions == 1:
                 return
@@ -88,7 +101,7 @@ class _Solve:
             if run.settings.method in ("sdp", "saddle"):
                 check_size(part, run.settings.method)
             offset = self.constant if count == 1 else 0.0
-            search = self._search(part, self.start[columns], offset, 1 / count)
+            search = self._search(part, columns, offset, 1 / count)
             if self.whole is not None and self.whole.record.x is not None:
                 x = self.whole.scaled.outward(self.whole.record.x)[columns]
                 search.record.offer(
@@ -144,12 +157,20 @@ class _Solve:
         pieces = [_part(columns, search) for columns, search in self.parts]
         whole = None if self.whole is None else _part(np.arange(self.problem.n), self.whole)
         complete = len(pieces) == self.components.count
-        return judge(self.problem, pieces, complete, whole, self.run)
+        outcome = judge(self.problem, pieces, complete, whole, self.run)
+        for part in pieces + [whole] if whole else pieces:
+            outcome.contradictions.update(part.record.contradictions)
+        return outcome
 
 
-def solve(problem: Problem, start: Array, sense: int, run: Run) -> Outcome:
-    """``start`` is NaN where the user gave no value; ``sense`` only affects the log."""
-    solver = _Solve(problem, start, sense, run)
+def solve(
+    problem: Problem, start: Array, sense: int, run: Run, heuristics: bool, optimum: Array | None
+) -> Outcome:
+    """``start`` is NaN where the user gave no value; ``sense`` only affects the log.
+
+    For debugging, the heuristics can be left out, and every proof checked against a known optimum.
+    """
+    solver = _Solve(problem, start, sense, run, heuristics, optimum)
     try:
         solver.work()
     except OutOfTime:

@@ -131,11 +131,12 @@ class Search:
         problem = self.tools.local.smoothed.problem
         if len(problem.constraints.rows) or (problem.lower > problem.upper).any():
             lattice = Lattice(np.zeros(problem.n), 1.0 * problem.integer)
-            if (
-                Propagator(problem, lattice)(problem.lower, problem.upper) is None
-                and self.record.x is None
-            ):
+            if Propagator(problem, lattice)(problem.lower, problem.upper) is None:
                 self.record.raise_bound(np.inf, "interval arithmetic")
+
+    def check_start(self) -> None:
+        """Take the start for a minimum, and see what its own multipliers prove."""
+        self.offer(filled(self.problem, self.start), "start")
 
     def from_start(self) -> None:
         """A local solve from the user's start, and from a little off where it ends."""

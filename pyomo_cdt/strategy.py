@@ -29,6 +29,9 @@ def find(search: Search) -> Plan:
     """Look for the global minimum. Each new best point is checked by its own multipliers."""
     problem, tools = search.problem, search.tools
     yield "intervals", search.check_intervals
+    if not search.record.uses_heuristics:
+        yield "start", search.check_start
+        return
     if search.method == "sdp":
         yield "sdp", partial(duals.dual_sdp, search)
     elif search.method == "saddle":
@@ -67,5 +70,6 @@ def prove(search: Search) -> Plan:
 
 def survey(search: Search) -> Plan:
     """What is wanted even when the gap is closed."""
-    yield "polish", search.polish
-    yield "other minima", search.other_minima
+    if search.record.uses_heuristics:
+        yield "polish", search.polish
+        yield "other minima", search.other_minima

@@ -38,6 +38,7 @@ class Brancher:
     def __init__(self, tools: Toolbox) -> None:
         self.tools, self._smoothed = tools, tools.local.smoothed
         self.problem = problem = self._smoothed.problem
+        self.extend = self._smoothed.extend
         self.lattice, self._grain = structure.lattice(problem), structure.grain(problem)
         self.propagate = Propagator(problem, self.lattice)
         self._curved = problem.quadratics.in_products.copy()
@@ -76,6 +77,12 @@ class Brancher:
         """The bound at which a node can be closed."""
         return min(record.target, record.value - (1 - 2e-6) * self._grain)
 
+    def holds(self, node: Node, x: Array, margin: float = 0.0) -> bool:
+        """Whether x is among the points that a node stands for."""
+        room, on_lattice = margin * (1 + np.abs(x)), self.lattice.snap(x, x)
+        inside = (node.lower - room <= x) & (x <= node.upper + room)
+        return bool((inside & (on_lattice[0] <= on_lattice[1])).all())
+
     def process(self, node: Node, record: Record, run: Run) -> list[Node]:
         """The nodes that replace this one.
 
@@ -84,8 +91,8 @@ class Brancher:
         """
         started = run.work
         run.work += 3e-3
-        hint = np.zeros(self.problem.n) if record.x is None else self._smoothed.extend(record.x)
-        box = self.propagate(node.lower, node.upper, record.value)
+        hint = np.zeros(self.problem.n) if record.x is None else self.extend(record.x)
+        box = self.propagate(node.lower, node.upper, record.cutoff)
         if box is not None:
             box = self._tightened(box, node.depth, hint, record, run)
         if box is None:
@@ -117,7 +124,7 @@ class Brancher:
 
     def _tightened(self, box: Box, depth: int, hint: Array, record: Record, run: Run) -> Box | None:
         """Bound free variables by LPs and by the dual ellipsoid, and all of them near the root."""
-        cutoff, constrained = record.value, len(self.problem.constraints.rows) > 0
+        cutoff, constrained = record.cutoff, len(self.problem.constraints.rows) > 0
         result: Box | None = box
         endless = ~np.isfinite(box.upper - box.lower)
         chosen = self._curved & (box.lower < box.upper) & (endless | (depth == 1))
@@ -174,12 +181,16 @@ class Brancher:
             else:
                 result = interior_rounds(relaxation, node.cuts, node.depth, target, run)
             bound, solution, node.cuts, node.warm = result
+            for witness in record.witnesses:
+                point = self.extend(witness.x)
+                if self.holds(node, point) and not relaxation.admits(node.cuts, point):
+                    record.contradict(NAME, "a cut removes a feasible point")
             if bound == -np.inf:
                 return x, errors, None
             node.bound = max(node.bound, bound)
             if node.bound >= target:
                 return x, errors, None
-            node.lower, node.upper = relaxation.confine(solution, record.value)
+            node.lower, node.upper = relaxation.confine(solution, record.cutoff)
             return self._advice(relaxation, solution, run)
         except np.linalg.LinAlgError:
             return x, errors, None
@@ -203,6 +214,8 @@ class Brancher:
         tools, n = self.tools, self.tools.problem.n
         before = record.value
         improved = record.offer(x[:n], NAME, is_rough=True) < before - record.tie
+        if not record.uses_heuristics:
+            return
         if samples is not None and coordinates.suits(tools.problem):
             record.offer(tools.descend(samples, run), NAME, is_minimum=True)
             return

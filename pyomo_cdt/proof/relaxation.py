@@ -21,6 +21,7 @@ from pyomo_cdt.proof.intervals import Box, Lattice
 from pyomo_cdt.run import Run
 
 CONSTANT = 1e-11  # a row that varies less than this on the node, relative to its size, is left out
+CUT_LEEWAY = 1e-5  # relative; more than a point within the feasibility tolerance violates a cut by
 ACCURACY = 1e-9  # of the interior-point method, on a normalised program
 
 
@@ -112,6 +113,13 @@ class Relaxation:
         rows, limits = posed.sparse_rows(), posed.limits
         split = solve_splitting(posed.cost, rows, limits, posed.equalities, split, steps, is_enough)
         return posed.solution(split.multipliers, split.primal)._replace(sigma=split.sigma)
+
+    def admits(self, cuts: Array, x: Array) -> bool:
+        """Whether a feasible point of the node satisfies the cuts."""
+        frame = self.frame
+        w = np.append(1.0, ((x - frame.middle) / frame.radius)[frame.variables])
+        matrices, sizes = self.factors.matrices(cuts)
+        return bool((matrices @ np.outer(w, w).ravel() >= -CUT_LEEWAY * sizes * (w @ w)).all())
 
     def confine(self, solution: Solution, cutoff: float) -> tuple[Array, Array]:
         """The box around the points that the latest solution allows to beat the cutoff."""

@@ -12,7 +12,10 @@ from pyomo_cdt.proof.pointwise import floor_of_terms
 SQUARES_GAP = 1e-13  # for a sum of squares, relative to its size at the centre
 GENERAL_GAP = 1e-8  # for any other objective, relative to the size of its parts at the point
 LIGHTEST_GAP = 1e-10  # and where those all vanish, relative to the lightest part nearby
+HEAVIEST_GAP = 1e-5  # of that part is the most that heavy parts which cancel can excuse
+NOISE_GAP = 8  # times the rounding of the value, which the bound has too, and more often
 MODERATE = 1e3  # rounding at points further out than this does not widen the gap any more
+INVISIBLE = 1e-4  # the share of a value not near zero that the default gap may amount to
 
 
 @dataclass
@@ -23,6 +26,11 @@ class Tolerance:
     absolute: float | None
     offset: float = 0.0
     share: float = 1.0
+
+
+def applicable(default: float, value: float) -> float:
+    """What counts of the default gap: all of it only if it cannot tell the value from zero."""
+    return default if abs(value) <= default else min(default, INVISIBLE * abs(value))
 
 
 def default_gap(problem: Problem, x: Array) -> float:
@@ -36,10 +44,8 @@ def default_gap(problem: Problem, x: Array) -> float:
     )
     nearby = np.maximum(*(_parts(problem, probe) for probe in probes))
     lightest = nearby[nearby > 0].min() if nearby.any() else 0.0
-    noise = np.abs(problem.slopes(problem.quadratics(x))) @ problem.rounding(x, MODERATE)
-    return float(
-        GENERAL_GAP * _parts(problem, x).sum() + LIGHTEST_GAP * lightest + 8 * finite(noise)
-    )
+    general = min(GENERAL_GAP * _parts(problem, x).sum(), HEAVIEST_GAP * lightest)
+    return float(general + LIGHTEST_GAP * lightest + NOISE_GAP * problem.doubt(x, MODERATE))
 
 
 def _parts(problem: Problem, x: Array) -> Array:

@@ -16,6 +16,7 @@ from pyomo_cdt.run import Run
 MOST_BYTES = 3e8  # of open nodes; past this the search goes depth first, which needs no more
 SUBTREE_WORK = 1.0  # what a worker does before it hands its open nodes back
 CLOSING = 0.6  # the gap must shrink to this fraction while the work doubles
+NEARBY = 1e-3  # how far a point within the feasibility tolerance may be from a feasible one
 LONGEST = 16  # times its patience is the most that a search without a time limit takes
 
 
@@ -52,6 +53,19 @@ class Frontier:
             heapq.heappush(self.best_first, node)
 
 
+def _check_step(brancher: Brancher, node: Node, children: list[Node], record: Record) -> None:
+    """A feasible point of the node must be in a child, and no better than that child's bound."""
+    for witness in record.witnesses:
+        x = brancher.extend(witness.x)
+        if not brancher.holds(node, x) or brancher.problem.objective(x) > record.cutoff:
+            continue
+        bounds = [child.bound for child in children if brancher.holds(child, x, NEARBY)]
+        if not bounds:
+            record.contradict(NAME, "it discards a box that holds a feasible point")
+        elif min(bounds) > witness.ceiling:
+            record.contradict(NAME, "the bound of a box lies beyond a feasible point in it")
+
+
 def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> None:
     """Replace one node. It stays open until then, so an interruption cannot lose it."""
     node = frontier.peek()
@@ -61,6 +75,7 @@ def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> N
         frontier.closed = min(frontier.closed, record.value)
         children = brancher.process(node, record, run)
         record.nodes += 1
+        _check_step(brancher, node, children, record)
     frontier.pop()
     for child in children:
         if child.depth > node.depth:
@@ -93,6 +108,8 @@ def _spread(brancher: Brancher, frontier: Frontier, record: Record, room: float,
                 frontier.push(node)
             for x in [found.x] if found.x is not None else []:
                 record.offer(x, NAME, not found.is_rough, found.is_rough)
+            for step, reason in found.contradictions.items():
+                record.contradict(step, reason)
             record.nodes += found.nodes
             run.work += work / run.workers
     finally:
@@ -107,7 +124,7 @@ def branch_and_bound(
     frontier = Frontier([brancher.root(record.bound)])
     limit = np.inf if run.settings.node_limit is None else run.settings.node_limit
     started, review, gap = run.work, patience / 2, np.inf
-    while frontier and not record.is_closed:
+    while frontier and not record.is_closed and NAME not in record.contradictions:
         run.check()
         if record.nodes >= limit:
             record.hit_node_limit = True

@@ -13,7 +13,9 @@ from pyomo_cdt.canonical.scaling import Scaled
 from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.proof.record import Record
+from pyomo_cdt.proof.tolerance import applicable
 from pyomo_cdt.run import Run
+from pyomo_cdt.settings import Settings
 
 
 class Verdict(enum.Enum):
@@ -48,6 +50,13 @@ class Outcome:
     nodes: int = 0
     absolute_gap: float = 0.0  # the one that applied
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
+    contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
+
+    def allowed_gap(self, value: float, settings: Settings) -> float:
+        """The widest gap that counts as closed at this value."""
+        absolute = applicable(self.absolute_gap, value)
+        given = settings.abs_gap
+        return max(settings.rel_gap * abs(value), absolute if given is None else given)
 
 
 def stopped(run: Run) -> Verdict:
@@ -90,11 +99,11 @@ def judge(
         value = float(problem.quadratics.constant[0])
         value += sum(part.record.value * part.scaled.unit for part in parts)
     _list_minima(outcome, problem, x, value, sources, run.settings.solutions)
-    outcome.bound = min(bound, value)
+    outcome.bound = min(bound, value)  # the records have voided any that is further beyond
     settings = run.settings
     absolute = sum(part.record.absolute_gap * part.scaled.unit for part in sources)
-    outcome.absolute_gap = absolute = absolute if settings.abs_gap is None else settings.abs_gap
-    if value - bound <= max(settings.rel_gap * abs(value), absolute) and problem.is_provable:
+    outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
+    if value - bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
         outcome.verdict = Verdict.OPTIMAL
     elif limit is None:
         settled = all(_is_local_minimum(part) for part in sources)

@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -12,6 +14,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def alarms():
+    """The solver's warnings that a check failed. A test fails unless it clears the list."""
+    seen, handler = [], logging.Handler(logging.WARNING)
+    handler.emit = lambda record: seen.append(record.getMessage())
+    logging.getLogger("pyomo_cdt").addHandler(handler)
+    yield seen
+    logging.getLogger("pyomo_cdt").removeHandler(handler)
+    assert not seen
 
 
 @pytest.fixture

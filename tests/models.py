@@ -2,9 +2,11 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-import pyomo_cdt  # noqa: F401
+from pyomo_cdt.plugin import options as option_layers
+from pyomo_cdt.plugin.job import Debugging, run_job
 
 WELL_X = max(np.roots([4, 0, -16, -1]).real)  # where (x^2 - 4)^2 - x is least
 WELL_VALUE = (WELL_X**2 - 4) ** 2 - WELL_X
@@ -61,6 +63,13 @@ def solve(model, **options):
 
 def verdict(model, **options):
     return str(solve(model, **options).solver.termination_condition)
+
+
+def exposed(model, optimum=None, **options):
+    """The outcome without heuristics, with every proof checked against the known optimum."""
+    known = None if optimum is None else ComponentMap(zip(model.x.values(), map(float, optimum)))
+    config = option_layers.merged(option_layers.Config(), options)
+    return run_job(model, config, debugging=Debugging(False, known)).outcome
 
 
 def solve_new(model, **options):

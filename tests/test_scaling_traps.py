@@ -80,6 +80,6 @@ def test_a_value_outside_its_variables_bounds_is_infeasible():
 
 
 def test_a_descent_that_runs_off_is_no_local_minimum():
-    results = solve(build(1, lambda x: -pyo.log(x)))
+    results = solve(build(1, lambda x: pyo.sqrt(x) - pyo.log(x) - x**0.6))
     assert str(results.solver.termination_condition) == "maxIterations"
     assert "may be unbounded" in results.solver.message

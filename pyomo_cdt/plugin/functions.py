@@ -58,25 +58,24 @@ class Verification:
 
 def verify(model: Any, **settings: Any) -> Verification:
     """Judge the point that is in the model. The keywords are the solver's options."""
+    from pyomo_cdt.plugin.audit import Point
     from pyomo_cdt.plugin.job import run_job
 
     config = options.merged(options.Config(), settings)
-    relative = config.rel_gap
     # Half the gap for the search and half for the point leaves no room between the two answers.
-    config.rel_gap, config.abs_gap = relative / 2, config.abs_gap and config.abs_gap / 2
+    config.rel_gap, config.abs_gap = config.rel_gap / 2, config.abs_gap and config.abs_gap / 2
     job = run_job(model, config, before_solving=_require_values)
     extraction, outcome = job.extraction, job.outcome
     if extraction is None:
         return Verification("unknown", math.nan, math.nan)
-    value, feasible = extraction.as_written(
-        ComponentMap((v, v.value) for v in extraction.variables)
-    )
-    sense, allowed = extraction.sense, max(relative * abs(value), 2 * outcome.absolute_gap)
+    point = Point(extraction, ComponentMap((v, v.value) for v in extraction.variables))
+    value, feasible, sense = point.value, not point.flaw(), extraction.sense
+    allowed = 2 * outcome.allowed_gap(value, options.settings_of(config))
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)
-    if feasible and value - outcome.bound <= allowed and extraction.problem.is_provable:
+    if feasible and outcome.bound < math.inf and value - outcome.bound <= allowed:
         return Verification("optimal", *known)
-    if outcome.points and (not feasible or outcome.values[0] < value - allowed / 2):
-        better = sense * outcome.values[0], extraction.values(outcome.points[0])
+    if job.solutions and (not feasible or outcome.values[0] < value - allowed / 2):
+        better = sense * outcome.values[0], job.solutions[0]
         return Verification("improvable" if feasible else "infeasible", *known, *better)
     return Verification("unknown" if feasible else "infeasible", *known)
 

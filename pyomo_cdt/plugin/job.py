@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import logging
 import signal
 import threading
 import time
@@ -10,28 +11,42 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from typing import Any
+from typing import Any, NamedTuple
 
+from pyomo.common.collections import ComponentMap
 from pyomo.common.timing import HierarchicalTimer
 
 from pyomo_cdt import driver
-from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.errors import ModelError, OptionError
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
+from pyomo_cdt.plugin.audit import Audit, audit, feasible_start
 from pyomo_cdt.plugin.options import Config, settings_of
-from pyomo_cdt.proof.tolerance import default_gap
-from pyomo_cdt.proof.verdict import Outcome, Verdict, stopped
+from pyomo_cdt.proof.verdict import Outcome, stopped
 from pyomo_cdt.run import GRACE, OutOfTime, Run, numerical_context
 from pyomo_cdt.version import __version__
+
+LOGGER = logging.getLogger("pyomo_cdt")
+
+
+class Debugging(NamedTuple):
+    """Settings that expose a faulty proof, which a good point found early would hide."""
+
+    heuristics: bool = True  # whether any point is tried but the start and the relaxations' own
+    optimum: ComponentMap | None = None  # every bound, cut and box is checked against it
+
+
+NO_DEBUGGING = Debugging()
 
 
 @dataclass(frozen=True)
 class Job:
     extraction: Extraction | None  # None if time ran out before it was done
     outcome: Outcome
+    solutions: list[ComponentMap]  # the audited values, the best first
+    warnings: list[str]  # about checks that failed
     message: str
     log: str
     started: datetime
@@ -70,7 +85,10 @@ def _timed(timer: HierarchicalTimer, phase: str) -> Iterator[None]:
 
 
 def run_job(
-    model: Any, config: Config, before_solving: Callable[[Extraction], None] = lambda _: None
+    model: Any,
+    config: Config,
+    before_solving: Callable[[Extraction], None] = lambda _: None,
+    debugging: Debugging = NO_DEBUGGING,
 ) -> Job:
     settings = settings_of(config)
     settings = replace(settings, sdp_solver=installed_solver(settings.sdp_solver))
@@ -100,51 +118,55 @@ def run_job(
             for line in report.recognised(extraction):
                 write(line)
         with _timed(timer, "solve"):
-            outcome = _solved(extraction, run)
-        if extraction is not None and not _holds_as_written(extraction, outcome, run):
-            run.log("extraction", "multiplying out cost too many digits; keeping the factors")
-            extraction = _extracted(model, run, multiply_out=False)
-            outcome = _solved(extraction, run)
+            extraction, checked = _audited(model, extraction, run, debugging)
+        outcome, solutions = checked.outcome, [point.values for point in checked.points]
+        warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
+        warnings += [f"the verdict is withdrawn: {checked.fault}"] * bool(checked.fault)
+        for warning in warnings:
+            LOGGER.warning("A check of solver 'cdt' failed, and %s.", warning)
+            write(f"Warning: a check failed, and {warning}.")
         message = report.conclusion(extraction, outcome, settings)
         if outcome.ambiguity:
             write(f"Warning: the best minimum is not unique: {outcome.ambiguity}.")
         write(message)
-    return Job(
-        extraction, outcome, message, log.getvalue(), started, extraction_time, run.elapsed, timer
-    )
+    times = started, extraction_time, run.elapsed, timer
+    return Job(extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
 
 
-def _solved(extraction: Extraction | None, run: Run) -> Outcome:
+def _audited(
+    model: Any, extraction: Extraction | None, run: Run, debugging: Debugging
+) -> tuple[Extraction | None, Audit]:
+    """Solve, and if the model as written does not confirm the answer, again without reductions."""
     if extraction is None:
-        return Outcome(stopped(run))
-    return driver.solve(extraction.problem, extraction.start(), extraction.sense, run)
+        return None, Audit(Outcome(stopped(run)), [])
+    start = feasible_start(extraction)
+    rivals = [] if start is None else [start]
+    first = audit(extraction, _solved(extraction, run, debugging), rivals, run.settings)
+    if not first.fault:
+        return extraction, first
+    run.log("audit", f"{first.fault}; solving again without reductions")
+    plain = None if run.expired else _extracted(model, run, reduce=False)
+    if plain is None:
+        return extraction, first
+    outcome = _solved(plain, run, debugging)
+    outcome.contradictions.update(first.outcome.contradictions)
+    return plain, audit(plain, outcome, first.points[:1], run.settings)
 
 
-def _holds_as_written(extraction: Extraction, outcome: Outcome, run: Run) -> bool:
-    """Whether an answer to a multiplied-out model is also one to the model itself."""
-    if not (extraction.assembly.multiplied_out and outcome.points):
-        return True
-    if outcome.verdict is Verdict.UNBOUNDED:
-        return True
-    values = extraction.values(outcome.points[0])
-    value, feasible = extraction.as_written(values)
-    scaled = scale(extraction.unreduced.problem)
-    own_gap = scaled.unit * default_gap(
-        scaled.problem, scaled.inward(extraction.unreduced_point(values))
-    )
-    allowed = max(run.settings.rel_gap * abs(value), run.settings.abs_gap or 0.0, own_gap)
-    closed = outcome.verdict is not Verdict.OPTIMAL or value - outcome.bound <= 1.01 * allowed
-    return feasible and closed and abs(value - outcome.values[0]) <= max(own_gap, allowed / 100)
+def _solved(extraction: Extraction, run: Run, debugging: Debugging) -> Outcome:
+    optimum = None if debugging.optimum is None else extraction.vector(debugging.optimum)
+    start, sense = extraction.start(), extraction.sense
+    return driver.solve(extraction.problem, start, sense, run, debugging.heuristics, optimum)
 
 
-def _extracted(model: Any, run: Run, multiply_out: bool = True) -> Extraction | None:
+def _extracted(model: Any, run: Run, reduce: bool = True) -> Extraction | None:
     def checkpoint() -> None:
         run.progress("extraction", "reading the model")
         if run.interrupt.is_set() or time.monotonic() > run.deadline + GRACE:
             raise OutOfTime
 
     try:
-        extraction = Extraction(model, checkpoint, multiply_out)
+        extraction = Extraction(model, checkpoint, reduce)
     except OutOfTime:
         return None
     if extraction.assembly.obstacles and not run.settings.fallback:

@@ -110,7 +110,7 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
     if verdict is Verdict.UNBOUNDED:
         return "The model is unbounded along a feasible ray; add bounds or constraints."
     advice = _advice(extraction, outcome, settings)
-    if extraction is None or not outcome.points:
+    if extraction is None or not outcome.values:
         if verdict is Verdict.NOT_FOUND:
             return f"No feasible point was found, but infeasibility is not proved; {advice}."
         return f"Stopped by {verdict.value} with no feasible point, so nothing is proved; {advice}."
@@ -144,7 +144,7 @@ def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings)
         )
     if outcome.verdict is Verdict.UNSETTLED:
         return "try bounds on the variables or another start, since the objective may be unbounded"
-    if not settings.prove and outcome.points:
+    if not settings.prove and outcome.values:
         return "try prove=True"
     if settings.method != "auto":
         return "try method='auto', which has further proofs"

@@ -27,10 +27,11 @@ CONDITIONS = {
 
 def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
     outcome, extraction = job.outcome, job.extraction
-    points = [] if outcome.verdict is Verdict.UNBOUNDED else outcome.points
+    points = [] if outcome.verdict is Verdict.UNBOUNDED else job.solutions
     results = Results()
     results.termination_condition = CONDITIONS[outcome.verdict][0]
-    results.solution_loader = Loader(model, extraction, points)
+    results.solution_loader = Loader(model, extraction, [])
+    results.solution_loader._values = points
     results.solver_name, results.solver_version = solver.name, solver.version()
     results.solver_config = config
     results.solver_log = job.log

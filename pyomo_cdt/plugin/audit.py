@@ -1,0 +1,133 @@
+"""The last check before a result leaves: the outcome against the model as it was written."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of
+from pyomo_cdt.plugin.evaluation import Evaluator
+from pyomo_cdt.proof.verdict import Outcome, Verdict
+from pyomo_cdt.settings import Settings
+
+AGREEMENT = 1e-6  # relative; two evaluations of one objective differ by less
+MOST_NOISE = 1e4  # default gaps; a rounding error beyond that excuses nothing more
+EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
+CLAIMS = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.UNBOUNDED)  # verdicts that rest on a point
+
+
+class Point:
+    """Values for the model's variables, and what Pyomo makes of them."""
+
+    def __init__(self, extraction: Extraction, values: ComponentMap) -> None:
+        self._extraction, self.values = extraction, values
+        self._evaluate = Evaluator(values)
+
+    @cached_property
+    def value(self) -> float:
+        """The objective to be minimised; NaN where it is undefined."""
+        goal = self._extraction.goal
+        return 0.0 if goal is None else self._extraction.sense * self._evaluate(goal.expr)
+
+    @cached_property
+    def noise(self) -> float:
+        goal = self._extraction.goal
+        return 0.0 if goal is None else self._evaluate.rounding(goal.expr)
+
+    def flaw(self, tolerance: float = VIOLATION) -> str:
+        """Why the point is not feasible; empty if it is."""
+        for variable, value in self.values.items():
+            fraction = abs(value - round(value)) if variable.is_integer() else 0.0
+            if not (fraction <= tolerance and _excess(variable, value, tolerance) <= 0):
+                return f"{name_of(variable)} is outside its domain"
+        for constraint in self._extraction.constraints:
+            body = constraint.body
+            excess = _excess(constraint, self._evaluate(body), tolerance)
+            if not (excess <= 0 or excess <= self._evaluate.rounding(body)):
+                state = "violated" if excess > 0 else "undefined"
+                return f"{name_of(constraint)} is {state}"
+        return "" if math.isfinite(self.value) else "the objective is undefined"
+
+
+def _excess(component: Any, value: float, tolerance: float) -> float:
+    """How far a value is beyond the component's limits and their tolerance."""
+    if not math.isfinite(value):
+        return math.nan
+    low, high = limits_of(component)
+    limit = min(max(value, low), high)
+    return abs(value - limit) - tolerance * max(1.0, abs(limit)) if low <= high else math.inf
+
+
+def feasible_start(extraction: Extraction) -> Point | None:
+    """The model's own values, if they are complete and feasible."""
+    values = ComponentMap((variable, variable.value) for variable in extraction.variables)
+    if not all(value is not None and math.isfinite(value) for value in values.values()):
+        return None
+    start = Point(extraction, values)
+    return None if start.flaw(EXACTLY) else start
+
+
+@dataclass(frozen=True)
+class Audit:
+    """An outcome with only what the model confirms. ``fault`` says what it did not."""
+
+    outcome: Outcome
+    points: list[Point]  # the best first
+    fault: str = ""
+
+
+def audit(
+    extraction: Extraction, outcome: Outcome, rivals: list[Point], settings: Settings
+) -> Audit:
+    """``rivals`` are feasible points known from before, none of which may be better."""
+    found = [Point(extraction, extraction.values(x)) for x in outcome.points]
+    flaws = [point.flaw() for point in found]
+    points = [point for point, flaw in zip(found, flaws) if not flaw]
+    fault = ""
+    if found and flaws[0]:
+        fault = f"{flaws[0]} at the point"
+    elif found and outcome.verdict is not Verdict.UNBOUNDED:
+        fault = _disagreement(found[0], outcome, settings)
+    for rival in rivals if outcome.verdict is not Verdict.UNBOUNDED or fault else ():
+        if not points or _is_below(rival, points[0].value, outcome):
+            points.insert(0, rival)
+            if _is_below(rival, outcome.bound, outcome):
+                fault = fault or "a feasible point lies beyond the bound"
+            elif outcome.verdict in (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND):
+                fault = fault or "the start is better than the point"
+            outcome = replace(outcome, found_by="start")
+        elif rival.value < points[0].value:
+            points[0] = rival
+    values = [point.value for point in points]
+    outcome = replace(outcome, values=values, bound=min([outcome.bound, *values]))
+    if fault:
+        verdict = outcome.verdict
+        if verdict in (*CLAIMS, Verdict.UNSETTLED, Verdict.INFEASIBLE, Verdict.NOT_FOUND):
+            verdict = Verdict.UNSETTLED if points else Verdict.NOT_FOUND
+        outcome = replace(outcome, verdict=verdict, bound=-math.inf, proved_by="")
+    return Audit(outcome, points, fault)
+
+
+def _is_below(point: Point, level: float, outcome: Outcome) -> bool:
+    """Whether the point's value is below a level by more than rounding explains."""
+    margin = level - point.value - AGREEMENT * abs(point.value) - outcome.absolute_gap
+    return margin > 0 and margin > point.noise
+
+
+def _disagreement(point: Point, outcome: Outcome, settings: Settings) -> str:
+    """What is wrong with the value and the gap that the outcome reports for its point."""
+    value, reported = point.value, outcome.values[0]
+    error = abs(value - reported) - AGREEMENT * abs(value) - outcome.absolute_gap
+    if error > 0 and error > point.noise:
+        return f"the objective is {value:.10g} in size at the point, and not {reported:.10g}"
+    excess = value - outcome.bound - outcome.allowed_gap(value, settings)
+    if outcome.verdict is Verdict.OPTIMAL and excess > 0:
+        noise = min(point.noise, MOST_NOISE * outcome.absolute_gap)
+        if excess > noise or abs(value) > outcome.absolute_gap + noise:
+            return "rounding in the objective is wider than the gap"
+    return ""

@@ -1,10 +1,13 @@
 """Soundness: solve seeded problems in one to four variables and compare with brute force.
 
-    python benchmarks/sweep.py [--count 2000] [--first 0] [--jobs 2]
+    python benchmarks/sweep.py [--count 2000] [--first 0] [--jobs 2] [--exposed]
 
 Each problem is one Python function that runs on NumPy arrays and on Pyomo variables alike. The
 reference is the best feasible point of a grid, polished by SciPy, and shares no code with the
 solver. The exit status is 1 if any verdict or bound is refuted.
+
+A good point found early hides a faulty proof. So ``--exposed`` turns the heuristics off, starts
+from a poor point, and has the solver check every bound, cut and box against the reference.
 """
 
 import argparse
@@ -13,12 +16,15 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from scipy.optimize import minimize
 
-import pyomo_cdt  # noqa: F401
+from pyomo_cdt.plugin import options
+from pyomo_cdt.plugin.job import Debugging, run_job
 
 KINDS = ("square", "range", "exp", "lse", "abs", "power", "log", "polynomial", "quadratic", "tie")
 GRID = {1: 4001, 2: 161, 3: 37, 4: 17}  # points on each axis
@@ -126,7 +132,7 @@ class Problem:
         return m
 
     def brute_force(self):
-        """The least objective at any feasible point that was seen, in plain units."""
+        """The best and a poor feasible point that were seen, in plain units; None for none."""
         low, high = self.lower.clip(-REACH), self.upper.clip(None, REACH)
         axes = [
             np.arange(np.ceil(a), np.floor(b) + 1) if whole else np.linspace(a, b, GRID[self.n])
@@ -134,7 +140,9 @@ class Problem:
         ]
         grid = np.array([axis.ravel() for axis in np.meshgrid(*axes)])
         values, violations = self.objective(grid), self.violation(grid)
-        best = values[violations <= 0].min(initial=np.inf)
+        feasible = np.flatnonzero((violations <= 0) & np.isfinite(values))
+        ranked = list(grid.T[feasible[np.argsort(values[feasible])]])
+        best, poor = (ranked[0], ranked[len(ranked) // 3]) if ranked else (None, None)
         rows = [
             {"type": "eq" if equal else "ineq", "fun": lambda t, body=body: -body(t)}
             for body, equal in self.rows
@@ -145,35 +153,39 @@ class Problem:
             t = minimize(
                 self.objective, start, method="SLSQP", bounds=box.T, constraints=rows, tol=1e-13
             ).x
-            if self.violation(t := t.clip(*box)) <= 1e-10 and -np.inf < self.objective(t) < best:
-                best = self.objective(t)
-        return float(best)
+            least = np.inf if best is None else self.objective(best)
+            if self.violation(t := t.clip(*box)) <= 1e-10 and -np.inf < self.objective(t) < least:
+                best = t
+        return best, poor
+
+    def values(self, model, t):
+        return ComponentMap(zip(model.x.values(), (self.shift + self.unit * t).tolist()))
 
 
-def judge(seed, limits=None):
+def judge(seed, limits=None, exposed=False):
     """The solver's verdict, whether its point is as good as brute force's, and any fault."""
     problem = Problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        reference = problem.brute_force()
-    model = problem.model()
-    results = pyo.SolverFactory("cdt").solve(model, options=limits or LIMITS, load_solutions=False)
-    verdict, factor = str(results.solver.termination_condition), problem.sense * problem.weight
-    ends = [results.problem.lower_bound / factor, results.problem.upper_bound / factor]
-    bound, claimed = ends[:: problem.sense]
+        best, poor = problem.brute_force()
+    reference = np.inf if best is None else float(problem.objective(best))
+    model, debugging = problem.model(), Debugging()
+    if exposed:
+        debugging = Debugging(False, None if best is None else problem.values(model, best))
+        for x, start in () if poor is None else problem.values(model, poor).items():
+            x.set_value(start, skip_validation=True)
+    job = run_job(model, options.merged(options.Config(), limits or LIMITS), debugging=debugging)
+    verdict, bound = job.outcome.verdict.name.lower(), job.outcome.bound / problem.weight
     size = abs(reference) if np.isfinite(reference) else 0.0
-    value, fault = np.inf, None
-    if len(results.solution):
-        with_status, results.solver.status = results.solver.status, "ok"
-        model.solutions.load_from(results)
-        t = (np.array([x.value for x in model.x.values()]) - problem.shift) / problem.unit
+    value, fault = np.inf, "; ".join(job.warnings) or None
+    if job.solutions:
+        x = np.array([job.solutions[0].get(x, 0.0) for x in model.x.values()])
+        t, claimed = (x - problem.shift) / problem.unit, job.outcome.values[0] / problem.weight
         value = problem.objective(t)
         outside = np.maximum(problem.lower - t, t - problem.upper).max()
-        if (
-            max(problem.violation(t), outside, np.abs(t - np.round(t))[problem.integer].sum())
-            > 2e-6
-        ):
-            fault = f"the point is infeasible ({with_status})"
+        fraction = np.abs(t - np.round(t))[problem.integer].sum()
+        if max(problem.violation(t), outside, fraction) > 2e-6:
+            fault = f"the point is infeasible ({verdict})"
         elif abs(value - claimed) > 1e-7 * (1 + abs(value)):
             fault = f"the objective is {value}, not {claimed}"
     found = value <= reference + 1.01e-4 * size + 1e-7
@@ -192,15 +204,22 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--verbose", action="store_true", help="list the unproved problems too")
+    parser.add_argument("--exposed", action="store_true", help="without heuristics; see above")
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.count)
     verdicts, missed, faults = Counter(), 0, 0
     with ProcessPoolExecutor(args.jobs) as pool:
-        for seed, (verdict, found, fault) in zip(seeds, pool.map(judge, seeds)):
+        for seed, (verdict, found, fault) in zip(
+            seeds, pool.map(partial(judge, exposed=args.exposed), seeds)
+        ):
             verdicts[verdict] += 1
             missed += not found
             faults += fault is not None
-            if fault or not found or (args.verbose and verdict not in ("optimal", "infeasible")):
+            if (
+                fault
+                or not (found or args.exposed)
+                or (args.verbose and verdict not in ("optimal", "infeasible"))
+            ):
                 note = f"FAULT: {fault}" if fault else "" if found else "missed"
                 print(f"seed {seed} ({KINDS[seed % len(KINDS)]}): {verdict} {note}", flush=True)
     counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())

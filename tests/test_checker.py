@@ -33,6 +33,16 @@ def test_the_multipliers_of_a_wrong_minimum_prove_nothing(run):
     assert -np.inf < checker.repaired(s, x, run) <= WELL_VALUE
 
 
+def test_any_point_of_expansion_gives_the_same_bound(run):
+    checker, s = Checker(pyomo_cdt.extract(well())), np.array([1, 2 * (WELL_X**2 - 4)])
+    assert checker.check(s, np.array([-7.0])).bound == pytest.approx(WELL_VALUE, abs=1e-10)
+
+
+def test_a_slightly_indefinite_g_is_refused(run):
+    problem = pyomo_cdt.extract(build(2, lambda a, b: a * a + b * b + (2 + 1e-9) * a * b))
+    assert Checker(problem).check(np.ones(1), np.zeros(2)) is None
+
+
 @pytest.mark.parametrize(("slope", "accepted"), [(0.0, True), (1e-10, False)])
 def test_a_singular_g_needs_no_slope_along_its_null_space(slope, accepted, run):
     problem = pyomo_cdt.extract(build(2, lambda a, b: (a - b) ** 2 + a - b + slope * a))
@@ -96,6 +106,15 @@ def test_a_boxed_quadratic_bounds_and_confines_its_samples(seed):
     low, high = quadratic.ranges(np.eye(5)[1:], np.quantile(values, 0.01))
     good = w[values <= np.quantile(values, 0.01), 1:]
     assert np.isfinite([low, high]).all() and (low <= good).all() and (good <= high).all()
+
+
+def test_a_boxed_quadratic_is_exact_where_it_can_be():
+    concave = BoxedQuadratic(np.diag([0.0, -1, -1]), np.ones(2, bool), np.ones(3))
+    assert -2.001 < concave.bound <= -2
+    low, high = BoxedQuadratic(np.diag([0.0, 4]), np.ones(1, bool), np.ones(2)).ranges(
+        np.eye(2)[1:], 1
+    )
+    assert -0.501 < low[0] <= -0.5 and 0.5 <= high[0] < 0.501
 
 
 def test_cuts_hold_at_every_point_of_the_node(run):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from models import WELL_X
+from mutants import MUTANTS
 
 import pyomo_cdt
 from pyomo_cdt.plugin.options import OPTIONS, Config
@@ -15,7 +16,17 @@ from pyomo_cdt.plugin.options import OPTIONS, Config
 ROOT, PACKAGE = Path(__file__).parents[1], Path(pyomo_cdt.__file__).parent
 # Each may import only those before it.
 LAYERS = [
-    *("version", "errors", "settings", "run", "numerics", "canonical", "extraction", "methods"),
+    *(
+        "version",
+        "errors",
+        "pyomo_private",
+        "settings",
+        "run",
+        "numerics",
+        "canonical",
+        "extraction",
+        "methods",
+    ),
     *("proof", "search", "duals", "strategy", "driver", "plugin", "__init__"),
 ]
 
@@ -32,10 +43,16 @@ def test_data_flows_one_way_and_only_two_packages_know_pyomo():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
-            assert top != "pyomo" or layer in ("plugin", "extraction"), path
+            assert top != "pyomo" or layer in ("plugin", "extraction", "pyomo_private"), path
             if top == "pyomo_cdt":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
                 assert rest[0] != "extraction" or layer in ("plugin", "extraction"), path
+
+
+def test_every_mutation_still_fits_the_code():
+    for mutant in MUTANTS:
+        ast.parse(mutant.applied((PACKAGE / mutant.path).read_text(encoding="utf-8")))
+        assert (ROOT / f"tests/test_{mutant.tests.split()[0]}.py").exists()
 
 
 def test_importing_loads_no_numerical_library():

@@ -1,0 +1,116 @@
+"""The proofs on their own: no heuristics, a poor start, and an optimum known from brute force."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import sweep
+from models import build, cut, exposed, rugged
+
+import pyomo_cdt
+from pyomo_cdt.methods.toolbox import Toolbox
+from pyomo_cdt.proof import nodes
+from pyomo_cdt.proof.branching import Node
+from pyomo_cdt.proof.record import Record
+from pyomo_cdt.proof.tolerance import Tolerance
+from pyomo_cdt.proof.verdict import Verdict
+
+
+def best_of(function, points):
+    points = np.array(list(points), float)
+    values = function(*points.T)
+    return points[values.argmin()], values.min()
+
+
+def assert_proves(model, optimum, least, **options):
+    outcome = exposed(model, optimum, **options)
+    assert outcome.verdict is Verdict.OPTIMAL
+    assert outcome.bound <= least + 1e-9 * abs(least)
+    assert outcome.values[0] <= least + 1.1e-4 * abs(least)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_slice_of_the_sweep(seed):
+    assert sweep.judge(seed, {"node_limit": 40}, exposed=True)[2] is None
+
+
+@pytest.mark.parametrize("first_order", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_max_cut(seed, first_order, monkeypatch):
+    monkeypatch.setattr(nodes, "INTERIOR", 4 if first_order else 99)
+    model, weights = cut(11, seed)
+    model.x.set_values(dict.fromkeys(range(11), 0))
+
+    def loss(*x):
+        return -sum(w * (x[i] - x[j]) ** 2 for (i, j), w in np.ndenumerate(weights))
+
+    assert_proves(model, *best_of(loss, itertools.product([0, 1], repeat=11)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_box_qp_with_its_minimum_inside_some_edges(seed):
+    rng = np.random.default_rng(seed)
+    q = (half := rng.uniform(-1, 1, (3, 3))) + half.T
+    np.fill_diagonal(q, [3, 0.4, -1])
+    centre = rng.uniform(0.2, 0.8, 3)
+
+    def loss(*x):
+        return 1 + sum(
+            float(c) * (x[i] - centre[i]) * (x[j] - centre[j]) for (i, j), c in np.ndenumerate(q)
+        )
+
+    grid = itertools.product(np.linspace(0, 1, 201), np.linspace(0, 1, 201), [0, 1])
+    assert_proves(build(3, loss, bounds=(0, 1), start=[0, 0, 0]), *best_of(loss, grid))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_knapsack(seed):
+    worth, size = np.random.default_rng(seed).integers(5, 40, (2, 10)).tolist()
+
+    def total(weights, x):
+        return sum(w * v for w, v in zip(weights, x))
+
+    fitting = (x for x in itertools.product([0, 1], repeat=10) if total(size, x) <= 90)
+    loss, row = (lambda *x: -total(worth, x)), (lambda *x: total(size, x) <= 90)
+    model = build(10, loss, row, domain=pyo.Binary, start=[0] * 10)
+    assert_proves(model, *best_of(loss, fitting))
+
+
+def test_free_integers():
+    def loss(a, b):
+        return (a**2 + b**2 - 40) ** 2 + (a - 2 * b - 0.7) ** 2
+
+    model = build(2, loss, domain=pyo.Integers, start=[-2, 6])
+    assert_proves(model, *best_of(loss, itertools.product(range(-9, 10), repeat=2)))
+
+
+def test_an_equality_and_a_complementarity():
+    rows = lambda a, b, c: a * b == 0, lambda a, b, c: c - a + 2 * b == 1
+    model = build(3, lambda a, b, c: (a - 1) ** 2 + (b - 2) ** 2 + c / 9, *rows, bounds=(0, 4))
+    model.x.set_values({0: 3, 1: 0, 2: 4})
+    assert_proves(model, [0, 0.5, 0], 3.25)
+
+
+@pytest.mark.parametrize("semidefinite", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_unclamped_bound_of_any_box_is_below_its_samples(seed, semidefinite, run):
+    model, rng = rugged(2, seed, bounds=(-2, 2)), np.random.default_rng(seed)
+    a, b = model.x.values()
+    model.goal.expr += 3 * a * b + 5 * a + 20
+    model.row = pyo.Constraint(expr=a * b + a <= 1.5)
+    problem, tightest = pyomo_cdt.extract(model), 0.0
+    brancher = nodes.Brancher(Toolbox(problem))
+    brancher.uses_sdp = semidefinite
+    for width in [2, 0.5, 0.1, 1e-3] * 2:
+        lower = rng.uniform(-2, 2 - width, 2)
+        grid = lower + width * np.array(list(itertools.product(np.linspace(0, 1, 9), repeat=2)))
+        least = min([np.inf, *(problem.objective(x) for x in grid if problem.is_feasible(x))])
+        record = Record(problem, Tolerance(0.0, 0.0))
+        record.offer = lambda *_, **__: np.inf  # so that no incumbent caps or prunes anything
+        record.uses_heuristics = False
+        children = brancher.process(Node(-np.inf, lower, lower + width, 9), record, run)
+        bound = min([np.inf, *(child.bound for child in children)])
+        assert bound <= least
+        tightest = max(tightest, bound / least if least < np.inf else 0.0)
+    assert tightest > 0.999  # or a bound that is slightly too high would pass

@@ -137,6 +137,13 @@ def test_a_far_well_is_not_lost(far, factored):
         assert results.problem.upper_bound == pytest.approx(-7, rel=1e-3)
 
 
+def test_a_far_well_that_a_product_deepens_is_not_lost():
+    def objective(x, y):
+        return x**4 - 8e4 * x**3 + 16e8 * x**2 - x * y / 4e3 + y**4 - 2 * y**2 + 1
+
+    assert solve(build(2, objective), node_limit=5).problem.lower_bound <= objective(4e4, 1.0)
+
+
 def test_the_negative_root_and_its_conjugate():
     term = NegativeRoot(np.arange(3), np.array([0.5, 1.0, 3.0]))
     u, step = np.array([0.2, 1.0, 40.0]), 1e-6
@@ -199,7 +206,7 @@ def test_a_long_recurrence_stays_small(name, monkeypatch):
     n, step = 1000, STEPS[name]
     problem = pyomo_cdt.extract(recurrence(n, step))
     q = problem.quadratics
-    assert q.forms.nnz + q.linear.nnz + len(q.weight) < n * n / 2
+    assert q.forms.nnz + q.linear.nnz + len(q.weight) < 200 * n
     x = np.array([0.1 * name.startswith("x") for name in problem.names])
     states = [0.1]
     while len(states) < n:

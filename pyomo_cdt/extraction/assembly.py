@@ -34,7 +34,6 @@ class Assembly:
     symbols: Array  # the symbol of each variable
     first_row: int  # the problem's row for the first of the reading's rows
     obstacles: list[str]  # the terms that are outside the canonical form, in the model's names
-    multiplied_out: bool  # whether some polynomial was, which can cost digits
     dropped: list[int]  # the atoms of which only the domain is left
 
 
@@ -59,10 +58,8 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     terms, rest = split_terms(reading)
     if not all(map(math.isfinite, reading.objective.values())):
         raise _not_finite(reading.goal)
-    written = rest
     if reduce:
         terms, rest = recover_squares(algebra, terms, rest)
-    multiplied_out = rest is not written
     rows.polys = [rest] + [term.argument for term in terms]
     rows.owners = [reading.goal] * len(rows.polys)
     first_row = len(rows.polys)
@@ -70,7 +67,6 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         algebra.spend(len(row.poly))
         poly = with_shared_monomials(algebra, row.poly) if reduce else row.poly
         rows.add(row.component, poly, row.low, row.high, tolerance=row.tolerance)
-        multiplied_out |= poly is not row.poly
     atoms = _Atoms(reading, rows)
     dropped = atoms.keep_domains(terms, may_move=reduce)
     flat = _Flattened(algebra, rows.polys)
@@ -87,6 +83,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     free = (-np.inf, np.inf, False)
     limits = np.array([bounds.get(s, free) for s in symbols.tolist()], float).reshape(-1, 3)
     quadratics = flat.quadratics(symbols)
+    algebra.spend(quadratics.linear.nnz + quadratics.forms.nnz)
     outers = _outers(terms)
     _check_finite(quadratics, outers, rows)
     problem = Problem(
@@ -99,7 +96,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         np.array([atoms.defined_by.get(symbol, -1) for symbol in symbols.tolist()], int),
         atoms.links(symbols),
     )
-    return Assembly(problem, symbols, first_row, atoms.obstacles, multiplied_out, dropped)
+    return Assembly(problem, symbols, first_row, atoms.obstacles, dropped)
 
 
 def _is_empty(low: float, high: float, whole: bool) -> bool:
@@ -200,6 +197,7 @@ class _Flattened:
         algebra.spend(len(keys))
         paired = np.fromiter((type(key) is tuple for key in keys), bool, len(keys))
         ends = np.fromiter(chain.from_iterable(k for k in keys if type(k) is tuple), int)
+        algebra.spend(len(keys))
         forms, ends = np.unique(ends, return_inverse=True)
         self.products = rows[paired], ends[0::2], ends[1::2], values[paired]
         singles = np.fromiter((key for key in keys if type(key) is not tuple), int)
@@ -207,6 +205,7 @@ class _Flattened:
         algebra.spend(len(keys))
         entries = list(map(algebra.entries, forms.tolist()))
         pairs = np.fromiter(chain.from_iterable(chain.from_iterable(entries)), float)
+        algebra.spend(len(pairs))
         owners = np.repeat(np.arange(len(forms)), list(map(len, entries))).astype(int)
         self.forms, self.form_count = (owners, pairs[0::2].astype(int), pairs[1::2]), len(forms)
         self.symbols = np.setdiff1d(np.append(singles, self.forms[1]), [ONE])

@@ -21,7 +21,6 @@ from pyomo_cdt.extraction.assembly import Assembly, assemble
 from pyomo_cdt.extraction.domains import move_inside
 from pyomo_cdt.extraction.elimination import find_eliminations
 from pyomo_cdt.extraction.reading import (
-    VIOLATION,
     Elimination,
     Entangled,
     Reading,
@@ -105,18 +104,6 @@ class Extraction:
     def unreduced_point(self, values: ComponentMap) -> Array:
         x = _vector(self.written, self.unreduced, values.get)
         return self.unreduced.problem.complete(x)
-
-    def as_written(self, values: ComponentMap) -> tuple[float, bool]:
-        """The objective to be minimised at these values, and whether they are feasible."""
-        problem = self.unreduced.problem
-        with np.errstate(all="ignore"):
-            x, limits = self.unreduced_point(values), problem.constraints
-            value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
-            inside = (rows <= limits.weight + problem.rounding(x)[limits.rows]).all()
-        for variable, own in values.items():
-            nearest = nearest_valid(variable, own)
-            inside &= abs(own - nearest) <= VIOLATION * max(1.0, abs(nearest))
-        return value, bool(inside and math.isfinite(value))
 
     def labelled(self) -> CanonicalProblem:
         variables, symbols = self.reading.walker.variables, self.assembly.symbols.tolist()

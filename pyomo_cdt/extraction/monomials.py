@@ -51,9 +51,11 @@ def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
         if lead and any(lower):
             reach[letter] = max((c / lead) ** (1 / (3 - k)) for k, c in enumerate(lower))
             height[letter] = lead * reach[letter] ** 4
+    top = max(height.values(), default=0.0)  # a reach that is itself rounding says nothing
+    reach = {letter: far for letter, far in reach.items() if height[letter] > EPS**2 * top}
 
     def share(m: Monomial, c: float) -> float:
-        return abs(c) * math.prod(reach[a] for a in m) / min(height[a] for a in m)
+        return abs(c) * math.prod(reach[a] for a in m) / max(height[a] for a in m)
 
     shares = (
         [share(m, c) for m, c in part.items() if m and all(a in reach for a in m)] for part in parts

@@ -18,7 +18,7 @@ Value: TypeAlias = "float | Poly"
 
 LARGE = 32  # keys; a larger poly is remembered only once it proves to be shared
 # Large polys are remembered in full up to this many keys, and so many more for each node read.
-FREE_KEYS, KEYS_PER_NODE = 200_000, 20
+FREE_KEYS, KEYS_PER_NODE = 200_000, 5
 
 
 class Unreadable(Exception):

@@ -180,7 +180,13 @@ class _Program:
     def _call_solver(self, run: Run) -> None:
         name, seconds = run.settings.sdp_solver, min(max(run.remaining, 1e-3), 1e9)
         if name == "CLARABEL":
-            self._program.solve(name, max_threads=run.settings.threads or 1, time_limit=seconds)
+            self._program.solve(
+                name,
+                max_threads=run.settings.threads or 1,
+                time_limit=seconds,
+                # The default, by the clique graph, takes minutes and gigabytes on a power grid.
+                chordal_decomposition_merge_method="parent_child",
+            )
         elif name == "SCS":
             options = {"eps": 1e-7, "time_limit_secs": seconds}
             data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)

@@ -30,7 +30,7 @@ from rewritings import Written, draw_changes
 import pyomo_cdt  # noqa: F401
 
 REWRITINGS = 3
-LIMITS = {"node_limit": 25, "time_limit": 1.0}
+LIMITS = {"node_limit": 25, "time_limit": 0.5}
 REL_GAP = 1e-4  # the solver's default
 FEASIBILITY = 1e-6  # the solver's promise, of the larger of 1 and a row's bound
 SLIGHT = 1e-7  # of the objective's terms: room for the default absolute gap
@@ -79,7 +79,7 @@ def slack(written, oracle, t):
     error = rounding(model.goal.expr) / abs(written.weight)
     # A row that rounding moves takes the optimum with it, by a multiplier that is not known here.
     blur = sum(rounding(expression) for _, expression in written.definitions)
-    blur += sum(rounding(x) / abs(unit) for x, unit in zip(written.x, written.units))
+    blur += sum(rounding(x.value or 0) / abs(unit) for x, unit in zip(written.x, written.units))
     return float(ROUNDINGS * error + (SLIGHT + ROUNDINGS * blur) * oracle.size(t))
 
 
@@ -185,7 +185,7 @@ def check_agreement(answers, oracle):
 @contextmanager
 def quietly():
     """The oracle steps outside domains on purpose, and neither NumPy nor Pyomo need say so."""
-    with warnings.catch_warnings(), captured("pyomo.core"):
+    with warnings.catch_warnings(), captured("pyomo.core"), captured("pyomo.common"):
         warnings.simplefilter("ignore")
         yield
 

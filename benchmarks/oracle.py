@@ -56,10 +56,10 @@ class Oracle:
 
     def _grid(self, reach, far):
         axes = []
-        for (lower, upper), integer in zip(self.box.T, self.integer):
+        for (lower, upper), integer, mark in zip(self.box.T, self.integer, self.drawn.landmark):
             low, high = max(lower, -reach), min(upper, reach + 2)
             even = np.linspace(low, high, GRID[len(self.integer)])
-            axis = np.r_[even.round() if integer else even, 0, far, np.negative(far)]
+            axis = np.r_[even.round() if integer else even, 0, mark, far, np.negative(far)]
             axes.append(np.unique(axis.clip(lower, upper)))
         return np.array([axis.ravel() for axis in np.meshgrid(*axes)])
 

@@ -46,6 +46,7 @@ class Model:
     variables: tuple[Variable, ...]
     terms: tuple[tuple, ...]
     rows: tuple[Row, ...]
+    landmark: tuple[float, ...]  # a point of the box, in decimals, at which some rows are tight
 
 
 def evaluate(tree, t):
@@ -95,6 +96,7 @@ class _Drawing:
         rng = self.rng
         boxed, discrete = rng.random() < 0.65, rng.random() < 0.25
         variables = [self.variable(boxed, discrete) for _ in range(self.n)]
+        self.landmark = tuple(float(self.inside(variable)) for variable in variables)
         self.shared = [("shared", self.polynomial()) for _ in range(pick(rng, (0, 0, 1, 2)))]
         kinds = [self.polynomial, self.product, self.recognised, self.recognised]
         terms = [self.weighted(pick(rng, kinds)()) for _ in range(rng.integers(1, 3))]
@@ -103,12 +105,16 @@ class _Drawing:
         if rng.random() < 0.2:
             muted = pick(rng, [*self.shared, self.recognised(), ("log", self.affine())])
             terms.insert(rng.integers(len(terms) + 1), ("muted", muted))
+        if rng.random() < 0.1:  # a term that cancels, in decimals
+            tree = pick(rng, [*self.shared, self.recognised(), self.quadratic()])
+            a, b = decimal(rng, 0.1, 1), decimal(rng, 0.1, 1)
+            terms += [("*", weight, tree) for weight in (a, b, -a - b)]
         if rng.random() < 0.5:
             terms.append(self.affine())
         if not boxed and rng.random() < 0.7:  # or else it may well be unbounded
             terms.append(self.weighted(("**", ("+", self.norm(), decimal(rng, -3, 0)), 2)))
-        rows = [self.row(variables) for _ in range(pick(rng, (0, 0, 0, 1, 1, 2)))]
-        return Model(tuple(variables), tuple(terms), tuple(rows))
+        rows = [self.row(variables) for _ in range(pick(rng, (0, 0, 0, 1, 1, 1, 2, 2)))]
+        return Model(tuple(variables), tuple(terms), tuple(rows), self.landmark)
 
     def variable(self, boxed, discrete):
         rng = self.rng
@@ -117,20 +123,34 @@ class _Drawing:
             return Variable(Fraction(0), Fraction(1), True)
         lower = pick(rng, (Fraction(0), decimal(rng, -3, 1), decimal(rng, -3, 0)))
         ends = [lower, lower + decimal(rng, 1, 5)]
+        if rng.random() < 0.03:
+            ends[1] = lower
         if integer:
             ends = [Fraction(math.floor(ends[0])), Fraction(math.ceil(ends[1]))]
         return Variable(*(end if boxed or rng.random() < 0.25 else None for end in ends), integer)
+
+    def inside(self, variable):
+        value = np.clip(round(self.rng.uniform(-3, 3), 1), *variable.ends())
+        return round(value) if variable.integer else value
 
     def row(self, variables):
         rng = self.rng
         if rng.random() < 0.1 and all(None not in (v.lower, v.upper) for v in variables):
             return corner_row(rng, variables, ">=")
         kinds = [self.affine, self.affine, self.quadratic, self.norm, self.polynomial]
-        body = self.anything(2) if rng.random() < 0.1 else pick(rng, kinds)()
-        return Row(body, pick(rng, ("<=", "<=", "<=", ">=", ">=", "==")), decimal(rng, -0.5, 3))
+        body, side = pick(rng, kinds)(), decimal(rng, -0.5, 3)
+        if rng.random() < 0.5:
+            body = pick(rng, kinds[:-1])()
+            side = Fraction(f"{evaluate(body, self.landmark):.8f}")  # all the decimals it has
+        elif rng.random() < 0.2:
+            body = self.anything(2)
+        if self.shared and rng.random() < 0.2:
+            body = ("+", ("muted", pick(rng, self.shared)), body)
+        return Row(body, pick(rng, ("<=", "<=", "<=", ">=", ">=", "==")), side)
 
     def weighted(self, tree):
-        return ("*", decimal(self.rng, 0.1, 3), tree) if self.rng.random() < 0.7 else tree
+        weight = decimal(self.rng, 0.1, 3) * pick(self.rng, (1,) * 8 + (1000, Fraction(1, 1000)))
+        return ("*", weight, tree) if self.rng.random() < 0.7 else tree
 
     def held(self, tree):
         """The tree, now and then behind a variable, or a shared tree in its place."""

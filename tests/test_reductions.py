@@ -10,6 +10,7 @@ from models import build, point, solve, verdict
 
 import pyomo_cdt
 from pyomo_cdt.canonical.outer import NegativeRoot
+from pyomo_cdt.canonical.substitution import Substitution
 from pyomo_cdt.extraction.model import Extraction
 
 
@@ -213,6 +214,8 @@ def test_a_long_recurrence_stays_small(name, monkeypatch):
         states.append(step(states[-1], 0.1))
     expected = sum((e - 1) ** 2 for e in states)
     assert problem.objective(problem.complete(x)) == pytest.approx(expected)
+    substitute = Substitution(problem.definitions, problem.defined_by, problem.links)
+    assert problem.objective(substitute(x)) == pytest.approx(expected)
 
 
 def test_the_checkpoint_is_not_called_once_extraction_is_over(monkeypatch):

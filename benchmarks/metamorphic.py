@@ -98,16 +98,15 @@ def infeasibilities(model):
 
 @contextmanager
 def captured(name):
-    """The warnings of a logger, which are not passed on to its parents."""
+    """The warnings of a logger, which go nowhere else."""
     logger, handler = logging.getLogger(name), BufferingHandler(sys.maxsize)
     handler.setLevel(logging.WARNING)
-    propagate, logger.propagate = logger.propagate, False
-    logger.addHandler(handler)
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [handler], False
     try:
         yield handler.buffer
     finally:
-        logger.removeHandler(handler)
-        logger.propagate = propagate
+        logger.handlers, logger.propagate = before
 
 
 def solve(written, start, oracle, limits):

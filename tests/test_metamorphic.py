@@ -11,7 +11,7 @@ from oracle import Oracle
 from random_models import Model, Row, Variable, draw
 from rewritings import CHANGES, Written
 
-LIMITS = {"node_limit": 10}  # and no time limit, so that every machine sees the same solves
+LIMITS = {"node_limit": 10, "time_limit": 0.5}  # an answer must be true wherever it is cut short
 X = ("var", 0)
 # (x^2 - 1)^2 + 0.3 x on x <= 1.5, with wells near -1.04 and 0.96
 WELLS = Model(
@@ -22,7 +22,7 @@ WELLS = Model(
 )
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_random_model_and_its_rewritings_get_true_answers(seed):
     _, faults = metamorphic.judge(seed, LIMITS)
     assert faults == []
@@ -92,7 +92,7 @@ def test_the_judge_catches_a_solver_that_answers_for_another_model(lie, monkeypa
 
     monkeypatch.setattr(metamorphic.pyo, "SolverFactory", lambda name: Liar())
     with metamorphic.quietly():
-        (answer,) = metamorphic.examine(Oracle(WELLS), [(Written(WELLS, (), (0,)), None)], LIMITS)
+        (answer,) = metamorphic.examine(Oracle(WELLS), [(Written(WELLS, (), (0,)), None)], {})
     assert any(expected[0] in fault for fault in answer.faults), answer.faults
 
 

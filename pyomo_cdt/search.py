@@ -12,7 +12,7 @@ from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.methods.toolbox import LIFT_FIRST, Toolbox
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.proof.bound import Checker
 from pyomo_cdt.proof.intervals import Lattice, Propagator
 from pyomo_cdt.proof.pointwise import PointChecker, floor_of_terms
@@ -25,6 +25,7 @@ RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay
 MOST_IDLE = 40  # restarts without a gain, however cheap
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 SECOND_OPINION = 500  # variables up to which Ipopt, too, starts from the user's point
+FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
 FEW_PARTS = 20  # terms that fall into more parts than this are no use as a start
 EVEN_FIT = 80  # points; with fewer, the median misfit says too little about the noise
 TWINS_SOUGHT = 10  # variables up to which equally good minima are looked for unasked
@@ -222,6 +223,16 @@ class Search:
         """The best point may have come straight from a relaxation."""
         if self.record.x is not None and self.record.is_rough and not self.record.is_unbounded:
             self.offer(self.tools.local(self.record.x, self.run), "local solve")
+
+    def try_ray(self) -> None:
+        """A local solver may have given up on its way to infinity."""
+        x = self.record.x
+        if (
+            x is not None
+            and not self.record.is_closed
+            and largest(x[~self.problem.is_derived]) > FAR_OUT
+        ):
+            self.record.is_unbounded = falling_ray(self.problem, x, 2 * x) is not None
 
     def other_minima(self) -> None:
         """Look for the further minima that were asked for, and for twins of the best one."""

@@ -72,4 +72,5 @@ def survey(search: Search) -> Plan:
     """What is wanted even when the gap is closed."""
     if search.record.uses_heuristics:
         yield "polish", search.polish
+        yield "ray", search.try_ray
         yield "other minima", search.other_minima

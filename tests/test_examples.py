@@ -14,6 +14,7 @@ from models import WELL_X
 
 
 def test_double_well(capsys):
+    pytest.importorskip("cyipopt")
     result = double_well.main()
     assert (result.local.x.value, result.ours.x.value) == pytest.approx((-1.968, WELL_X), abs=1e-3)
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["Ipopt", "cdt"]

@@ -111,7 +111,10 @@ def test_infeasibility_is_not_claimed_without_a_certificate():
         build(1, lambda a: 1 - a**2, domain=pyo.Integers),
     ],
 )
-def test_unbounded_models(model):
+@pytest.mark.parametrize("ipopt", [True, False])
+def test_unbounded_models(model, ipopt, monkeypatch):
+    if not ipopt:
+        monkeypatch.setattr("pyomo_cdt.methods.nlp_solvers._cyipopt", lambda: None)
     assert verdict(model) == "unbounded"
 
 

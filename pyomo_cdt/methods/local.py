@@ -80,11 +80,11 @@ class Local:
             return sharp
         return rough
 
-    def is_stationary(self, x: Array, run: Run | None = None) -> bool:
+    def is_stationary(self, x: Array, run: Run) -> bool:
         """Whether the first-order conditions hold, with integers held. False if time runs out."""
         nlp, short = self._nlp
         task = nlp, *self._prepared(x, short.problem)
-        if run is not None and len(nlp.rows) and has_long_steps(nlp):
+        if len(nlp.rows) and has_long_steps(nlp):
             try:
                 with Child(lambda: run.is_overdue) as child:
                     return child.call(stationarity_error, *task) <= STATIONARY

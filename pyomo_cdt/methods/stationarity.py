@@ -98,5 +98,7 @@ def stationarity_error(nlp: Nlp, x: Array, lower: Array, upper: Array) -> float:
     multipliers, of_bounds = fit_multipliers(nlp, x, lower, upper)
     gradient = nlp.gradient(x)
     slopes = np.abs(nlp.problem.slopes(nlp.problem.quadratics(x)))
-    size = largest(nlp.derivatives.absolute.gradient(np.abs(x), slopes))
-    return largest(gradient + nlp.jacobian_matrix(x).T @ multipliers + of_bounds) / (1 + size)
+    reach = np.abs(x).clip(1)  # far out, a slight slope is worth much
+    size = largest(reach * nlp.derivatives.absolute.gradient(np.abs(x), slopes))
+    residual = gradient + nlp.jacobian_matrix(x).T @ multipliers + of_bounds
+    return largest(reach * residual) / (1 + size)

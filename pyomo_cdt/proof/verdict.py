@@ -106,7 +106,7 @@ def judge(
     if value - bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
         outcome.verdict = Verdict.OPTIMAL
     elif limit is None:
-        settled = all(_is_local_minimum(part) for part in sources)
+        settled = all(_is_local_minimum(part, run) for part in sources)
         outcome.verdict = Verdict.LOCAL if settled else Verdict.UNSETTLED
     return outcome
 
@@ -124,11 +124,11 @@ def _limit(parts: list[Part], run: Run) -> Verdict | None:
     return None
 
 
-def _is_local_minimum(part: Part) -> bool:
+def _is_local_minimum(part: Part, run: Run) -> bool:
     record = part.record
     if record.x is None or record.diverges:
         return False
-    return record.is_closed or part.tools.local.is_stationary(record.x)
+    return record.is_closed or part.tools.local.is_stationary(record.x, run)
 
 
 def _list_minima(

@@ -25,7 +25,9 @@ class Nlp:
         self.rows = np.concatenate([limits.rows, *(link.rows for link in self._links)])
         self._linked = np.concatenate([limits.rows[:0], *(link.variables for link in self._links)])
         zero = np.zeros(len(self._linked))
-        self.low, self.high = np.append(limits.low, zero), np.append(limits.high, zero)
+        # A row that is tight in decimals may leave no room in binary. Equations stay equations.
+        ends = np.where(limits.low < limits.high, problem.limits(), limits.low)
+        self.low, self.high = (np.append(end, zero) for end in ends)
         blank = sp.csr_matrix((len(limits.rows), problem.n))
         own = sp.vstack([blank, selection(self._linked, problem.n)], format="csr")
         self._own = dense(own) if self.derivatives.is_dense else own

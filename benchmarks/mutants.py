@@ -45,7 +45,7 @@ MUTANTS = [Mutant(*fields) for fields in [
     ("a split leaves a slit between its halves", "proof/branching.py",
      "node.child(j, cut, np.inf)]", "node.child(j, cut + width[j] / 20, np.inf)]", "exposed sweep"),
     ("the objective's grain is doubled", "proof/structure.py",
-     "float(sizes[0] / parts)", "float(2 * sizes[0] / parts)", "exposed max_cut or knapsack"),
+     "float(sizes[0] / parts)", "float(2 * sizes[0] / parts)", "exposed grain"),
     ("a box is halved without its symmetry", "proof/structure.py",
      " and not (matrix[1:] @ np.append(1, middle)).any()", "", "exposed box_qp"),
     ("the Lagrangian's drop to its minimum is 1% short", "proof/bound.py",

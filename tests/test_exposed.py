@@ -77,6 +77,14 @@ def test_a_knapsack(seed):
     assert_proves(model, *best_of(loss, fitting))
 
 
+def test_a_start_that_is_one_grain_short():
+    loss, row = (
+        (lambda a, b, c: -(4 * a + 6 * b + 8 * c)),
+        (lambda a, b, c: 4 * a + 5 * b + 6 * c <= 9),
+    )
+    assert_proves(build(3, loss, row, domain=pyo.Binary, start=[0, 0, 1]), [1, 1, 0], -10)
+
+
 def test_free_integers():
     def loss(a, b):
         return (a**2 + b**2 - 40) ** 2 + (a - 2 * b - 0.7) ** 2

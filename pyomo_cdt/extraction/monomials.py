@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pyomo_cdt.canonical.problem import DATA_ROUNDING
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned
 from pyomo_cdt.numerics.arrays import EPS, csr
 from pyomo_cdt.numerics.symmetric import rough_least_squares
@@ -30,8 +31,13 @@ def multiplied_out(
     Variables are measured from the point that makes the forms least, so that offsets do not swamp
     the rest. Anything of degree above four, or that is no polynomial, is ``TooLarge``.
     """
-    centre = _centre(algebra, poly) if open_forms else None
-    return pruned(Expander(algebra, centre, budget).expand(poly))
+    centre, blur = _centre(algebra, poly) if open_forms else (None, {})
+    monomials = pruned(Expander(algebra, centre, budget).expand(poly))
+    if not blur:
+        return monomials
+    # A coefficient that the centre's own rounding would change entirely is not data.
+    moved = Expander(algebra, centre, budget, blur).expand(poly)
+    return {m: c for m, c in monomials.items() if abs(moved.get(m, 0.0) - c) < abs(c)}
 
 
 def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
@@ -40,7 +46,7 @@ def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
     In ``x^4 - 2e5 x^3 + 1e10 x^2 - x`` the last term decides between wells at 0 and at 1e5, where
     the others are 1e15 times as large.
     """
-    expander = Expander(algebra, _centre(algebra, poly), budget)
+    expander = Expander(algebra, _centre(algebra, poly)[0], budget)
     parts = [expander.expand({key: c}) for key, c in poly.items()]
     whole: Monomials = {}
     for part in parts:
@@ -63,8 +69,8 @@ def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
     return any(0 < max(each, default=0.0) < FAINT for each in shares)
 
 
-def _centre(algebra: Algebra, poly: Poly) -> dict[int, float]:
-    """From the forms in the products of highest degree."""
+def _centre(algebra: Algebra, poly: Poly) -> tuple[dict[int, float], dict[int, float]]:
+    """From the forms in the products of highest degree; and a move as large as its rounding."""
     polys = [algebra.atoms[s].argument for s in algebra.reachable([poly]) if s in algebra.atoms]
     high = [key for key in poly if type(key) is tuple and (not polys or algebra.atoms.keys() & key)]
     pairs = high + [key for each in polys for key in each if type(key) is tuple]
@@ -72,20 +78,29 @@ def _centre(algebra: Algebra, poly: Poly) -> dict[int, float]:
     forms = [form for form in forms if not any(symbol in algebra.atoms for symbol, _ in form)]
     offsets = np.array([form[0][1] if form[0][0] == ONE else 0.0 for form in forms])
     if not offsets.any():
-        return {}
+        return {}, {}
     entries = [(k, s, c) for k, form in enumerate(forms) for s, c in form if s != ONE]
     rows, symbols, values = zip(*entries)
     used, columns = np.unique(symbols, return_inverse=True)
     matrix = csr(values, rows, columns, (len(forms), len(used)))
-    return dict(zip(used.tolist(), rough_least_squares(matrix, -offsets, 1e-15).tolist()))
+    centre = rough_least_squares(matrix, -offsets, 1e-15)
+    pulls = abs(matrix).T @ np.abs(offsets) / (matrix.power(2).T @ np.ones(len(forms)))
+    uneven = 2 + np.cos(np.arange(len(used)))  # so that the moves cancel in no form
+    blur = DATA_ROUNDING * uneven * (np.abs(centre) + pulls)
+    return dict(zip(used.tolist(), centre.tolist())), dict(zip(used.tolist(), blur.tolist()))
 
 
 class Expander:
     """Expands polys about a centre; without one, affine forms stay whole."""
 
     def __init__(
-        self, algebra: Algebra, centre: dict[int, float] | None, budget: int = MOST_PRODUCTS
+        self,
+        algebra: Algebra,
+        centre: dict[int, float] | None,
+        budget: int = MOST_PRODUCTS,
+        blur: dict[int, float] | None = None,
     ) -> None:
+        self._blur = blur or {}  # added to the centre, but not to the letters' names
         self._algebra, self._centre, self._budget = algebra, centre, budget
         self._known: dict[int, Monomials] = {}
 
@@ -137,9 +152,9 @@ class Expander:
         entries = algebra.entries(form)
         if form < 0 and (self._centre is not None or any(s in algebra.atoms for s, _ in entries)):
             return self.expand(dict(entries), depth)
-        if shift := self._centre and self._centre.get(form):
-            return {(algebra.form({ONE: -shift, form: 1.0})[1],): 1.0, (): shift}
-        return {(form,): 1.0}
+        shift = (self._centre or {}).get(form, 0.0)
+        letter = algebra.form({ONE: -shift, form: 1.0})[1] if shift else form
+        return pruned({(letter,): 1.0, (): shift + self._blur.get(form, 0.0)})
 
 
 def _total(monomial: Monomial, parts: list[float]) -> float:

@@ -10,10 +10,12 @@ import numpy as np
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.canonical.substitution import Substitution
 from pyomo_cdt.numerics.arrays import EPS, Array, csr, finite, largest, selection
 
 ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
 DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it
+MOST_SWEEPS = 12  # over all definitions; deeper ones are cheaper to follow one by one
 FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
 
 
@@ -166,14 +168,18 @@ class Problem:
             return x
         auxiliary = np.flatnonzero(self.defined_by >= 0)
         x = np.where(derived, 0.0, x)
-        for _ in range(int(derived.sum())):  # definitions are acyclic: each sweep settles a level
+        for _ in range(MOST_SWEEPS):  # definitions are acyclic: each sweep settles a level
             q, previous = self.definitions(x), x.copy()
             x[auxiliary] = q[self.defined_by[auxiliary]]
             for link in self.links:
                 x[link.variables] = link.value(q[link.rows])
             if np.array_equal(x, previous, equal_nan=True):
-                break
-        return x
+                return x
+        return self._substitution(x)
+
+    @cached_property
+    def _substitution(self) -> Substitution:
+        return Substitution(self.definitions, self.defined_by, self.links)
 
     @cached_property
     def definitions(self) -> Quadratics:

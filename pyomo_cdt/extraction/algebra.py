@@ -20,6 +20,7 @@ from pyomo_cdt.numerics.arrays import EPS
 Poly: TypeAlias = dict[Any, float]
 
 ONE = -1
+LARGEST_LEAD = 1e50  # of a factor that is taken out; its square must stay a float
 HIGHEST_POWER = 16  # whole powers up to this are polynomials; higher ones are general functions
 WORK_BETWEEN_CHECKS = 20_000  # coefficients handled: some hundredths of a second
 
@@ -115,7 +116,7 @@ class Algebra:
         if len(entries) == 1:
             return entries[0][1], entries[0][0]
         lead = entries[entries[0][0] == ONE][1]
-        if not 1e-50 < abs(lead) < 1e50:  # its square would leave the range of floats
+        if not 1 / LARGEST_LEAD < abs(lead) < LARGEST_LEAD:
             lead = max((value for symbol, value in entries if symbol != ONE), key=abs)
         key = tuple(entries if lead == 1 else [(s, value / lead) for s, value in entries])
         number = self._form_numbers.get(key)
@@ -127,6 +128,8 @@ class Algebra:
     def _factor(self, poly: Poly) -> tuple[float, int]:
         """Name a quadratic. Proportional ones get one name, so that their product is a square."""
         lead = poly[min(key for key in poly if type(key) is tuple)]
+        if not 1 / LARGEST_LEAD < abs(lead) < LARGEST_LEAD:
+            lead = 1.0
         unit = scaled(poly, 1 / lead)
         # Single precision finds the candidate, and the full comparison decides.
         known = frozenset((key, f"{value:.7g}") for key, value in unit.items())

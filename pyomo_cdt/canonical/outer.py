@@ -17,6 +17,7 @@ from pyomo_cdt.numerics.arrays import Array, add_up, finite
 Self = TypeVar("Self", bound="Outer")
 Conic = tuple[Any, list[Any]]  # a cvxpy expression, and the constraints that go with it
 
+LARGEST_EXPONENT = 700.0  # beyond it, exp leaves the floats and the model cannot be evaluated
 TINY = 1e-30  # stands in for 0 where a derivative would be infinite there
 
 
@@ -312,7 +313,9 @@ class LogSumExp(Outer):
         return top[members] + np.log(self._total(np.exp(u - top[members])))
 
     def value(self, u: Array) -> Array:
-        return self.weight * self.logarithm(u) / self._total(np.ones(len(u)))
+        logarithm = self.logarithm(u)
+        logarithm[np.abs(logarithm) > LARGEST_EXPONENT] = np.nan
+        return self.weight * logarithm / self._total(np.ones(len(u)))
 
     def slope(self, u: Array) -> Array:
         return self.weight * np.exp(u - self.logarithm(u))

@@ -18,6 +18,7 @@ from pyomo_cdt.settings import Settings
 AGREEMENT = 1e-6  # relative; two evaluations of one objective differ by less
 MOST_NOISE = 1e4  # default gaps; a rounding error beyond that excuses nothing more
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
+NOISY = "rounding in the objective is wider than the gap"  # a fault of the model alone
 CLAIMS = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.UNBOUNDED)  # verdicts that rest on a point
 
 
@@ -105,7 +106,9 @@ def audit(
             points[0] = rival
     values = [point.value for point in points]
     outcome = replace(outcome, values=values, bound=min([outcome.bound, *values]))
-    if fault:
+    if fault == NOISY:
+        outcome = replace(outcome, verdict=Verdict.LOCAL, bound=outcome.bound - points[0].noise)
+    elif fault:
         verdict = outcome.verdict
         if verdict in (*CLAIMS, Verdict.UNSETTLED, Verdict.INFEASIBLE, Verdict.NOT_FOUND):
             verdict = Verdict.UNSETTLED if points else Verdict.NOT_FOUND
@@ -125,9 +128,9 @@ def _disagreement(point: Point, outcome: Outcome, settings: Settings) -> str:
     error = abs(value - reported) - AGREEMENT * abs(value) - outcome.absolute_gap
     if error > 0 and error > point.noise:
         return f"the objective is {value:.10g} in size at the point, and not {reported:.10g}"
-    excess = value - outcome.bound - outcome.allowed_gap(value, settings)
+    excess = abs(value - outcome.bound) - outcome.allowed_gap(value, settings)
     if outcome.verdict is Verdict.OPTIMAL and excess > 0:
         noise = min(point.noise, MOST_NOISE * outcome.absolute_gap)
         if excess > noise or abs(value) > outcome.absolute_gap + noise:
-            return "rounding in the objective is wider than the gap"
+            return NOISY
     return ""

@@ -6,7 +6,6 @@ import io
 import logging
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -22,10 +21,10 @@ from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
-from pyomo_cdt.plugin.audit import Audit, audit, feasible_start
+from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.proof.verdict import Outcome, stopped
-from pyomo_cdt.run import GRACE, OutOfTime, Run, numerical_context
+from pyomo_cdt.run import OutOfTime, Run, numerical_context
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
@@ -121,7 +120,9 @@ def run_job(
             extraction, checked = _audited(model, extraction, run, debugging)
         outcome, solutions = checked.outcome, [point.values for point in checked.points]
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
-        warnings += [f"the verdict is withdrawn: {checked.fault}"] * bool(checked.fault)
+        warnings += [f"the verdict is withdrawn: {checked.fault}"] * (
+            checked.fault not in ("", NOISY)
+        )
         for warning in warnings:
             LOGGER.warning("A check of solver 'cdt' failed, and %s.", warning)
             write(f"Warning: a check failed, and {warning}.")
@@ -162,7 +163,7 @@ def _solved(extraction: Extraction, run: Run, debugging: Debugging) -> Outcome:
 def _extracted(model: Any, run: Run, reduce: bool = True) -> Extraction | None:
     def checkpoint() -> None:
         run.progress("extraction", "reading the model")
-        if run.interrupt.is_set() or time.monotonic() > run.deadline + GRACE:
+        if run.is_overdue:
             raise OutOfTime
 
     try:

@@ -10,17 +10,18 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.sensitivity import sensitivities
-from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.pyomo_private import SelectingLoader
 
 
 class Loader(SelectingLoader):
     """Solutions are numbered from 0, the best first. Duals are computed when first asked for."""
 
-    def __init__(self, model: Any, extraction: Extraction | None, points: list[Array]) -> None:
+    def __init__(
+        self, model: Any, extraction: Extraction | None, values: list[ComponentMap]
+    ) -> None:
         super().__init__(model)
         self._extraction = extraction
-        self._values = [extraction.values(x) for x in points] if extraction else []
+        self._values = values
         self._prices: dict[int, tuple[dict[Any, float], ComponentMap]] = {}
 
     def get_number_of_solutions(self) -> int:

@@ -30,8 +30,7 @@ def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
     points = [] if outcome.verdict is Verdict.UNBOUNDED else job.solutions
     results = Results()
     results.termination_condition = CONDITIONS[outcome.verdict][0]
-    results.solution_loader = Loader(model, extraction, [])
-    results.solution_loader._values = points
+    results.solution_loader = Loader(model, extraction, points)
     results.solver_name, results.solver_version = solver.name, solver.version()
     results.solver_config = config
     results.solver_log = job.log

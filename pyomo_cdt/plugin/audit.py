@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import random
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,14 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of
+from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of, nearest_valid
 from pyomo_cdt.plugin.evaluation import Evaluator
 from pyomo_cdt.proof.verdict import Outcome, Verdict
 from pyomo_cdt.settings import Settings
 
 AGREEMENT = 1e-6  # relative; two evaluations of one objective differ by less
-MOST_NOISE = 1e4  # default gaps; a rounding error beyond that excuses nothing more
+MOST_NOISE = 1e4  # how much a rewriting may magnify rounding, and rounding widen the default gap
+HAIRS = [10.0**k for k in range(-15, -8) for _ in range(3)]  # relative moves, each tried at random
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
 NOISY = "rounding in the objective is wider than the gap"  # a fault of the model alone
 CLAIMS = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.UNBOUNDED)  # verdicts that rest on a point
@@ -28,6 +30,7 @@ class Point:
     def __init__(self, extraction: Extraction, values: ComponentMap) -> None:
         self._extraction, self.values = extraction, values
         self._evaluate = Evaluator(values)
+        self._flaws: dict[float, str] = {}
 
     @cached_property
     def value(self) -> float:
@@ -42,9 +45,14 @@ class Point:
 
     def flaw(self, tolerance: float = VIOLATION) -> str:
         """Why the point is not feasible; empty if it is."""
+        if tolerance not in self._flaws:
+            self._flaws[tolerance] = self._first_flaw(tolerance)
+        return self._flaws[tolerance]
+
+    def _first_flaw(self, tolerance: float) -> str:
         for variable, value in self.values.items():
-            fraction = abs(value - round(value)) if variable.is_integer() else 0.0
-            if not (fraction <= tolerance and _excess(variable, value, tolerance) <= 0):
+            is_inside = _excess(variable, value, tolerance) <= 0
+            if not is_inside or (variable.is_integer() and abs(value - round(value)) > tolerance):
                 return f"{name_of(variable)} is outside its domain"
         for constraint in self._extraction.constraints:
             body = constraint.body
@@ -62,6 +70,19 @@ def _excess(component: Any, value: float, tolerance: float) -> float:
     low, high = limits_of(component)
     limit = min(max(value, low), high)
     return abs(value - limit) - tolerance * max(1.0, abs(limit)) if low <= high else math.inf
+
+
+def _defined(extraction: Extraction, values: ComponentMap) -> Point:
+    """The point, or one a hair away if rounding has put it just outside a function's domain."""
+    point, rng = Point(extraction, values), random.Random(0)
+    for hair in HAIRS if point.flaw().endswith("undefined") else ():
+        moved = ComponentMap(
+            (v, nearest_valid(v, x + hair * rng.uniform(-1, 1) * max(1.0, abs(x))))
+            for v, x in values.items()
+        )
+        if not (other := Point(extraction, moved)).flaw():
+            return other
+    return point
 
 
 def feasible_start(extraction: Extraction) -> Point | None:
@@ -86,7 +107,7 @@ def audit(
     extraction: Extraction, outcome: Outcome, rivals: list[Point], settings: Settings
 ) -> Audit:
     """``rivals`` are feasible points known from before, none of which may be better."""
-    found = [Point(extraction, extraction.values(x)) for x in outcome.points]
+    found = [_defined(extraction, extraction.values(x)) for x in outcome.points]
     flaws = [point.flaw() for point in found]
     points = [point for point, flaw in zip(found, flaws) if not flaw]
     fault = ""
@@ -104,10 +125,12 @@ def audit(
             outcome = replace(outcome, found_by="start")
         elif rival.value < points[0].value:
             points[0] = rival
-    values = [point.value for point in points]
+    values, reported = [point.value for point in points], outcome.values
     outcome = replace(outcome, values=values, bound=min([outcome.bound, *values]))
     if fault == NOISY:
-        outcome = replace(outcome, verdict=Verdict.LOCAL, bound=outcome.bound - points[0].noise)
+        verdict = Verdict.LOCAL if outcome.verdict is Verdict.OPTIMAL else outcome.verdict
+        bound = outcome.bound - max(points[0].noise, abs(values[0] - reported[0]))
+        outcome = replace(outcome, verdict=verdict, bound=bound)
     elif fault:
         verdict = outcome.verdict
         if verdict in (*CLAIMS, Verdict.UNSETTLED, Verdict.INFEASIBLE, Verdict.NOT_FOUND):
@@ -127,6 +150,8 @@ def _disagreement(point: Point, outcome: Outcome, settings: Settings) -> str:
     value, reported = point.value, outcome.values[0]
     error = abs(value - reported) - AGREEMENT * abs(value) - outcome.absolute_gap
     if error > 0 and error > point.noise:
+        if error <= MOST_NOISE * point.noise:
+            return NOISY
         return f"the objective is {value:.10g} in size at the point, and not {reported:.10g}"
     excess = abs(value - outcome.bound) - outcome.allowed_gap(value, settings)
     if outcome.verdict is Verdict.OPTIMAL and excess > 0:

@@ -138,12 +138,12 @@ def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings)
         return "try a higher node_limit"
     if extraction is None or outcome.verdict in (Verdict.TIME_LIMIT, Verdict.INTERRUPTED):
         return "try giving it more time"
+    if outcome.verdict is Verdict.UNSETTLED:
+        return "try bounds on the variables or another start, since the objective may be unbounded"
     if extraction.assembly.obstacles:
         return (
             f"{obstacles(extraction)} stands in the way, so try other starts, or SCIP for a proof"
         )
-    if outcome.verdict is Verdict.UNSETTLED:
-        return "try bounds on the variables or another start, since the objective may be unbounded"
     if not settings.prove and outcome.values:
         return "try prove=True"
     if settings.method != "auto":

@@ -134,8 +134,9 @@ def _rows(q: Quadratics, variables: _Tails) -> _Tails:
     forms = affine.combined(sp.hstack([q.forms, q.offsets[:, None]], format="csr"))
     products = forms.take(q.left).times(forms.take(q.right))
     weights = csr(q.weight, q.row, np.arange(len(q.row)), (q.m, len(q.row)))
-    whole = sp.hstack([weights, q.linear, q.constant[:, None]], format="csr")
-    return _joined(products, affine).combined(whole)
+    # The products are added first, so that their rounding cannot hide a slight linear part.
+    whole = sp.hstack([sp.identity(q.m), q.linear, q.constant[:, None]], format="csr")
+    return _joined(products.combined(weights), affine).combined(whole)
 
 
 def _along(problem: Problem, x: Array, d: Array) -> _Tails | None:
@@ -169,6 +170,8 @@ def falls_along(problem: Problem, x: Array, d: Array) -> bool:
     opposed = np.isfinite(np.where(d > 0, problem.upper, problem.lower)) & (d != 0)
     if opposed.any() or (d != np.round(d))[problem.integer].any():
         return False
+    back = np.round(x @ d / (d @ d))  # only the line matters, and near 0 it has least rounding
+    x = x - back * d
     rows = _along(problem, x, d)
     if rows is None:
         return False
@@ -177,7 +180,7 @@ def falls_along(problem: Problem, x: Array, d: Array) -> bool:
     low, high = constraints.limit()
     inside = ((low > limits.low) | (limits.low == -np.inf)) & ~np.isnan(low)
     inside &= ((high < limits.high) | (limits.high == np.inf)) & ~np.isnan(high)
-    holds = limits.violation(low) <= CONVERGED * problem.rounding(x)[limits.rows]
+    holds = limits.violation(low) <= CONVERGED * problem.rounding(problem.complete(x))[limits.rows]
     defines = np.isin(limits.rows, problem.defined_by)
     if not (defines | np.where(constraints.is_constant, holds, inside)).all():
         return False

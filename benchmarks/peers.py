@@ -10,8 +10,8 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo_cdt import extract
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import Callbacks
-from pyomo_cdt.run import Run
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.settings import Settings
 
 
 def nl_writer_time(model):
@@ -46,7 +46,7 @@ def ipopt_runs(model, starts, seed=0):
     import cyipopt
 
     problem, rng = extract(model), np.random.default_rng([seed, 1])
-    callbacks = _Timed(Callbacks(Nlp(problem), Run(Settings())))
+    callbacks = _Timed(Callbacks(Nlp(problem), Context.start(Settings())))
     ipopt = cyipopt.Problem(problem.n, 0, callbacks)
     for name, value in {"print_level": 0, "sb": "yes", "tol": 1e-10}.items():
         ipopt.add_option(name, value)

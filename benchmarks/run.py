@@ -22,8 +22,8 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.toolbox import Toolbox
-from pyomo_cdt.run import Run, numerical_context
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.settings import Settings
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -149,11 +149,11 @@ def success():
 
 
 def _descent_time(network, most_work):
-    with numerical_context(None):
-        run, parts = Run(Settings()), Components(pyomo_cdt.extract(network.model()))
+    with numerical_limits(None):
+        context, parts = Context.start(Settings()), Components(pyomo_cdt.extract(network.model()))
         problem = scale(parts.part(np.bincount(parts.of_variable).argmax())[1]).problem
-        start = Toolbox(problem).structured_start(run)
-        return timed(lambda: Newton(problem, most_work).minimise(problem, start, run, 1e-10))[1]
+        start = Toolbox(problem).structured_start(context)
+        return timed(lambda: Newton(problem, most_work).minimise(problem, start, context, 1e-10))[1]
 
 
 def linear_algebra():

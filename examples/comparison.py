@@ -15,8 +15,8 @@ import pyomo_cdt  # noqa: F401  (registers "cdt")
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import solve_nlp, solver_name
-from pyomo_cdt.run import Run
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.settings import Settings
 
 
 class Comparison(NamedTuple):
@@ -33,7 +33,9 @@ def solve_locally(model):
     """One local solve from the model's values. Integers are relaxed and then rounded."""
     extraction = Extraction(model)
     problem, start = extraction.problem, np.nan_to_num(extraction.start())
-    x = solve_nlp(Nlp(problem), start, problem.lower, problem.upper, Run(Settings()), 3000, False)
+    x = solve_nlp(
+        Nlp(problem), start, problem.lower, problem.upper, Context.start(Settings()), 3000, False
+    )
     for variable, value in extraction.values(problem.project(x)).items():
         variable.set_value(value, skip_validation=True)
 

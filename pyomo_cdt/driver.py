@@ -17,7 +17,9 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.proof.record import Record
 from pyomo_cdt.proof.tolerance import Tolerance
 from pyomo_cdt.proof.verdict import Outcome, Part, judge
-from pyomo_cdt.run import OutOfTime, Run
+from pyomo_cdt.runtime import workers
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.search import Search
 
 MANY = 12  # parts; more than this get no lines of their own in the log
@@ -28,21 +30,21 @@ Planner = Callable[[Search], strategy.Plan]
 
 def _follow(planner: Planner, search: Search) -> Record:
     """Take the plan's steps until it has done its job or its time is up."""
-    record, run = search.record, search.run
+    record, context = search.record, search.context
     with suppress(OutOfTime):
         for name, step in planner(search):
             if planner is not strategy.survey and _is_done(planner, record):
                 break
-            run.check()
-            before = record.value, record.bound, run.work
+            context.clock.check()
+            before = record.value, record.bound, context.clock.work
             step()
-            if before != (record.value, record.bound, run.work):
-                run.log(name, search.status())
-        run.check()
+            if before != (record.value, record.bound, context.clock.work):
+                context.log.line(name, search.status())
+        context.clock.check()
         if planner is strategy.prove:
             record.has_stalled = not record.is_closed
     if planner is not strategy.survey:
-        record.ran_out = run.expired
+        record.ran_out = context.clock.expired
     return record
 
 
@@ -63,22 +65,22 @@ class _Solve:
         problem: Problem,
         start: Array,
         sense: int,
-        run: Run,
+        context: Context,
         heuristics: bool,
         optimum: Array | None,
     ) -> None:
         self.heuristics, self.optimum = heuristics, optimum
-        self.problem, self.start, self.sense, self.run = problem, start, sense, run
+        self.problem, self.start, self.sense, self.context = problem, start, sense, context
         self.components = Components(problem)
         self.constant = float(problem.quadratics.constant[0])
         self.parts: list[tuple[Array, Search]] = []
         self.whole: Search | None = None
 
     def _search(self, problem: Problem, columns: Array, offset: float, share: float) -> Search:
-        scaled, settings = scale(problem), self.run.settings
+        scaled, settings = scale(problem), self.context.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / scaled.unit
         tolerance = Tolerance(settings.rel_gap, absolute, offset / scaled.unit, share)
-        search = Search(scaled, self.start[columns], tolerance, self.run)
+        search = Search(scaled, self.start[columns], tolerance, self.context)
         search.record.uses_heuristics = self.heuristics
         if self.optimum is not None:
             known = scaled.problem.complete(scaled.inward(self.optimum[columns]))
@@ -87,19 +89,19 @@ class _Solve:
         return search
 
     def work(self) -> None:
-        count, run = self.components.count, self.run
+        count, context = self.components.count, self.context
         all_small = np.bincount(self.components.of_variable).max(initial=0) <= SMALL
-        if count > MANY and all_small and run.settings.method in ("auto", "lowrank"):
+        if count > MANY and all_small and context.settings.method in ("auto", "lowrank"):
             self.whole = self._search(self.problem, np.arange(self.problem.n), 0.0, 1.0)
             _follow(strategy.first_look, self.whole)
-            if self.whole.record.is_settled and run.settings.solutions == 1:
+            if self.whole.record.is_settled and context.settings.solutions == 1:
                 return
         for label in range(count):
             if count > MANY:
-                run.check()
+                context.clock.check()
             columns, part = self.components.part(label)
-            if run.settings.method in ("sdp", "saddle"):
-                check_size(part, run.settings.method)
+            if context.settings.method in ("sdp", "saddle"):
+                check_size(part, context.settings.method)
             offset = self.constant if count == 1 else 0.0
             search = self._search(part, columns, offset, 1 / count)
             if self.whole is not None and self.whole.record.x is not None:
@@ -108,7 +110,7 @@ class _Solve:
                     search.scaled.inward(x), self.whole.record.found_by, is_rough=True
                 )
             self.parts.append((columns, search))
-        self._each(strategy.find, 0.5 if run.settings.prove else 1.0)
+        self._each(strategy.find, 0.5 if context.settings.prove else 1.0)
         for _ in range(min(count, 2)):  # a better point in one part narrows the gap of the others
             self._share_gap()
             self._each(strategy.prove, 1.0)
@@ -128,7 +130,7 @@ class _Solve:
 
     def _each(self, planner: Planner, time_share: float) -> None:
         """Follow a plan on every part that needs it, each with its share of the time."""
-        run, searches = self.run, [search for _, search in self.parts]
+        context, searches = self.context, [search for _, search in self.parts]
         if len(searches) == 1:
             _follow(planner, searches[0])
             return
@@ -142,39 +144,47 @@ class _Solve:
         left = np.cumsum([search.problem.n for search in searches][::-1])[::-1]
 
         def task(number: int) -> tuple[Planner, Search]:
-            search, share = searches[number], run.workers * time_share / left[number]
-            quiet = len(self.parts) > MANY or run.executor is not None
-            search.run = run.branch(max(share * search.problem.n, 0.02), quiet)
+            search, share = (
+                searches[number],
+                workers.count(context.executor) * time_share / left[number],
+            )
+            quiet = len(self.parts) > MANY or context.executor is not None
+            search.context = context.branch(max(share * search.problem.n, 0.02), quiet)
             return planner, search
 
-        numbers = takewhile(lambda _: not run.expired, range(len(searches)))
-        results = run.map(_follow, map(task, numbers))
+        numbers = takewhile(lambda _: not context.clock.expired, range(len(searches)))
+        results = workers.each(_follow, map(task, numbers), context)
         for done, (search, record) in enumerate(zip(searches, results), 1):
             search.record = record
-            run.progress("parts", f"{planner.__name__}: {done} of {len(searches)} done")
+            context.log.progress("parts", f"{planner.__name__}: {done} of {len(searches)} done")
 
     def outcome(self) -> Outcome:
         pieces = [_part(columns, search) for columns, search in self.parts]
         whole = None if self.whole is None else _part(np.arange(self.problem.n), self.whole)
         complete = len(pieces) == self.components.count
-        outcome = judge(self.problem, pieces, complete, whole, self.run)
+        outcome = judge(self.problem, pieces, complete, whole, self.context)
         for part in pieces + [whole] if whole else pieces:
             outcome.contradictions.update(part.record.contradictions)
         return outcome
 
 
 def solve(
-    problem: Problem, start: Array, sense: int, run: Run, heuristics: bool, optimum: Array | None
+    problem: Problem,
+    start: Array,
+    sense: int,
+    context: Context,
+    heuristics: bool,
+    optimum: Array | None,
 ) -> Outcome:
     """``start`` is NaN where the user gave no value; ``sense`` only affects the log.
 
     For debugging, the heuristics can be left out, and every proof checked against a known optimum.
     """
-    solver = _Solve(problem, start, sense, run, heuristics, optimum)
+    solver = _Solve(problem, start, sense, context, heuristics, optimum)
     try:
         solver.work()
     except OutOfTime:
         pass
     except KeyboardInterrupt:
-        run.interrupt.set()
+        context.clock.interrupt.set()
     return solver.outcome()

@@ -26,20 +26,20 @@ LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom close
 
 
 def _refine(search: Search, x: Array, method: str) -> None:
-    problem, tools, run = search.problem, search.tools, search.run
+    problem, tools, context = search.problem, search.tools, search.context
     if not is_defined(problem, x):
-        x = nudged(problem, x, run)
+        x = nudged(problem, x, context)
     if problem.integer.any():
-        x = tools.descend(x, run)
+        x = tools.descend(x, context)
     elif problem.has_only_bounds:  # where the Hessian is indefinite, Ipopt can jump to another well
-        x = tools.local(x, run)
-    search.offer(tools.local.refine(x, run), method)
+        x = tools.local(x, context)
+    search.offer(tools.local.refine(x, context), method)
 
 
 def _check(search: Search, s: Array, x: Array, method: str) -> None:
     if search.wants_proof and not search.record.is_settled:
         x = x if search.record.x is None else search.record.x
-        search.record.raise_bound(search.checker.repaired(s, x, search.run), method)
+        search.record.raise_bound(search.checker.repaired(s, x, search.context), method)
 
 
 def _leading(point: DualPoint) -> Array:
@@ -54,7 +54,7 @@ def _surviving(search: Search, points: Iterator[DualPoint]) -> Iterator[DualPoin
     try:
         yield from points
     except SdpFailed as failure:
-        search.run.log("sdp", f"{failure}; going on as method='auto' would")
+        search.context.log.line("sdp", f"{failure}; going on as method='auto' would")
         search.record.sdp_failed = True
 
 
@@ -65,9 +65,9 @@ def dual_sdp(search: Search) -> None:
 
 
 def _perturb(search: Search, sdp: DualSdp) -> None:
-    run, n = search.run, search.problem.n
-    pulls = (size * run.rng.standard_normal(n) / np.sqrt(n) for size in (0.0, *PERTURBATIONS))
-    for turn, point in enumerate(_surviving(search, (sdp.solve(run, pull) for pull in pulls))):
+    context, n = search.context, search.problem.n
+    pulls = (size * context.rng.standard_normal(n) / np.sqrt(n) for size in (0.0, *PERTURBATIONS))
+    for turn, point in enumerate(_surviving(search, (sdp.solve(context, pull) for pull in pulls))):
         singular = largest(point.spread) > 1e-5
         leading = _leading(point) if singular else 0.0
         for sign in (1, -1, 0) if singular else (0,):
@@ -86,15 +86,15 @@ def saddle(search: Search) -> None:
 
 
 def _iterate(search: Search, sdp: DualSdp) -> None:
-    problem, run = search.problem, search.run
+    problem, context = search.problem, search.context
     to_scaled = search.scaled.size**2 / search.scaled.unit
-    x = nudged(problem, filled(problem, search.start), run)
+    x = nudged(problem, filled(problem, search.start), context)
     for _ in range(SADDLE_STARTS):
         point, before = None, search.record.value
-        steps = _surviving(search, saddle_steps(sdp, x, to_scaled, run))
+        steps = _surviving(search, saddle_steps(sdp, x, to_scaled, context))
         for step, point in enumerate(steps, 1):
             search.record.offer(point.x, "saddle", is_rough=True)
-            run.progress("saddle", f"step {step}, {search.status()}")
+            context.log.progress("saddle", f"step {step}, {search.status()}")
             if step % STEPS_BETWEEN_REFINEMENTS == 0:
                 _refine(search, point.x, "saddle")
                 if search.record.is_settled:
@@ -105,37 +105,46 @@ def _iterate(search: Search, sdp: DualSdp) -> None:
         _check(search, point.multipliers, point.x, "saddle iteration")
         if search.record.is_settled or abs(before - search.record.value) <= search.record.tie:
             return
-        x = random_start(problem, run)
+        x = random_start(problem, context)
 
 
 def _staircase(search: Search) -> None:
     """The dual by the low-rank iteration, with more columns until its multipliers hold up."""
-    record, run, tools = search.record, search.run, search.tools
+    record, context, tools = search.record, search.context, search.tools
     z = filled(search.problem, search.start) if record.x is None else record.x
-    started = run.work
+    started = context.clock.work
     for columns in COLUMNS:
         lifted, before = tools.lift(columns), record.bound
-        z, s = lifted.relax(lifted.lift(z, run, 0.1), run)
+        z, s = lifted.relax(lifted.lift(z, context, 0.1), context)
         if not np.isfinite(z).all():
             return
         _check(search, s, z[: search.problem.n], "low-rank dual")
         if not record.is_settled:
-            search.offer(tools.descend(lifted.squeeze(z, run), run), "lowrank")
-        run.check()
+            search.offer(tools.descend(lifted.squeeze(z, context), context), "lowrank")
+        context.clock.check()
         stalled = abs(record.bound - before) <= 1e-2 * (record.value - record.bound) < np.inf
-        if record.is_settled or (stalled and columns > 2) or run.work - started > PATIENCE / 4:
+        if (
+            record.is_settled
+            or (stalled and columns > 2)
+            or context.clock.work - started > PATIENCE / 4
+        ):
             return
 
 
 def dual(search: Search) -> None:
     """The dual without cvxpy: on one row a point if there is a geometry, else in low rank."""
-    problem, run, geometry, x = search.problem, search.run, search.tools.geometry, search.record.x
+    problem, context, geometry, x = (
+        search.problem,
+        search.context,
+        search.tools.geometry,
+        search.record.x,
+    )
     if geometry is None or x is None:
         _staircase(search)
     elif problem.m <= gram_sdp.MOST_ROWS and geometry.points <= gram_sdp.MOST_POINTS:
-        _check(search, gram_sdp.GramSdp(problem, geometry, x).multipliers(run), x, "dual SDP")
+        _check(search, gram_sdp.GramSdp(problem, geometry, x).multipliers(context), x, "dual SDP")
     elif geometry.is_distances:
-        s = gram_sdp.patched_multipliers(problem, geometry, x, run.branch(share=0.7))
+        s = gram_sdp.patched_multipliers(problem, geometry, x, context.branch(share=0.7))
         _check(search, s, x, "dual SDPs of patches")
     else:
         _staircase(search)
@@ -148,12 +157,12 @@ def localisation(search: Search) -> None:
     # Without anchors the minimum has mirror images, so it cannot be localised.
     if geometry.points <= localise.LARGEST and geometry.offsets.any():
         localiser = localise.Localiser(search.problem, geometry, record.x, search.checker)
-        bound = localise.localise(localiser, _patience(search, PATIENCE / 2), search.run)
+        bound = localise.localise(localiser, _patience(search, PATIENCE / 2), search.context)
         record.raise_bound(bound, "localisation")
 
 
 def _patience(search: Search, least: float = PATIENCE) -> float:
-    given = search.run.settings.time_limit or 0.0
+    given = search.context.settings.time_limit or 0.0
     return max(least, given) * max(search.record.tolerance.share, 0.05)
 
 
@@ -165,4 +174,4 @@ def branching(search: Search) -> None:
             return
         if problem.terms and problem.n > LARGEST_FIT:
             patience /= 8
-    branch_and_bound(brancher, search.record, patience, search.run, search.status)
+    branch_and_bound(brancher, search.record, patience, search.context, search.status)

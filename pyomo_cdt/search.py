@@ -19,7 +19,8 @@ from pyomo_cdt.proof.pointwise import PointChecker, floor_of_terms
 from pyomo_cdt.proof.rays import falling_ray
 from pyomo_cdt.proof.record import ESCAPED, Record
 from pyomo_cdt.proof.tolerance import Tolerance
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import workers
+from pyomo_cdt.runtime.context import Context
 
 RESTART_WORK = 4.0  # without a gain, after which restarts no longer pay
 MOST_IDLE = 40  # restarts without a gain, however cheap
@@ -32,11 +33,13 @@ TWINS_SOUGHT = 10  # variables up to which equally good minima are looked for un
 
 
 class Search:
-    def __init__(self, scaled: Scaled, start: Array, tolerance: Tolerance, run: Run) -> None:
-        self.scaled, self.problem, self.run = scaled, scaled.problem, run
+    def __init__(
+        self, scaled: Scaled, start: Array, tolerance: Tolerance, context: Context
+    ) -> None:
+        self.scaled, self.problem, self.context = scaled, scaled.problem, context
         self.start = np.where(self.problem.is_derived, np.nan, scaled.inward(start))
         self.tools = Toolbox(self.problem)
-        self.record = Record(self.problem, tolerance, run.settings.solutions)
+        self.record = Record(self.problem, tolerance, context.settings.solutions)
         self.sense = 1  # the model's, for the log
         self.record.offer(filled(self.problem, self.start), "start", is_rough=True)
         if self.problem.is_provable:
@@ -57,7 +60,7 @@ class Search:
     def method(self) -> str:
         """The method asked for, unless it cannot be used."""
         usable = self.problem.is_canonical and not self.record.sdp_failed
-        return self.run.settings.method if usable else "auto"
+        return self.context.settings.method if usable else "auto"
 
     @property
     def has_start(self) -> bool:
@@ -87,7 +90,7 @@ class Search:
 
     @property
     def wants_proof(self) -> bool:
-        return self.run.settings.prove and self.problem.is_canonical
+        return self.context.settings.prove and self.problem.is_canonical
 
     def status(self) -> str:
         """The incumbent, the bound and the gap, in the model's own terms."""
@@ -103,25 +106,25 @@ class Search:
         """Record a point. If it is the best so far, see whether its own multipliers prove it."""
         record = self.record
         before, escape, first = record.x, record.escape, not record.is_polished
-        value = record.offer(x, method, is_minimum and not self.run.expired)
+        value = record.offer(x, method, is_minimum and not self.context.clock.expired)
         if record.escape is not escape:
             self._follow_escape()
         fresh = record.x is not before or (first and value < np.inf)
         if fresh and record.x is not None and self.wants_proof and not record.is_settled:
-            self.run.check()
-            bound = self._point_checker.bound(record.x, record.target, self.run)
+            self.context.clock.check()
+            bound = self._point_checker.bound(record.x, record.target, self.context)
             record.raise_bound(bound, "multipliers at the point")
-        self.run.check()
+        self.context.clock.check()
         return value
 
     def _follow_escape(self) -> None:
         record, problem = self.record, self.problem
         if record.x is None:
             record.offer(
-                nudged(problem, filled(problem, self.start), self.run), "start", is_rough=True
+                nudged(problem, filled(problem, self.start), self.context), "start", is_rough=True
             )
         if record.x is None:
-            record.offer(self.tools.feasible_point(self.run), "local solve")
+            record.offer(self.tools.feasible_point(self.context), "local solve")
         ray = None if record.x is None else falling_ray(problem, record.x, record.escape)
         if ray is not None and record.x is not None:
             record.is_unbounded = True
@@ -141,31 +144,35 @@ class Search:
 
     def from_start(self) -> None:
         """A local solve from the user's start, and from a little off where it ends."""
-        problem, local, run = self.problem, self.tools.local, self.run
+        problem, local, context = self.problem, self.tools.local, self.context
         x = filled(problem, self.start)
         if not is_defined(problem, x):
-            x = nudged(problem, x, run)
+            x = nudged(problem, x, context)
             self.record.offer(x, "start", is_rough=True)
         if self.is_huge_network:  # a full descent from a bad start would take longer than the rest
-            x = local.newton.minimise(problem, x, run, 3e-2, 20)
+            x = local.newton.minimise(problem, x, context, 3e-2, 20)
             if problem.objective(x) > 10 * self.record.value:
                 return
         steps = 3000 if problem.n > TWINS_SOUGHT or not problem.is_canonical else 300
         plain = problem.has_only_bounds or problem.integer.any()
-        end = self.tools.descend(x, run) if plain else local.refine(x, run, steps, warm=False)
+        end = (
+            self.tools.descend(x, context) if plain else local.refine(x, context, steps, warm=False)
+        )
         self.offer(end, "local solve", is_minimum=False)
         if not self.record.is_settled and self.record.escape is None:
-            self.offer(local(nudged(problem, end, run), run), "local solve")
+            self.offer(local(nudged(problem, end, context), context), "local solve")
 
     def from_start_by_ipopt(self) -> None:
         """Ipopt's path differs from Newton's, and we promise to be no worse than it."""
         x = filled(self.problem, self.start)
         if self.problem.n <= SECOND_OPINION and is_defined(self.problem, x):
-            end = self.tools.local.refine(x, self.run, 200, warm=False)
+            end = self.tools.local.refine(x, self.context, 200, warm=False)
             self.offer(end, "local solve", is_minimum=False)
 
     def from_structure(self) -> None:
-        self.offer(self.tools.descend(self.tools.structured_start(self.run), self.run), "lowrank")
+        self.offer(
+            self.tools.descend(self.tools.structured_start(self.context), self.context), "lowrank"
+        )
 
     def from_recognised_part(self) -> None:
         """Solve the terms on their own, and start the whole problem from there."""
@@ -180,31 +187,36 @@ class Search:
             tools = Toolbox(scaled.problem)
             # A problem that lifts well as a whole gains only from a network's special starts.
             if tools.is_network or not self.tools.lifts_well:
-                y = tools.descend(tools.structured_start(self.run), self.run)
+                y = tools.descend(tools.structured_start(self.context), self.context)
                 x[found[0][columns]], solved = scaled.outward(y), True
         if solved and is_defined(self.problem, x):
-            self.offer(self.tools.descend(x, self.run), "lowrank")
+            self.offer(self.tools.descend(x, self.context), "lowrank")
 
     def restarts(self, least_idle: int) -> None:
         """New starts while they pay: until the best value is confirmed, or the work is in vain."""
-        record, run = self.record, self.run
+        record, context = self.record, self.context
         idle, work, hits = 0, 0.0, 1
         tasks = (
-            (self.tools, number, run.branch(quiet=run.executor is not None)) for number in count()
+            (self.tools, number, context.branch(quiet=context.executor is not None))
+            for number in count()
         )
         budget = RESTART_WORK * max(record.tolerance.share, 0.05)
-        if record.x is not None and not self.problem.has_only_bounds and run.work > RESTART_WORK:
+        if (
+            record.x is not None
+            and not self.problem.has_only_bounds
+            and context.clock.work > RESTART_WORK
+        ):
             return  # from a random start, Ipopt would take longer still
-        for number, (x, spent) in enumerate(run.map(Toolbox.restart, tasks), 1):
+        for number, (x, spent) in enumerate(workers.each(Toolbox.restart, tasks, context), 1):
             before = record.value
             best, value = record.x, self.offer(x, "restart")
             if self.tools.is_network and best is not None and not record.is_settled:
                 pair = (x, best) if value < before else (best, x)
                 self.offer(
-                    self.tools.repairer.crossed(*pair, self.tools.local.newton, run), "restart"
+                    self.tools.repairer.crossed(*pair, self.tools.local.newton, context), "restart"
                 )
-            run.work += spent
-            run.progress("restarts", f"{number} starts, {self.status()}")
+            context.clock.work += spent
+            context.log.progress("restarts", f"{number} starts, {self.status()}")
             near = record.tie + 1e-5 * abs(record.value) if record.x is not None else 0.0
             if record.value < before - near:
                 idle, work, hits = 0, 0.0, 1
@@ -222,7 +234,7 @@ class Search:
     def polish(self) -> None:
         """The best point may have come straight from a relaxation."""
         if self.record.x is not None and self.record.is_rough and not self.record.is_unbounded:
-            self.offer(self.tools.local(self.record.x, self.run), "local solve")
+            self.offer(self.tools.local(self.record.x, self.context), "local solve")
 
     def try_ray(self) -> None:
         """A local solver may have given up on its way to infinity."""
@@ -236,24 +248,24 @@ class Search:
 
     def other_minima(self) -> None:
         """Look for the further minima that were asked for, and for twins of the best one."""
-        problem, record, run = self.problem, self.record, self.run
+        problem, record, context = self.problem, self.record, self.context
         if record.x is None or record.is_unbounded:
             return
         images = [-record.x]
         if self.tools.geometry is not None and self.tools.geometry.is_distances:
-            images += self.tools.repairer.mirror_images(record.x, run)
+            images += self.tools.repairer.mirror_images(record.x, context)
         for x in images:
             x = problem.complete(problem.project(x))
             if problem.objective(x) <= record.value + record.tie:
                 record.offer(x, "symmetry", is_minimum=True)
-        wanted, idle = run.settings.solutions, 0
+        wanted, idle = context.settings.solutions, 0
         cheap = (
             problem.n <= TWINS_SOUGHT and problem.has_only_bounds and record.tolerance.share == 1
         )
         patience = 20 + 10 * wanted if wanted > 1 else 4 * cheap
         while idle < patience:
             before = [value for value, _ in record.minima[:wanted]]
-            self.offer(self.tools.descend(random_start(problem, run), run), "restart")
+            self.offer(self.tools.descend(random_start(problem, context), context), "restart")
             after = [value for value, _ in record.minima[:wanted]]
             idle = (
                 0

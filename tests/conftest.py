@@ -3,8 +3,8 @@ import logging
 import pytest
 from hypothesis import HealthCheck, settings
 
-from pyomo_cdt.run import Run, numerical_context
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.settings import Settings
 
 settings.register_profile(
     "seeded",
@@ -28,7 +28,7 @@ def alarms():
 
 
 @pytest.fixture
-def run():
+def context():
     """What the inner layers get from a solve."""
-    with numerical_context(None):
-        yield Run(Settings())
+    with numerical_limits(None):
+        yield Context.start(Settings())

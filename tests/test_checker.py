@@ -17,7 +17,7 @@ from pyomo_cdt.proof.frame import Frame
 from pyomo_cdt.proof.intervals import Lattice, Propagator
 
 
-def test_a_corrupted_dual_point_is_refused(run):
+def test_a_corrupted_dual_point_is_refused(context):
     checker, x = Checker(pyomo_cdt.extract(well())), np.array([WELL_X])
     s = 2 * (WELL_X**2 - 4)
     assert checker.check(np.array([1, s]), x).bound == pytest.approx(WELL_VALUE, abs=1e-12)
@@ -26,32 +26,32 @@ def test_a_corrupted_dual_point_is_refused(run):
     assert checker.check(np.array([1, 3 * s]), x).bound < WELL_VALUE - 1
 
 
-def test_the_multipliers_of_a_wrong_minimum_prove_nothing(run):
+def test_the_multipliers_of_a_wrong_minimum_prove_nothing(context):
     checker, x = Checker(pyomo_cdt.extract(well())), np.sort(np.roots([4, 0, -16, -1]))[:1]
     s = np.append(1, 2 * (x**2 - 4))
     assert checker.check(s, x) is None
-    assert -np.inf < checker.repaired(s, x, run) <= WELL_VALUE
+    assert -np.inf < checker.repaired(s, x, context) <= WELL_VALUE
 
 
-def test_any_point_of_expansion_gives_the_same_bound(run):
+def test_any_point_of_expansion_gives_the_same_bound(context):
     checker, s = Checker(pyomo_cdt.extract(well())), np.array([1, 2 * (WELL_X**2 - 4)])
     assert checker.check(s, np.array([-7.0])).bound == pytest.approx(WELL_VALUE, abs=1e-10)
 
 
-def test_a_slightly_indefinite_g_is_refused(run):
+def test_a_slightly_indefinite_g_is_refused(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: a * a + b * b + (2 + 1e-9) * a * b))
     assert Checker(problem).check(np.ones(1), np.zeros(2)) is None
 
 
 @pytest.mark.parametrize(("slope", "accepted"), [(0.0, True), (1e-10, False)])
-def test_a_singular_g_needs_no_slope_along_its_null_space(slope, accepted, run):
+def test_a_singular_g_needs_no_slope_along_its_null_space(slope, accepted, context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: (a - b) ** 2 + a - b + slope * a))
     certificate = Checker(problem).check(np.ones(1), np.zeros(2))
     assert certificate.bound == pytest.approx(-0.25) if accepted else certificate is None
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, run):
+def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, context):
     model, rng = rugged(2, seed, bounds=(-1, 2)), np.random.default_rng(seed)
     model.row = pyo.Constraint(expr=model.x[0] * model.x[1] <= 0.5)
     problem = pyomo_cdt.extract(model)
@@ -60,13 +60,13 @@ def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, run):
     )
     checker = Checker(problem)
     bounds = [
-        checker.repaired(s, np.zeros(2), run) for s in rng.normal(0, 1, (25, checker.problem.m))
+        checker.repaired(s, np.zeros(2), context) for s in rng.normal(0, 1, (25, checker.problem.m))
     ]
     assert -np.inf < max(bounds) <= least
 
 
 def test_a_lying_sdp_solver_yields_no_proof(monkeypatch):
-    def lie(self, run, pull, *_):
+    def lie(self, context, pull, *_):
         return dual_sdp.DualPoint(np.array([1.0, -0.25]), np.array([-1.0]), np.zeros((1, 1)))
 
     monkeypatch.setattr(dual_sdp.DualSdp, "solve", lie)
@@ -117,7 +117,7 @@ def test_a_boxed_quadratic_is_exact_where_it_can_be():
     assert -0.501 < low[0] <= -0.5 and 0.5 <= high[0] < 0.501
 
 
-def test_cuts_hold_at_every_point_of_the_node(run):
+def test_cuts_hold_at_every_point_of_the_node(context):
     rng = np.random.default_rng(0)
     frame = Frame(
         np.array([-1.0, 0, 2, -3]), np.array([2.0, 1, 5, -1]), np.zeros(4), np.zeros((0, 5))
@@ -134,7 +134,7 @@ def test_cuts_hold_at_every_point_of_the_node(run):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_tightening_keeps_every_point_that_beats_the_cutoff(seed, run):
+def test_tightening_keeps_every_point_that_beats_the_cutoff(seed, context):
     def objective(a, b, c):
         return (a * b - 1) ** 2 + (a**2 + c**2 - 2) ** 2 + pyo.exp(b) - c
 

@@ -102,7 +102,7 @@ def test_an_equality_and_a_complementarity():
 
 @pytest.mark.parametrize("semidefinite", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_unclamped_bound_of_any_box_is_below_its_samples(seed, semidefinite, run):
+def test_the_unclamped_bound_of_any_box_is_below_its_samples(seed, semidefinite, context):
     model, rng = rugged(2, seed, bounds=(-2, 2)), np.random.default_rng(seed)
     a, b = model.x.values()
     model.goal.expr += 3 * a * b + 5 * a + 20
@@ -117,7 +117,7 @@ def test_the_unclamped_bound_of_any_box_is_below_its_samples(seed, semidefinite,
         record = Record(problem, Tolerance(0.0, 0.0))
         record.offer = lambda *_, **__: np.inf  # so that no incumbent caps or prunes anything
         record.uses_heuristics = False
-        children = brancher.process(Node(-np.inf, lower, lower + width, 9), record, run)
+        children = brancher.process(Node(-np.inf, lower, lower + width, 9), record, context)
         bound = min([np.inf, *(child.bound for child in children)])
         assert bound <= least
         tightest = max(tightest, bound / least if least < np.inf else 0.0)

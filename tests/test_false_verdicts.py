@@ -55,7 +55,7 @@ def test_heavy_parts_that_cancel_excuse_no_light_one():
     assert outcome.verdict is not Verdict.OPTIMAL or outcome.values[0] < 1e-3
 
 
-def test_the_default_gap_is_no_visible_share_of_a_value_that_is_not_zero(run):
+def test_the_default_gap_is_no_visible_share_of_a_value_that_is_not_zero(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: a - b, bounds=(0, 2)))
     for value, closes in [(1e-9, True), (1e-6, False)]:
         record = Record(problem, Tolerance(1e-4, None))
@@ -101,7 +101,7 @@ def test_factored_quartics(seed):
     assert_proved(model, 1 + quartic(quartic.deriv().roots.real).min())
 
 
-def test_noise_far_out_is_no_gain(run):
+def test_noise_far_out_is_no_gain(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: 0.01 * a * a - 0.06 * a * b + 0.09 * b * b))
     record = Record(problem, Tolerance(1e-4, None))
     record.offer(np.array([1.0, 0.3]), "start")
@@ -129,7 +129,7 @@ def test_noise_far_out_is_no_gain(run):
         (lambda t: abs(t - 3) - 2 * t, None, True),
     ],
 )
-def test_a_ray_holds_outright_or_not_at_all(objective, row, falls, run):
+def test_a_ray_holds_outright_or_not_at_all(objective, row, falls, context):
     problem = pyomo_cdt.extract(build(1, objective, *filter(None, [row]), bounds=(0, None)))
     direction = 1.0 * ~problem.is_derived
     assert falls_along(problem, problem.complete(0.5 * direction), direction) == falls

@@ -26,7 +26,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
 from pyomo_cdt.proof.nodes import Brancher
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.log import Log
 
 MODEL_FILE = """
 import pyomo.environ as pyo
@@ -169,23 +169,23 @@ def test_the_best_of_several_solutions_is_the_one_loaded():
 def at_node(monkeypatch, number, action):
     real = Brancher.process
 
-    def process(self, node, record, run):
+    def process(self, node, record, context):
         if record.nodes == number:
-            action(run)
-        return real(self, node, record, run)
+            action(context)
+        return real(self, node, record, context)
 
     monkeypatch.setattr(Brancher, "process", process)
 
 
-def raise_interrupt(run):
+def raise_interrupt(context):
     raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(
     ("action", "condition"),
     [
-        (lambda run: setattr(run, "deadline", 0.0), "maxTimeLimit"),
-        (lambda run: signal.raise_signal(signal.SIGINT), "userInterrupt"),
+        (lambda context: setattr(context.clock, "deadline", 0.0), "maxTimeLimit"),
+        (lambda context: signal.raise_signal(signal.SIGINT), "userInterrupt"),
         (raise_interrupt, "userInterrupt"),
     ],
 )
@@ -210,13 +210,13 @@ def test_no_time_at_all():
 def test_threads_are_respected(monkeypatch):
     from threadpoolctl import threadpool_info
 
-    seen, real = set(), Run.log
+    seen, real = set(), Log.line
 
     def log(self, *line):
         seen.update(pool["num_threads"] for pool in threadpool_info())
         real(self, *line)
 
-    monkeypatch.setattr(Run, "log", log)
+    monkeypatch.setattr(Log, "line", log)
     solve(well(), threads=1)
     assert seen == {1}
     solve(well(), threads=2)

@@ -15,8 +15,7 @@ from pyomo_cdt.methods import nlp_solvers, stationarity
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.linear import LinearProgram
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
-from pyomo_cdt.run import Run
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime import workers
 
 
 @pytest.fixture(params=["Ipopt", "SciPy"])
@@ -27,9 +26,9 @@ def either_solver(request, monkeypatch):
         monkeypatch.setattr(nlp_solvers, "_cyipopt", lambda: None)
 
 
-def refined(model, start, run):
+def refined(model, start, context):
     nlp, far = Nlp(pyomo_cdt.extract(model)), np.full(len(start), np.inf)
-    return nlp_solvers.solve_nlp(nlp, np.array(start), -far, far, run, 100, False)
+    return nlp_solvers.solve_nlp(nlp, np.array(start), -far, far, context, 100, False)
 
 
 @pytest.mark.parametrize(("n", "spare"), [(4, 1), (40, 25), (400, 3)])
@@ -47,10 +46,10 @@ def test_more_equations_than_unknowns(n, spare, either_solver):
 
 
 @pytest.mark.parametrize("copies", [2, 4])
-def test_repeated_equations_leave_the_objective_its_freedom(copies, either_solver, run):
+def test_repeated_equations_leave_the_objective_its_freedom(copies, either_solver, context):
     rows = [lambda a, b, k=k: (k + 1) * (a**2 + b**2) == 25 * (k + 1) for k in range(copies)]
     model = build(2, lambda a, b: 3 * a + 4 * b, *rows)
-    assert refined(model, [-4.0, -1.0], run) == pytest.approx([-3, -4], abs=1e-6)
+    assert refined(model, [-4.0, -1.0], context) == pytest.approx([-3, -4], abs=1e-6)
 
 
 def test_multipliers_survive_a_failing_fit(monkeypatch):
@@ -63,12 +62,12 @@ def test_multipliers_survive_a_failing_fit(monkeypatch):
     assert of_bounds == pytest.approx([-1, 0])
 
 
-def test_an_options_file_of_ipopt_is_not_read(tmp_path, monkeypatch, capfd, run):
+def test_an_options_file_of_ipopt_is_not_read(tmp_path, monkeypatch, capfd, context):
     pytest.importorskip("cyipopt")
     (tmp_path / "ipopt.opt").write_text("max_iter 0\nprint_level 5\noutput_file ipopt.out\n")
     monkeypatch.chdir(tmp_path)
     model = build(2, lambda a, b: 3 * a + 4 * b, lambda a, b: a**2 + b**2 == 25)
-    assert refined(model, [-4.0, -1.0], run) == pytest.approx([-3, -4])
+    assert refined(model, [-4.0, -1.0], context) == pytest.approx([-3, -4])
     assert not capfd.readouterr().out and not (tmp_path / "ipopt.out").exists()
 
 
@@ -104,6 +103,6 @@ def test_a_large_factorisation_where_integers_have_32_bits(monkeypatch):
 
 def test_the_number_of_workers(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 7)
-    assert Run(Settings(), executor=Executor()).workers == 7
+    assert workers.count(Executor()) == 7
     with ThreadPoolExecutor(3) as pool, dask_executor() as cluster:
-        assert [Run(Settings(), executor=each).workers for each in (pool, cluster)] == [3, 2]
+        assert [workers.count(each) for each in (pool, cluster)] == [3, 2]

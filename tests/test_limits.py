@@ -16,7 +16,7 @@ from pyomo_cdt.methods import dual_sdp, nlp_solvers
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
-from pyomo_cdt.run import OutOfTime
+from pyomo_cdt.runtime.clock import OutOfTime
 
 HOLD_THE_LOCK = "tell(0), sum(range(10**15))"
 
@@ -129,15 +129,17 @@ def test_all_sdps_of_a_method_share_one_child(method, monkeypatch, started):
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "ANOTHER"])
 @pytest.mark.parametrize("cause", ["deadline", "interrupt"])
-def test_any_sdp_solver_is_ended(solver, cause, run, monkeypatch, started):
+def test_any_sdp_solver_is_ended(solver, cause, context, monkeypatch, started):
     def stop(*_):
-        run.interrupt.set() if cause == "interrupt" else setattr(run, "deadline", -np.inf)
+        context.clock.interrupt.set() if cause == "interrupt" else setattr(
+            context.clock, "deadline", -np.inf
+        )
 
-    monkeypatch.setattr(run, "progress", stop)  # which is called while the child works
-    run.settings = type(run.settings)(sdp_solver=solver)
+    monkeypatch.setattr(context.log, "progress", stop)  # which is called while the child works
+    context.settings = type(context.settings)(sdp_solver=solver)
     problem = pyomo_cdt.extract(build(40, lambda *x: (sum(v**2 for v in x) - 1) ** 2))
     with pytest.raises(OutOfTime):
-        dual_sdp.DualSdp(problem).solve(run, np.zeros(problem.n))
+        dual_sdp.DualSdp(problem).solve(context, np.zeros(problem.n))
     assert len(children(started)) == 1
 
 
@@ -145,25 +147,27 @@ def on_a_sphere(n):
     return build(n, lambda *x: sum(x), lambda *x: sum(v**2 for v in x) == n, start=[-0.5] * n)
 
 
-def test_a_local_solve_in_a_child_matches_one_at_home_and_keeps_its_last_step(run, monkeypatch):
+def test_a_local_solve_in_a_child_matches_one_at_home_and_keeps_its_last_step(context, monkeypatch):
     nlp, x, far = Nlp(pyomo_cdt.extract(on_a_sphere(3))), -np.arange(1.0, 4), np.full(3, np.inf)
-    task = nlp, x, -far, far, run, 100, False
-    home, work = nlp_solvers.solve_nlp(*task), run.work
+    task = nlp, x, -far, far, context, 100, False
+    home, work = nlp_solvers.solve_nlp(*task), context.clock.work
     monkeypatch.setattr(nlp_solvers, "LONG_STEP", 0)
     assert nlp_solvers.solve_nlp(*task) == pytest.approx(home)
-    assert home == pytest.approx(-1) and run.work == pytest.approx(2 * work)
+    assert home == pytest.approx(-1) and context.clock.work == pytest.approx(2 * work)
     steps = iter(range(100))
-    monkeypatch.setattr(run, "progress", lambda *_: next(steps) == 1 and run.interrupt.set())
+    monkeypatch.setattr(
+        context.log, "progress", lambda *_: next(steps) == 1 and context.clock.interrupt.set()
+    )
     early = nlp_solvers.solve_nlp(*task)
     assert early != pytest.approx(x) and early != pytest.approx(home)
 
 
-def test_a_long_test_of_stationarity_is_given_up(run, monkeypatch):
+def test_a_long_test_of_stationarity_is_given_up(context, monkeypatch):
     monkeypatch.setattr(nlp_solvers, "LONG_STEP", 0)
     local = Local(pyomo_cdt.extract(on_a_sphere(3)))
-    assert local.is_stationary(-np.ones(3), run)
-    run.interrupt.set()
-    assert not local.is_stationary(-np.ones(3), run)
+    assert local.is_stationary(-np.ones(3), context)
+    context.clock.interrupt.set()
+    assert not local.is_stationary(-np.ones(3), context)
 
 
 def test_without_an_interpreter_the_solve_goes_on_at_home(monkeypatch, tmp_path):

@@ -10,17 +10,17 @@ import pyomo_cdt
 from pyomo_cdt.methods import nlp_solvers
 from pyomo_cdt.methods.dual_sdp import DualSdp
 from pyomo_cdt.methods.saddle import saddle_steps
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.settings import Settings
 
 METHODS = ["auto", "sdp", "saddle", "lowrank"]
 SCHEDULE = {"rho": 1.0, "mu": 0.1, "schedule": "harmonic"}
 
 
 @pytest.mark.parametrize(("start", "limit"), STARTS.items())
-def test_example_4_1_by_the_papers_schedule(start, limit, run):
-    run.settings = Settings(**SCHEDULE)
+def test_example_4_1_by_the_papers_schedule(start, limit, context):
+    context.settings = Settings(**SCHEDULE)
     sdp = DualSdp(pyomo_cdt.extract(four_minima()), proximal=True)
-    *_, last = saddle_steps(sdp, np.array(start), np.ones(2), run)
+    *_, last = saddle_steps(sdp, np.array(start), np.ones(2), context)
     assert sdp._program._program.is_dpp()  # so cvxpy compiles it once
     assert last.x == pytest.approx(limit, abs=1e-3)  # before any refinement
     model = four_minima(start)

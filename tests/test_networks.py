@@ -43,14 +43,14 @@ def shuffled_cloud(count, dimension, seed, spoil=lambda k, a: 1.0):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_points_are_found_in_any_order_of_variables(dimension, run):
+def test_points_are_found_in_any_order_of_variables(dimension, context):
     model, index = shuffled_cloud(25, dimension, 0)
     problem = pyomo_cdt.extract(model)
     geometry = find_geometry(problem)
     points = {frozenset(problem.names[j] for j in row) for row in geometry.index}
     assert points == {frozenset(f"x[{j}]" for j in row) for row in index}
     assert geometry.is_floating
-    assert problem.objective(geometry.variables(build_up(geometry, run))) < 1e-8
+    assert problem.objective(geometry.variables(build_up(geometry, context))) < 1e-8
     results = solve(model)
     assert str(results.solver.termination_condition) == "optimal" and results.solver.ambiguous
 
@@ -77,7 +77,7 @@ def test_a_side_constraint_does_not_hide_the_geometry():
 
 
 @pytest.mark.parametrize("most_work", [newton.MOST_WORK, 0], ids=["factorised", "iterative"])
-def test_repair_opens_a_fold(most_work, run):
+def test_repair_opens_a_fold(most_work, context):
     network = Network(120, 4, 1e-3, seed=1)
     problem = pyomo_cdt.extract(network.model())
     scaled = scale(problem)
@@ -85,9 +85,9 @@ def test_repair_opens_a_fold(most_work, run):
     places[:, 0] = 0.25 + np.abs(places[:, 0] - 0.25)
     x = [places[int(name[2:-3]), "xy".index(name[-2])] for name in problem.names]
     descent, tools = newton.Newton(scaled.problem, most_work), Toolbox(scaled.problem)
-    folded = descent.minimise(scaled.problem, scaled.inward(np.array(x)), run, 1e-10)
+    folded = descent.minimise(scaled.problem, scaled.inward(np.array(x)), context, 1e-10)
     assert problem.objective(scaled.outward(folded)) > 10 * network.reference
-    mended = tools.repairer.repair(folded, descent, run)
+    mended = tools.repairer.repair(folded, descent, context)
     assert network.is_solved_by(problem.objective(scaled.outward(mended)))
 
 
@@ -117,7 +117,7 @@ def test_localisation_proves_what_the_dual_cannot(factor):
 
 
 @pytest.mark.parametrize("offset", [3e-3, 3e-2, 0.3])
-def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, run):
+def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, context):
     anchors = np.array([[0, 0], [1, 0], [2, offset], [-1, 0]])
     squares = ((anchors - [0.4, 0.8]) ** 2).sum(1) + [2e-3, -1e-3, 0, 1e-3]
     terms = list(zip(anchors.tolist(), squares.tolist()))
@@ -125,9 +125,9 @@ def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, run):
         build(2, lambda a, b: sum(((a - u) ** 2 + (b - v) ** 2 - d) ** 2 for (u, v), d in terms))
     )
     tools = Toolbox(problem)
-    best, worse = (tools.local(np.array([0.4, side]), run) for side in (0.8, -0.8))
+    best, worse = (tools.local(np.array([0.4, side]), context) for side in (0.8, -0.8))
     assert problem.objective(best) < problem.objective(worse) / 1.01
-    bound = localise(Localiser(problem, tools.geometry, worse, Checker(problem)), 5.0, run)
+    bound = localise(Localiser(problem, tools.geometry, worse, Checker(problem)), 5.0, context)
     assert bound <= problem.objective(best)
 
 

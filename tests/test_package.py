@@ -19,9 +19,7 @@ LAYERS = [
     *(
         "version",
         "errors",
-        "pyomo_private",
-        "settings",
-        "run",
+        "runtime",
         "numerics",
         "canonical",
         "extraction",
@@ -43,7 +41,7 @@ def test_data_flows_one_way_and_only_two_packages_know_pyomo():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
-            assert top != "pyomo" or layer in ("plugin", "extraction", "pyomo_private"), path
+            assert top != "pyomo" or layer in ("plugin", "extraction"), path
             if top == "pyomo_cdt":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
                 assert rest[0] != "extraction" or layer in ("plugin", "extraction"), path

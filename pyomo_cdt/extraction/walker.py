@@ -11,8 +11,8 @@ from pyomo.core import expr as E
 
 from pyomo_cdt.canonical.links import FUNCTIONS
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, pruned, scaled
+from pyomo_cdt.extraction.pyomo_private import apply_operation
 from pyomo_cdt.numerics.arrays import EPS
-from pyomo_cdt.pyomo_private import apply_operation
 
 Value: TypeAlias = "float | Poly"
 

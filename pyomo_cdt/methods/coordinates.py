@@ -5,7 +5,8 @@ import numpy as np
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
 
 LARGEST = 2000  # variables; the matrix is dense here
 
@@ -16,7 +17,7 @@ def suits(problem: Problem) -> bool:
 
 
 def coordinate_descent(
-    problem: Problem, derivatives: Derivatives, starts: Array, run: Run
+    problem: Problem, derivatives: Derivatives, starts: Array, context: Context
 ) -> Array:
     """The best end point. Each step moves, in every start, the coordinate that gains most."""
     lower, upper, one = problem.lower, problem.upper, np.ones(1)
@@ -29,9 +30,9 @@ def coordinate_descent(
         moves = np.where(curvature > 0, problem.project(x - slope / curvature), far_end) - x
         gains = -moves * (slope + curvature * moves / 2)
         best = gains.argmax(1)
-        if gains[each, best].max() < 1e-7 or run.expired:
+        if gains[each, best].max() < 1e-7 or context.clock.expired:
             break
         x[each, best] += moves[each, best]
         slope += moves[each, best, None] * hessian[best]
-        run.work += 5e-5 + 3e-8 * x.size
+        context.clock.work += costs.coordinate_step(x.size)
     return x[np.argmin(((slope + at_zero) * x).sum(1))]

@@ -24,7 +24,9 @@ from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.errors import OptionError
 from pyomo_cdt.numerics.arrays import Array, csr
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, Kept, Stopped
-from pyomo_cdt.run import OutOfTime, Run, numerical_context
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context, numerical_limits
 
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
@@ -107,17 +109,17 @@ class DualSdp:
     def __exit__(self, *_: object) -> None:
         self._child.close()
 
-    def solve(self, run: Run, pull: Array, rho: Any = 0.0, mu: Any = 0.0) -> DualPoint:
-        run.check()
-        self._run, problem, name = run, self._problem, run.settings.sdp_solver
-        run.work += 5e-3 + 1e-10 * problem.n**6
+    def solve(self, context: Context, pull: Array, rho: Any = 0.0, mu: Any = 0.0) -> DualPoint:
+        context.clock.check()
+        self._context, problem, name = context, self._problem, context.settings.sdp_solver
+        context.clock.work += costs.conic_sdp(problem.n)
         is_tiny = problem.n <= TINY_VARIABLES and problem.m <= TINY_ROWS
         try:
             if is_tiny and name in ("CLARABEL", "SCS"):
                 self._program = self._program or _Program(problem, self._proximal)
-                return self._program.solve(run, pull, rho, mu)
+                return self._program.solve(context, pull, rho, mu)
             self._kept = self._kept or self._child.keep(_Program, problem, self._proximal)
-            return self._child.call(_solve_in_child, self._kept, run, pull, rho, mu)
+            return self._child.call(_solve_in_child, self._kept, context, pull, rho, mu)
         except Stopped:
             raise OutOfTime from None
         except ChildFailed as failure:
@@ -125,14 +127,14 @@ class DualSdp:
 
     def _should_stop(self) -> bool:
         """A solver that keeps its own time limit gets a moment to hand in its last iterate."""
-        run = self._run
-        run.progress("sdp", f"{run.settings.sdp_solver} is working")
-        return run.is_overdue
+        context = self._context
+        context.log.progress("sdp", f"{context.settings.sdp_solver} is working")
+        return context.clock.is_overdue
 
 
-def _solve_in_child(program: _Program, run: Run, *parameters: Any) -> DualPoint:
-    with numerical_context(run.settings.threads):
-        return program.solve(run, *parameters)
+def _solve_in_child(program: _Program, context: Context, *parameters: Any) -> DualPoint:
+    with numerical_limits(context.settings.threads):
+        return program.solve(context, *parameters)
 
 
 class _Program:
@@ -160,29 +162,29 @@ class _Program:
         self._inequality = cp.reshape(flat, (size, size), order="C") >> 0
         self._program = cp.Problem(cp.Minimize(cost), [self._inequality, *constraints])
 
-    def solve(self, run: Run, pull: Array, rho: Any, mu: Any) -> DualPoint:
+    def solve(self, context: Context, pull: Array, rho: Any, mu: Any) -> DualPoint:
         self._pull.value = pull
         self._mu.value, self._excess.value = mu + 0 * pull, rho - mu + 0 * pull
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self._call_solver(run)
+                self._call_solver(context)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # a panic in Clarabel is no Exception
-            raise SdpFailed(f"{run.settings.sdp_solver} failed: {error}") from None
+            raise SdpFailed(f"{context.settings.sdp_solver} failed: {error}") from None
         s, moments = self._s.value, self._inequality.dual_value
         if s is None or moments is None or not np.isfinite(np.append(s, moments)).all():
-            raise SdpFailed(f"{run.settings.sdp_solver} reports {self._program.status}")
+            raise SdpFailed(f"{context.settings.sdp_solver} reports {self._program.status}")
         x = self._x.value if self._proximal else moments[0, 1:]
         return DualPoint(s, x, moments[1:, 1:] - np.outer(x, x))
 
-    def _call_solver(self, run: Run) -> None:
-        name, seconds = run.settings.sdp_solver, min(max(run.remaining, 1e-3), 1e9)
+    def _call_solver(self, context: Context) -> None:
+        name, seconds = context.settings.sdp_solver, min(max(context.clock.remaining, 1e-3), 1e9)
         if name == "CLARABEL":
             self._program.solve(
                 name,
-                max_threads=run.settings.threads or 1,
+                max_threads=context.settings.threads or 1,
                 time_limit=seconds,
                 # The default, by the clique graph, takes minutes and gigabytes on a power grid.
                 chordal_decomposition_merge_method="parent_child",
@@ -192,7 +194,7 @@ class _Program:
             data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)
             raw = chain.solve_via_data(self._program, data, solver_opts=options)
             if raw["info"]["status_val"] == SCS_INTERRUPTED:  # it takes Ctrl-C for itself
-                run.interrupt.set()
+                context.clock.interrupt.set()
             self._program.unpack_results(raw, chain, inverse)
         else:
             self._program.solve(name)

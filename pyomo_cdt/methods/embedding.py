@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 LANDMARKS = 40  # sources of shortest paths
 FEW_ANCHORS = 30  # up to this many, the distances among anchors join the graph
@@ -42,10 +42,10 @@ def _aligned(geometry: Geometry, positions: Array) -> Array:
     return size * (points - found.mean(0)) @ left @ right + anchors.mean(0)
 
 
-def classical_scaling(geometry: Geometry, run: Run) -> Array:
+def classical_scaling(geometry: Geometry, context: Context) -> Array:
     """Positions that fit the lengths of shortest paths from a few well-spread landmarks."""
     graph, d = distance_graph(geometry), geometry.dimension
-    chosen, paths = [int(run.rng.integers(graph.shape[0]))], []
+    chosen, paths = [int(context.rng.integers(graph.shape[0]))], []
     nearest = np.full(graph.shape[0], np.inf)
     for _ in range(min(LANDMARKS, graph.shape[0])):
         paths.append(dijkstra(graph, indices=chosen[-1]))
@@ -61,9 +61,9 @@ def classical_scaling(geometry: Geometry, run: Run) -> Array:
     return _aligned(geometry, (among.mean(1)[:, None] - squares).T @ basis / 2)
 
 
-def _placing_order(graph: Sparse, first: list[int], run: Run) -> list[int]:
+def _placing_order(graph: Sparse, first: list[int], context: Context) -> list[int]:
     """After the first, always a point with the most neighbours already placed."""
-    count, ties = [0] * graph.shape[0], run.rng.random(graph.shape[0]).tolist()
+    count, ties = [0] * graph.shape[0], context.rng.random(graph.shape[0]).tolist()
     heap: list[tuple[float, float, int]] = [(-np.inf, 0.0, point) for point in sorted(first)]
     order: dict[int, None] = {}
     while heap:
@@ -99,7 +99,7 @@ def _trilaterate(neighbours: Array, lengths: Array) -> tuple[Array, Array]:
     return points, ((reach - lengths) ** 2).sum(2)
 
 
-def build_up(geometry: Geometry, run: Run) -> Array:
+def build_up(geometry: Geometry, context: Context) -> Array:
     """Place points one by one from placed neighbours.
 
     A point with few of them has two mirror positions, and only later distances tell which is
@@ -113,24 +113,26 @@ def build_up(geometry: Geometry, run: Run) -> Array:
         first, layouts[0, geometry.points :] = list(range(geometry.points, size)), anchors
     else:
         degrees = np.diff(graph.indptr)[: geometry.points]
-        first = [int(np.argmax(degrees * (1 + run.rng.random(geometry.points))))]
+        first = [int(np.argmax(degrees * (1 + context.rng.random(geometry.points))))]
     placed = np.zeros(size, bool)
     placed[first] = True
-    for point in _placing_order(graph, first, run)[len(first) :]:
-        run.check()
+    for point in _placing_order(graph, first, context)[len(first) :]:
+        context.clock.check()
         row = slice(graph.indptr[point], graph.indptr[point + 1])
         known = placed[graph.indices[row]]
         lengths = graph.data[row][known]
-        points, costs = _trilaterate(layouts[:, graph.indices[row][known]], lengths)
+        points, errors = _trilaterate(layouts[:, graph.indices[row][known]], lengths)
         same = np.linalg.norm(points[:, 0] - points[:, 1], axis=1) < 0.05 * lengths.min()
         mirror_is_free = placed.sum() <= geometry.dimension and len(first) == 1
-        costs[np.arange(len(costs)), costs.argmax(1)] += np.where(same | mirror_is_free, np.inf, 0)
-        totals = (misfits[:, None] + costs).ravel()
+        errors[np.arange(len(errors)), errors.argmax(1)] += np.where(
+            same | mirror_is_free, np.inf, 0
+        )
+        totals = (misfits[:, None] + errors).ravel()
         best = np.argsort(totals, kind="stable")[:width]
         best = best[totals[best] <= 10 * totals[best[0]] + 1e-4]  # the others will not catch up
         if len(best) > 1 or len(layouts) > 1:
             layouts = layouts[best // 2]
         layouts[:, point], misfits = points.reshape(len(totals), -1)[best], totals[best]
         placed[point] = True
-        run.work += 2e-4 + 1e-5 * len(best)
+        context.clock.work += costs.placing_a_point(len(best))
     return _aligned(geometry, layouts[0])

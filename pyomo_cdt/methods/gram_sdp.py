@@ -13,7 +13,8 @@ from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
 from pyomo_cdt.numerics.rows import RankOneRows
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
 
 MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
 MOST_POINTS = 800  # and each step finds the eigenvalues of matrices of this order
@@ -44,11 +45,9 @@ class GramSdp:
         terms.unit = self._unit
         self._parts = RankOneRows(np.vstack([corner, vectors])), limits, len(corner), 0, terms
         self._d = d
-        self.step_work = 4e-4 + 1.5e-11 * len(limits) ** 2 * (
-            len(limits) + 12 * vectors.shape[1] + 600
-        )
+        self.step_work = costs.rank_one_interior_step(len(limits), vectors.shape[1])
 
-    def multipliers(self, run: Run, reward: Array | None = None) -> Array:
+    def multipliers(self, context: Context, reward: Array | None = None) -> Array:
         """The s that is best for the objective less ``sum reward_k h'A_k h / 2``."""
         d, spreads = self._d, self._spreads
         cost = np.zeros((d + spreads.shape[1],) * 2)
@@ -56,9 +55,9 @@ class GramSdp:
             cost[d:, d:] = -(spreads.T * reward) @ spreads * self._size / self._unit
 
         def is_enough(_: Iterate) -> bool:
-            run.work += self.step_work
-            run.progress("dual", "solving the SDP")
-            return run.expired
+            context.clock.work += self.step_work
+            context.log.progress("dual", "solving the SDP")
+            return context.clock.expired
 
         point = solve_interior(Program(cost, *self._parts), ACCURACY * len(self._rows), is_enough)
         s = np.ones(self._problem.m)
@@ -66,7 +65,7 @@ class GramSdp:
         return s
 
 
-def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, run: Run) -> Array:
+def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, context: Context) -> Array:
     """Multipliers for a large problem: those of its patches, and 0 on the rows between patches.
 
     The G of each patch is semidefinite, and so is their sum. Patches come from halving the points
@@ -75,7 +74,7 @@ def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, run: Run
     s, touching = np.zeros(problem.m), abs(geometry.incidence)
     sizes, positions = touching @ np.ones(geometry.points), x[geometry.index]
     pending = [(np.arange(geometry.points), np.arange(problem.m - 1))]
-    while pending and not run.expired:
+    while pending and not context.clock.expired:
         points, rows = pending.pop()
         rows = rows[touching[rows][:, points] @ np.ones(len(points)) == sizes[rows]]
         if len(rows) > PATCH_ROWS and len(points) > 1:
@@ -83,5 +82,5 @@ def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, run: Run
             pending += [(half, rows) for half in np.array_split(points[order], 2)]
         elif 0 < len(rows) <= PATCH_ROWS:
             part, patch = geometry.restricted(problem, x, points, rows)
-            s[rows + 1] = GramSdp(part, patch, positions[points].ravel()).multipliers(run)[1:]
+            s[rows + 1] = GramSdp(part, patch, positions[points].ravel()).multipliers(context)[1:]
     return s

@@ -14,7 +14,7 @@ from pyomo_cdt.methods.nlp_solvers import has_long_steps, solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 Box = tuple[Array, Array]
 
@@ -40,18 +40,25 @@ class Local:
         smooth = self.smoothed.problem
         return reduced.ReducedNlp(smooth) if reduced.suits(smooth) else None
 
-    def __call__(self, x: Array, run: Run, steps: int = 200) -> Array:
+    def __call__(self, x: Array, context: Context, steps: int = 200) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""
         smooth = self.smoothed.problem
         if not smooth.has_only_bounds:
-            return self.refine(x, run, steps)
+            return self.refine(x, context, steps)
         x, lower, upper = self._prepared(x, smooth)
         if not (lower == upper).all():
-            x = self.newton.minimise(replace(smooth, lower=lower, upper=upper), x, run, 0.0, steps)
+            x = self.newton.minimise(
+                replace(smooth, lower=lower, upper=upper), x, context, 0.0, steps
+            )
         return x[: self.problem.n]
 
     def refine(
-        self, x: Array, run: Run, steps: int = 1000, warm: bool = True, box: Box | None = None
+        self,
+        x: Array,
+        context: Context,
+        steps: int = 1000,
+        warm: bool = True,
+        box: Box | None = None,
     ) -> Array:
         """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
         nlp, short = self._nlp
@@ -59,15 +66,17 @@ class Local:
         if (lower == upper)[: self.problem.n][~self.problem.is_derived].all():
             return start[: self.problem.n]
         if self._reduced is None:
-            end = solve_nlp(nlp, start, lower, upper, run, steps, warm)
+            end = solve_nlp(nlp, start, lower, upper, context, steps, warm)
         else:
             own = self._reduced.variables
-            end = solve_nlp(self._reduced, start[own], lower[own], upper[own], run, steps, warm)
+            end = solve_nlp(self._reduced, start[own], lower[own], upper[own], context, steps, warm)
             end = short.extend(self._reduced.point(end))
         if not np.isfinite(end).all():
             end = start
         if short.problem.has_only_bounds:
-            end = self.newton.minimise(replace(short.problem, lower=lower, upper=upper), end, run)
+            end = self.newton.minimise(
+                replace(short.problem, lower=lower, upper=upper), end, context
+            )
             return end[: self.problem.n]
         rough, sharp = (
             self.problem.complete(point[: self.problem.n])
@@ -80,13 +89,13 @@ class Local:
             return sharp
         return rough
 
-    def is_stationary(self, x: Array, run: Run) -> bool:
+    def is_stationary(self, x: Array, context: Context) -> bool:
         """Whether the first-order conditions hold, with integers held. False if time runs out."""
         nlp, short = self._nlp
         task = nlp, *self._prepared(x, short.problem)
         if len(nlp.rows) and has_long_steps(nlp):
             try:
-                with Child(lambda: run.is_overdue) as child:
+                with Child(lambda: context.clock.is_overdue) as child:
                     return child.call(stationarity_error, *task) <= STATIONARY
             except NoChild:
                 pass

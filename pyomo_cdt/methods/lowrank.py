@@ -22,7 +22,7 @@ from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.reformulations import Smoothed, with_bound_rows
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, largest
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 FIRST_MU = 1e-4  # relative to the typical curvature
 MU_GROWTH = 5.0
@@ -98,28 +98,30 @@ class LowRank:
         self._newton = Newton(self.problem)
         self._is_column = 1.0 * (np.arange(q.n) >= base.n)
 
-    def lift(self, x: Array, run: Run, spread: float) -> Array:
+    def lift(self, x: Array, context: Context, spread: float) -> Array:
         """A lifted point from x, or from one with fewer columns, with random new columns."""
         z = self._smoothed.extend(x) if len(x) < self._n else x
-        return np.append(z, spread * run.rng.standard_normal(self.problem.n - len(z)))
+        return np.append(z, spread * context.rng.standard_normal(self.problem.n - len(z)))
 
-    def squeeze(self, z: Array, run: Run, first_mu: float = FIRST_MU) -> Array:
+    def squeeze(self, z: Array, context: Context, first_mu: float = FIRST_MU) -> Array:
         """Minimise with growing mu until R is gone; return x."""
         penalty = self._first_penalty()
         mu = first_mu * self._curvature(z)
         for stage in range(STAGES):
-            z, penalty = self._minimise(z, penalty, mu, run, 1e-2, 15 if stage else 40, rounds=3)
-            if largest(z[self._n :]) < SQUEEZED or run.expired:
+            z, penalty = self._minimise(
+                z, penalty, mu, context, 1e-2, 15 if stage else 40, rounds=3
+            )
+            if largest(z[self._n :]) < SQUEEZED or context.clock.expired:
                 break
             mu *= MU_GROWTH
         return z[: self._smoothed.original.n]
 
-    def relax(self, z: Array, run: Run) -> tuple[Array, Array]:
+    def relax(self, z: Array, context: Context) -> tuple[Array, Array]:
         """Minimise with ``mu = 0``; return the lifted point, and multipliers for the problem.
 
         Those of ``with_bound_rows`` follow the problem's own.
         """
-        z, penalty = self._minimise(z, self._first_penalty(), 0.0, run, 1e-10, 150, rounds=15)
+        z, penalty = self._minimise(z, self._first_penalty(), 0.0, context, 1e-10, 150, rounds=15)
         s = self.problem.slopes(self.problem.quadratics(z))
         s[penalty.rows] = penalty.estimate
         return z, np.append(self._smoothed.multipliers(s), s[self._rows :])
@@ -140,17 +142,17 @@ class LowRank:
         z: Array,
         penalty: _Penalty,
         mu: float,
-        run: Run,
+        context: Context,
         tolerance: float,
         steps: int,
         rounds: int,
     ) -> tuple[Array, _Penalty]:
         ridge, previous = mu * self._is_column, np.inf
         if not len(penalty.rows):
-            return self._newton.minimise(self.problem, z, run, tolerance, steps, ridge), penalty
+            return self._newton.minimise(self.problem, z, context, tolerance, steps, ridge), penalty
         for _ in range(rounds):
             problem = replace(self.problem, terms=(*self.problem.terms, penalty))
-            z = self._newton.minimise(problem, z, run, tolerance**2, steps, ridge)
+            z = self._newton.minimise(problem, z, context, tolerance**2, steps, ridge)
             estimate = penalty.slope(problem.quadratics(z)[penalty.rows])
             violation = largest((estimate - penalty.estimate) / penalty.weight)
             growth = 1 if violation < previous / 4 else 4

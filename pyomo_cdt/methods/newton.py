@@ -15,7 +15,8 @@ from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import EPS, Array, largest
 from pyomo_cdt.numerics.symmetric import Symmetric, conjugate_gradients
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
 
 MOST_WORK = 2e9  # banded operations; past this, conjugate gradients beat a factorisation
 CG_STEPS = 500
@@ -33,16 +34,16 @@ class Newton:
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
             rows = q.n + q.m + len(q.offsets)
-            self._step_work = 3e-4 + 3e-8 * len(q.row) + 1e-10 * rows * q.n**2
+            self._step_work = costs.dense_newton_step(q.n, rows, len(q.row))
         else:
             lengths = self.derivatives.row_lengths.clip(0, LONG)
-            self._step_work = 2e-3 + 2e-7 * float(lengths @ lengths)
+            self._step_work = costs.sparse_newton_step(float(lengths @ lengths))
 
     def minimise(
         self,
         problem: Problem,
         x: Array,
-        run: Run,
+        context: Context,
         tolerance: float = 0.0,
         steps: int = 500,
         ridge: Array | None = None,
@@ -52,10 +53,10 @@ class Newton:
         x = x.clip(problem.lower, problem.upper)
         value, idle = descent.value(x), 0
         for step in range(steps if np.isfinite(value) else 0):
-            if run.expired or largest(x) > DIVERGED:
+            if context.clock.expired or largest(x) > DIVERGED:
                 break
-            run.work += self._step_work
-            run.progress("descent", f"step {step} on {len(x)} unknowns")
+            context.clock.work += self._step_work
+            context.log.progress("descent", f"step {step} on {len(x)} unknowns")
             moved, new, noise = descent.step(x, value)
             gain = value - new
             # Near a minimum the value stops showing progress before the point is exact.

@@ -17,7 +17,9 @@ from pyomo_cdt.methods.overdetermined import least_violation, spare_equations, v
 from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import Array, Matrix, add_up, dense, largest
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
-from pyomo_cdt.run import OutOfTime, Run, numerical_context
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context, numerical_limits
 
 IPOPT_OPTIONS = {
     "option_file_name": "",  # or an ipopt.opt in the working directory would override the rest
@@ -93,36 +95,44 @@ def has_long_steps(nlp: Nlp | ReducedNlp) -> bool:
 
 
 def solve_nlp(
-    nlp: Nlp | ReducedNlp, x: Array, lower: Array, upper: Array, run: Run, steps: int, warm: bool
+    nlp: Nlp | ReducedNlp,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    context: Context,
+    steps: int,
+    warm: bool,
 ) -> Array:
     """Where the solver ends, which may be infeasible."""
     x = x.clip(lower, upper)
-    if run.expired:
+    if context.clock.expired:
         return x
     latest = [x]
 
     def watch(point: Array) -> None:
         latest[0] = point
-        _count_step(nlp, run)
+        _count_step(nlp, context)
 
-    task = nlp, x, lower, upper, run, steps, warm
+    task = nlp, x, lower, upper, context, steps, warm
     if not has_long_steps(nlp):
         return _solve(*task, watch)
     try:
-        with Child(lambda: run.expired) as child:
+        with Child(lambda: context.clock.expired) as child:
             return child.call(_solve_in_child, *task, listen=watch)
     except NoChild:
         return _solve(*task, watch)
     except ChildFailed as failure:
-        run.log("refinement", f"given up: {failure}")
+        context.log.line("refinement", f"given up: {failure}")
     except Stopped:
         pass
     return latest[0].clip(lower, upper)
 
 
-def _solve_in_child(nlp: Nlp, x: Array, lower: Array, upper: Array, run: Run, *rest: Any) -> Array:
-    with numerical_context(run.settings.threads):
-        return _solve(nlp, x, lower, upper, run, *rest)
+def _solve_in_child(
+    nlp: Nlp, x: Array, lower: Array, upper: Array, context: Context, *rest: Any
+) -> Array:
+    with numerical_limits(context.settings.threads):
+        return _solve(nlp, x, lower, upper, context, *rest)
 
 
 def _solve(
@@ -130,21 +140,23 @@ def _solve(
     x: Array,
     lower: Array,
     upper: Array,
-    run: Run,
+    context: Context,
     steps: int,
     warm: bool,
     watch: Watch,
 ) -> Array:
     def go_on(point: Array) -> bool:
         watch(point)
-        return not run.expired
+        return not context.clock.expired
 
     def attempt(start: Array, low: Array, high: Array) -> tuple[Array, Ending]:
         if _cyipopt() is None:
             end, ending = _with_scipy(nlp, start, (lower, upper, low, high), steps, go_on)
         else:
-            callbacks = Callbacks(nlp, run, watch)
-            end, ending = _with_ipopt(callbacks, start, (lower, upper, low, high), run, steps, warm)
+            callbacks = Callbacks(nlp, context, watch)
+            end, ending = _with_ipopt(
+                callbacks, start, (lower, upper, low, high), context, steps, warm
+            )
         return end.clip(lower, upper), ending
 
     end, ending = attempt(x, nlp.low, nlp.high)
@@ -154,7 +166,7 @@ def _solve(
     if ending is Ending.REFUSED or (is_lost and is_determined):
         end = least_violation(nlp, x, lower, upper, go_on)
     # With as many equations as unknowns the objective has been ignored, though some may be spare.
-    if not is_determined or run.expired:
+    if not is_determined or context.clock.expired:
         return end
     if largest(violations(nlp, end)) <= FEASIBLE and len(spare := spare_equations(nlp, end, free)):
         low, high = nlp.low.copy(), nlp.high.copy()
@@ -167,7 +179,12 @@ def _solve(
 
 
 def _with_ipopt(
-    callbacks: "Callbacks", x: Array, limits: tuple[Array, ...], run: Run, steps: int, warm: bool
+    callbacks: "Callbacks",
+    x: Array,
+    limits: tuple[Array, ...],
+    context: Context,
+    steps: int,
+    warm: bool,
 ) -> tuple[Array, Ending]:
     """``limits`` are the lower and upper ones of the variables, then those of the constraints."""
     ipopt = _cyipopt().Problem(len(x), len(limits[2]), callbacks, *limits)
@@ -177,14 +194,14 @@ def _with_ipopt(
     if (bounds := np.isfinite(limits[:2]).sum()) > MANY_BOUNDS:
         ipopt.add_option("mu_init", 0.1 / float(bounds))
     # Ipopt brings a BLAS of its own, which uses threads only on large fronts.
-    with nullcontext() if len(x) < 1000 else threadpool_limits(run.settings.threads or 1):
+    with nullcontext() if len(x) < 1000 else threadpool_limits(context.settings.threads or 1):
         end, report = ipopt.solve(x)
     return end, IPOPT_ENDINGS.get(report["status"], Ending.REFUSED)
 
 
-def _count_step(nlp: Nlp | ReducedNlp, run: Run) -> None:
-    run.work += 7e-4 + 4e-6 * (nlp.problem.n + nlp.problem.m)
-    run.progress("refinement", f"iterating on {nlp.problem.n} variables")
+def _count_step(nlp: Nlp | ReducedNlp, context: Context) -> None:
+    context.clock.work += costs.nlp_step(nlp.problem.n, nlp.problem.m)
+    context.log.progress("refinement", f"iterating on {nlp.problem.n} variables")
 
 
 def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
@@ -198,8 +215,10 @@ def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
 class Callbacks:
     """What cyipopt asks for."""
 
-    def __init__(self, nlp: Nlp | ReducedNlp, run: Run, watch: Watch = lambda _: None) -> None:
-        self._nlp, self._run, self._watch = nlp, run, watch
+    def __init__(
+        self, nlp: Nlp | ReducedNlp, context: Context, watch: Watch = lambda _: None
+    ) -> None:
+        self._nlp, self._context, self._watch = nlp, context, watch
         self.objective, self.constraints = nlp.objective, nlp.constraints
         self._iterate = np.zeros(0)  # Ipopt asks for derivatives only where it has accepted a step
 
@@ -223,7 +242,7 @@ class Callbacks:
     def intermediate(self, *_: Any) -> bool:
         if len(self._iterate):
             self._watch(self._iterate)
-        return not self._run.expired
+        return not self._context.clock.expired
 
 
 def _with_scipy(

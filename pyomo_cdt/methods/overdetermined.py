@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, dense, scale_rows
-from pyomo_cdt.run import OutOfTime
+from pyomo_cdt.runtime.clock import OutOfTime
 
 DENSE_STEP = 3e7  # rows times columns squared, up to which a step takes an SVD
 DENSE_RANK = 1e9  # the same for the one QR factorisation that finds the rank

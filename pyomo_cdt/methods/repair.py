@@ -17,7 +17,7 @@ from pyomo_cdt.methods.embedding import distance_graph
 from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 SUSPECT = 6.0  # a point's misfit, over the median, from which it is worth a try
 STANDS_OUT = 15.0  # the same, from which noise is no likely explanation
@@ -70,63 +70,65 @@ class Repairer:
     def is_noisy(self, x: Array) -> bool:
         return bool(self._misfits(x).max() > HIDES_A_FOLD)
 
-    def repair(self, x: Array, newton: Newton, run: Run) -> Array:
+    def repair(self, x: Array, newton: Newton, context: Context) -> Array:
         """A point at least as good as the local minimum x."""
         value = start = float(self._costs(x).sum())
         idle = 0
         for attempt in range(MOST_ROUNDS):
             folded = self.folded(x)
             moves = MOVES if folded or self.is_loose else MOVES[:ROUTINE]
-            if idle >= len(moves) or run.expired or value < 1e-20:
+            if idle >= len(moves) or context.clock.expired or value < 1e-20:
                 break
             move, hops = moves[attempt % len(moves)]
             idle += 1
             if move == "lift" and len(moves) == ROUTINE and not self.is_noisy(x):
                 continue
-            seeds, points = self._regions(x, hops, idle > ROUTINE, run)
+            seeds, points = self._regions(x, hops, idle > ROUTINE, context)
             if move == "lift":
-                x = self._resolve(x, x, points, 1 + (idle > ROUTINE), run)
+                x = self._resolve(x, x, points, 1 + (idle > ROUTINE), context)
             elif move == "scatter":
-                x = self._resolve(x, x + run.rng.standard_normal(len(x)), points, 0, run)
+                x = self._resolve(x, x + context.rng.standard_normal(len(x)), points, 0, context)
             else:
                 x = self._resolve(
-                    x, self._mirrored(x, seeds, move != "mirror", run), points, 0, run
+                    x, self._mirrored(x, seeds, move != "mirror", context), points, 0, context
                 )
             new = float(self._costs(x).sum())
             if new < 0.9 * value:  # the strain that a fold put on distant points hides other folds
-                x = newton.minimise(self.problem, x, run, 1e-3, 20)
+                x = newton.minimise(self.problem, x, context, 1e-3, 20)
                 new = float(self._costs(x).sum())
             idle, value = (
                 0 if value - new > max(WORTHWHILE, 0.01 * bool(folded)) * value else idle,
                 new,
             )
-        return newton.minimise(self.problem, x, run, 1e-12) if value < start else x
+        return newton.minimise(self.problem, x, context, 1e-12) if value < start else x
 
-    def crossed(self, x: Array, other: Array, newton: Newton, run: Run) -> Array:
+    def crossed(self, x: Array, other: Array, newton: Newton, context: Context) -> Array:
         """x, with each region in which another layout differs and does better taken from that."""
         index = self.geometry.index
         differing = np.flatnonzero(np.linalg.norm(x[index] - other[index], axis=1) > MOVED)
         if self.geometry.is_floating or not len(differing):
             return x
-        x = self._resolve(x, other, self._around(differing), 0, run)
-        return newton.minimise(self.problem, x, run, 1e-12)
+        x = self._resolve(x, other, self._around(differing), 0, context)
+        return newton.minimise(self.problem, x, context, 1e-12)
 
-    def mirror_images(self, x: Array, run: Run) -> list[Array]:
+    def mirror_images(self, x: Array, context: Context) -> list[Array]:
         """x with one of its least connected points mirrored, for a few of them."""
         degrees = np.diff(self._graph.indptr)[: self.geometry.points]
         loosest = np.argsort(degrees)[:ALWAYS_SUSPECT]
-        return [self._mirrored(x, [seed], False, run) for seed in loosest.tolist()]
+        return [self._mirrored(x, [seed], False, context) for seed in loosest.tolist()]
 
     def _around(self, points: Array) -> Array:
         starts, columns = self._among.indptr, self._among.indices
         return np.unique(np.concatenate([columns[starts[i] : starts[i + 1]] for i in points]))
 
-    def _regions(self, x: Array, hops: int, shuffle: bool, run: Run) -> tuple[list[int], Array]:
+    def _regions(
+        self, x: Array, hops: int, shuffle: bool, context: Context
+    ) -> tuple[list[int], Array]:
         """Suspect points that lie apart, and the points within some hops of them."""
         misfits = self._misfits(x)
         count = max(ALWAYS_SUSPECT, int((misfits > SUSPECT * np.median(misfits)).sum()))
         if shuffle:
-            misfits *= np.exp(run.rng.standard_normal(len(misfits)))
+            misfits *= np.exp(context.rng.standard_normal(len(misfits)))
         inside, seeds = np.zeros(self.geometry.points, bool), []
         for seed in np.argsort(-misfits)[:count].tolist():
             if not inside[seed]:
@@ -137,14 +139,14 @@ class Repairer:
                 seeds.append(seed)
         return seeds, np.flatnonzero(inside)
 
-    def _mirrored(self, x: Array, seeds: list[int], with_group: bool, run: Run) -> Array:
+    def _mirrored(self, x: Array, seeds: list[int], with_group: bool, context: Context) -> Array:
         """Each seed, perhaps with its nearest few, mirrored in the plane of their neighbours."""
         graph, count = self._graph, self.geometry.points
         positions = np.vstack([x[self.geometry.index], self.geometry.network[1]])
         for seed in seeds:
             row = slice(graph.indptr[seed], graph.indptr[seed + 1])
             near = graph.indices[row][np.argsort(graph.data[row])]
-            group = np.append(near[near < count][: with_group * run.rng.integers(1, 5)], seed)
+            group = np.append(near[near < count][: with_group * context.rng.integers(1, 5)], seed)
             rim = np.setdiff1d(graph[group].indices, group)
             if len(rim):
                 centre = positions[rim].mean(0)
@@ -153,7 +155,9 @@ class Repairer:
                 positions[group] -= 2 * np.outer((positions[group] - centre) @ normal, normal)
         return self.geometry.variables(positions[:count])
 
-    def _resolve(self, x: Array, start: Array, points: Array, columns: int, run: Run) -> Array:
+    def _resolve(
+        self, x: Array, start: Array, points: Array, columns: int, context: Context
+    ) -> Array:
         """x with each connected group of these points solved from the start, where that gains."""
         geometry, members = self.geometry, self._touching[points]
         part, patch = geometry.restricted(self.problem, x, points, np.unique(members.indices))
@@ -161,8 +165,10 @@ class Repairer:
         y = start[variables]
         if columns:
             lifted = LowRank(part, patch, columns)
-            y = lifted.squeeze(lifted.lift(y, run, 0.5), run, 10 ** run.rng.uniform(-4, -2))
-        trial[variables] = Newton(part).minimise(part, y, run, 1e-4, 30)
+            y = lifted.squeeze(
+                lifted.lift(y, context, 0.5), context, 10 ** context.rng.uniform(-4, -2)
+            )
+        trial[variables] = Newton(part).minimise(part, y, context, 1e-4, 30)
         count, groups = connected_components(self._among[points][:, points], directed=False)
         ends = np.bincount(members.indices, minlength=members.shape[1]).clip(1)
         gains = add_up(groups, members @ ((self._costs(x) - self._costs(trial)) / ends), count)

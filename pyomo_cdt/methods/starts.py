@@ -6,7 +6,7 @@ import scipy.linalg
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 NUDGE = 1e-3  # enough to leave a saddle or a plane of symmetry, too little to leave a basin
 WIDE = 20.0  # a box wider than this, in scaled units, says little about where minima are
@@ -25,10 +25,10 @@ def is_defined(problem: Problem, x: Array) -> bool:
     return bool(np.isfinite(np.concatenate([x, [problem.objective(x)], *slopes])).all())
 
 
-def nudged(problem: Problem, x: Array, run: Run) -> Array:
+def nudged(problem: Problem, x: Array, context: Context) -> Array:
     """A point close to x, or further away if that is what it takes for it to be defined."""
     for spread in np.append(NUDGE * 3.0 ** np.arange(7), np.ones(20) + np.arange(20) ** 2 / 4):
-        step = spread * run.rng.standard_normal(problem.n)
+        step = spread * context.rng.standard_normal(problem.n)
         # Logarithms and roots mostly want every variable positive.
         for trial in (x + step, x + np.abs(step)):
             trial = _reflected(problem, trial)
@@ -42,14 +42,14 @@ def _reflected(problem: Problem, x: Array) -> Array:
     return (2 * inside - x).clip(problem.lower, problem.upper)
 
 
-def random_start(problem: Problem, run: Run) -> Array:
+def random_start(problem: Problem, context: Context) -> Array:
     """Uniform in a box, and normal around the centre with a random spread where there is none."""
-    spread = float(np.exp(run.rng.normal(0.3, 0.7)))
-    x = _reflected(problem, spread * run.rng.standard_normal(problem.n))
+    spread = float(np.exp(context.rng.normal(0.3, 0.7)))
+    x = _reflected(problem, spread * context.rng.standard_normal(problem.n))
     width = problem.upper - problem.lower
-    boxed = problem.is_bounded & ((width <= WIDE) | (run.rng.random() < 0.3))
-    x = np.where(boxed, problem.lower + width * run.rng.random(problem.n), x)
-    return x if is_defined(problem, x) else nudged(problem, x, run)
+    boxed = problem.is_bounded & ((width <= WIDE) | (context.rng.random() < 0.3))
+    x = np.where(boxed, problem.lower + width * context.rng.random(problem.n), x)
+    return x if is_defined(problem, x) else nudged(problem, x, context)
 
 
 def spectral_start(problem: Problem, derivatives: Derivatives) -> Array | None:

@@ -18,7 +18,7 @@ from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
 from pyomo_cdt.methods.repair import Repairer
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 LIFT_FIRST = 3000  # points; a larger network is lifted only where it turns out to be folded
 SAMPLES = 100  # starts of one coordinate descent
@@ -69,63 +69,63 @@ class Toolbox:
             self._lifts[columns] = LowRank(self.problem, self.geometry, columns)
         return self._lifts[columns]
 
-    def squeezed(self, x: Array, columns: int, run: Run, spread: float = 0.3) -> Array:
+    def squeezed(self, x: Array, columns: int, context: Context, spread: float = 0.3) -> Array:
         """Where the low-rank iteration leads from x."""
         lifted = self.lift(columns)
-        z = lifted.lift(nudged(self.problem, x, run), run, spread)
+        z = lifted.lift(nudged(self.problem, x, context), context, spread)
         # More columns come nearer to the SDP, which is only of use with a smaller mu.
-        return lifted.squeeze(z, run, FIRST_MU / 10 ** (columns - 1))
+        return lifted.squeeze(z, context, FIRST_MU / 10 ** (columns - 1))
 
-    def descend(self, x: Array, run: Run) -> Array:
+    def descend(self, x: Array, context: Context) -> Array:
         """A local minimum from any point, with integers rounded and folds repaired."""
         problem = self.problem
         if coordinates.suits(problem):
-            x = coordinates.coordinate_descent(problem, self.derivatives, np.atleast_2d(x), run)
+            x = coordinates.coordinate_descent(problem, self.derivatives, np.atleast_2d(x), context)
         elif problem.integer.any():
-            x = self._dive(x, run)
-        x = self.local(x, run)
+            x = self._dive(x, context)
+        x = self.local(x, context)
         if self.is_network:
-            x = self.repairer.repair(x, self.local.newton, run)
+            x = self.repairer.repair(x, self.local.newton, context)
         return x
 
-    def structured_start(self, run: Run) -> Array:
+    def structured_start(self, context: Context) -> Array:
         """The best guess that the structure offers, taken through the low-rank iteration."""
         if self.is_network:
             assert self.geometry is not None
-            x = self.geometry.variables(classical_scaling(self.geometry, run))
+            x = self.geometry.variables(classical_scaling(self.geometry, context))
             if self.geometry.points > LIFT_FIRST:
-                return nudged(self.problem, x, run)
-            return self.squeezed(x, 1, run)
+                return nudged(self.problem, x, context)
+            return self.squeezed(x, 1, context)
         guess = spectral_start(self.problem, self.derivatives)
-        return self.squeezed(np.zeros(self.problem.n) if guess is None else guess, 1, run)
+        return self.squeezed(np.zeros(self.problem.n) if guess is None else guess, 1, context)
 
-    def restart(self, number: int, run: Run) -> tuple[Array, float]:
+    def restart(self, number: int, context: Context) -> tuple[Array, float]:
         """The local minimum from one more start, of a kind that goes round; and the work done."""
         problem = self.problem
         if coordinates.suits(problem):
-            x = run.rng.uniform(problem.lower, problem.upper, (SAMPLES, problem.n))
+            x = context.rng.uniform(problem.lower, problem.upper, (SAMPLES, problem.n))
         elif self.is_network and number % 2 == 0:
             assert self.geometry is not None
-            x = self.geometry.variables(build_up(self.geometry, run))
+            x = self.geometry.variables(build_up(self.geometry, context))
         elif self.lifts_well and (self.is_network or problem.n > 5) and number % 4 != 2:
-            x = self.squeezed(random_start(problem, run), min(2 + number // 4, 4), run, 1.0)
+            x = self.squeezed(random_start(problem, context), min(2 + number // 4, 4), context, 1.0)
         else:
-            x = random_start(problem, run)
-        return self.descend(x, run), run.work
+            x = random_start(problem, context)
+        return self.descend(x, context), context.clock.work
 
-    def feasible_point(self, run: Run) -> Array:
+    def feasible_point(self, context: Context) -> Array:
         """A local solve with no objective."""
         problem = self.problem
         q = problem.quadratics.times(1.0 * (np.arange(problem.m) > 0))
-        return Toolbox(replace(problem, quadratics=q)).descend(np.zeros(problem.n), run)
+        return Toolbox(replace(problem, quadratics=q)).descend(np.zeros(problem.n), context)
 
-    def _dive(self, x: Array, run: Run) -> Array:
+    def _dive(self, x: Array, context: Context) -> Array:
         """Solve the continuous relaxation, fix the integers nearest to whole, and repeat."""
         problem = self.problem
         lower, upper = problem.lower.copy(), problem.upper.copy()
         batch = max(1, int(problem.integer.sum()) // DIVES)
-        while not run.expired:
-            x = self.local.refine(x, run, 100, warm=False, box=(lower, upper))
+        while not context.clock.expired:
+            x = self.local.refine(x, context, 100, warm=False, box=(lower, upper))
             open_ones = np.flatnonzero(problem.integer & (lower < upper))
             distance = np.abs(x - np.round(x))[open_ones]
             count = int((distance < 1e-4).sum()) + batch

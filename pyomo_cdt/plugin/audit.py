@@ -14,7 +14,7 @@ from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of, nearest_valid
 from pyomo_cdt.plugin.evaluation import Evaluator
 from pyomo_cdt.proof.verdict import Outcome, Verdict
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.settings import Settings
 
 AGREEMENT = 1e-6  # relative; two evaluations of one objective differ by less
 MOST_NOISE = 1e4  # how much a rewriting may magnify rounding, and rounding widen the default gap
@@ -128,7 +128,7 @@ def audit(
     values, reported = [point.value for point in points], outcome.values
     outcome = replace(outcome, values=values, bound=min([outcome.bound, *values]))
     if fault == NOISY:
-        verdict = Verdict.LOCAL if outcome.verdict is Verdict.OPTIMAL else outcome.verdict
+        verdict: Verdict = Verdict.LOCAL if outcome.verdict is Verdict.OPTIMAL else outcome.verdict
         bound = outcome.bound - max(points[0].noise, abs(values[0] - reported[0]))
         outcome = replace(outcome, verdict=verdict, bound=bound)
     elif fault:

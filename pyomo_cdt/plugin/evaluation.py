@@ -15,7 +15,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import Expr_ifExpression
 
-from pyomo_cdt.pyomo_private import apply_operation
+from pyomo_cdt.extraction.pyomo_private import apply_operation
 
 EPSILON = sys.float_info.epsilon
 REMEMBERED = 200_000  # nodes; with more, memory is freed between the terms of a sum

@@ -19,9 +19,9 @@ def explain(model: Any) -> None:
     """Print what is recognised in the model, and how ``method="auto"`` would start."""
     from pyomo_cdt.extraction.model import Extraction
     from pyomo_cdt.plugin import report
-    from pyomo_cdt.run import numerical_context
+    from pyomo_cdt.runtime.context import numerical_limits
 
-    with numerical_context(None):
+    with numerical_limits(None):
         extraction = Extraction(model)
         print("\n".join(report.recognised(extraction) + report.outlook(extraction)))
 

@@ -24,7 +24,8 @@ from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.proof.verdict import Outcome, stopped
-from pyomo_cdt.run import OutOfTime, Run, numerical_context
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
@@ -55,13 +56,13 @@ class Job:
 
 
 @contextmanager
-def _catching_interrupts(run: Run) -> Iterator[None]:
+def _catching_interrupts(context: Context) -> Iterator[None]:
     """Make Ctrl-C end the run like a time limit, even inside Ipopt. A second one raises."""
 
     def handle(*_: Any) -> None:
-        if run.interrupt.is_set():
+        if context.clock.interrupt.is_set():
             raise KeyboardInterrupt
-        run.interrupt.set()
+        context.clock.interrupt.set()
 
     in_main = threading.current_thread() is threading.main_thread()
     ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -106,18 +107,18 @@ def run_job(
             except OSError as error:
                 raise OptionError(f"Option logfile cannot be written: {error}.") from None
         write(f"cdt {__version__}, method {settings.method}, refinement by {solver_name()}")
-        run = Run(settings, write, config.executor)
-        stack.enter_context(numerical_context(settings.threads))
-        stack.enter_context(_catching_interrupts(run))
+        context = Context.start(settings, write, config.executor)
+        stack.enter_context(numerical_limits(settings.threads))
+        stack.enter_context(_catching_interrupts(context))
         with _timed(timer, "extraction"):
-            extraction = _extracted(model, run)
-        extraction_time = run.elapsed
+            extraction = _extracted(model, context)
+        extraction_time = context.log.elapsed
         if extraction is not None:
             before_solving(extraction)
             for line in report.recognised(extraction):
                 write(line)
         with _timed(timer, "solve"):
-            extraction, checked = _audited(model, extraction, run, debugging)
+            extraction, checked = _audited(model, extraction, context, debugging)
         outcome, solutions = checked.outcome, [point.values for point in checked.points]
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
         warnings += [f"the verdict is withdrawn: {checked.fault}"] * (
@@ -130,47 +131,47 @@ def run_job(
         if outcome.ambiguity:
             write(f"Warning: the best minimum is not unique: {outcome.ambiguity}.")
         write(message)
-    times = started, extraction_time, run.elapsed, timer
+    times = started, extraction_time, context.log.elapsed, timer
     return Job(extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
 
 
 def _audited(
-    model: Any, extraction: Extraction | None, run: Run, debugging: Debugging
+    model: Any, extraction: Extraction | None, context: Context, debugging: Debugging
 ) -> tuple[Extraction | None, Audit]:
     """Solve, and if the model as written does not confirm the answer, again without reductions."""
     if extraction is None:
-        return None, Audit(Outcome(stopped(run)), [])
+        return None, Audit(Outcome(stopped(context)), [])
     start = feasible_start(extraction)
     rivals = [] if start is None else [start]
-    first = audit(extraction, _solved(extraction, run, debugging), rivals, run.settings)
+    first = audit(extraction, _solved(extraction, context, debugging), rivals, context.settings)
     if not first.fault:
         return extraction, first
-    run.log("audit", f"{first.fault}; solving again without reductions")
-    plain = None if run.expired else _extracted(model, run, reduce=False)
+    context.log.line("audit", f"{first.fault}; solving again without reductions")
+    plain = None if context.clock.expired else _extracted(model, context, reduce=False)
     if plain is None:
         return extraction, first
-    outcome = _solved(plain, run, debugging)
+    outcome = _solved(plain, context, debugging)
     outcome.contradictions.update(first.outcome.contradictions)
-    return plain, audit(plain, outcome, first.points[:1], run.settings)
+    return plain, audit(plain, outcome, first.points[:1], context.settings)
 
 
-def _solved(extraction: Extraction, run: Run, debugging: Debugging) -> Outcome:
+def _solved(extraction: Extraction, context: Context, debugging: Debugging) -> Outcome:
     optimum = None if debugging.optimum is None else extraction.vector(debugging.optimum)
     start, sense = extraction.start(), extraction.sense
-    return driver.solve(extraction.problem, start, sense, run, debugging.heuristics, optimum)
+    return driver.solve(extraction.problem, start, sense, context, debugging.heuristics, optimum)
 
 
-def _extracted(model: Any, run: Run, reduce: bool = True) -> Extraction | None:
+def _extracted(model: Any, context: Context, reduce: bool = True) -> Extraction | None:
     def checkpoint() -> None:
-        run.progress("extraction", "reading the model")
-        if run.is_overdue:
+        context.log.progress("extraction", "reading the model")
+        if context.clock.is_overdue:
             raise OutOfTime
 
     try:
         extraction = Extraction(model, checkpoint, reduce)
     except OutOfTime:
         return None
-    if extraction.assembly.obstacles and not run.settings.fallback:
+    if extraction.assembly.obstacles and not context.settings.fallback:
         raise ModelError(
             f"Cannot prove anything about {report.obstacles(extraction)}, which is outside the "
             "canonical form. Reformulate it, or pass fallback=True for a local solve."

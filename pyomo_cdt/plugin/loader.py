@@ -9,8 +9,8 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 
 from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.extraction.pyomo_private import SelectingLoader
 from pyomo_cdt.methods.sensitivity import sensitivities
-from pyomo_cdt.pyomo_private import SelectingLoader
 
 
 class Loader(SelectingLoader):

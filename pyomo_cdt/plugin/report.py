@@ -12,9 +12,9 @@ from pyomo_cdt.extraction.algebra import HIGHEST_POWER
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.proof.tolerance import Tolerance
 from pyomo_cdt.proof.verdict import Outcome, Verdict
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.settings import Settings
 from pyomo_cdt.search import Search
-from pyomo_cdt.settings import Settings
 
 REDUCTIONS = {
     "fixed": "fixed by",
@@ -97,7 +97,9 @@ def outlook(extraction: Extraction) -> list[str]:
             structure += ", free to move and turn"
         elif geometry.is_distances:
             structure += f" and {_count(len(geometry.network[1]), 'anchor')}"
-    search = Search(scale(part), extraction.start()[columns], Tolerance(0, None), Run(Settings()))
+    search = Search(
+        scale(part), extraction.start()[columns], Tolerance(0, None), Context.start(Settings())
+    )
     steps = dict.fromkeys(name for name, _ in strategy.first_look(search))
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 

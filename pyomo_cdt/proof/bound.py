@@ -20,7 +20,7 @@ from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, dense, largest, scale_rows
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
 from pyomo_cdt.proof.singular import exact_minimum, minimum_of_squares
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 MOST_WORK = 3e10  # banded operations of the largest factorisation that is attempted
 
@@ -166,12 +166,14 @@ class Checker:
         covered = (q.incidence().T @ (1.0 * sure) > 0)[q.in_products].all()
         return direction * sure if covered else direction
 
-    def repaired(self, s: Array, x: Array, run: Run, thorough: bool = True) -> float:
+    def repaired(self, s: Array, x: Array, context: Context, thorough: bool = True) -> float:
         """The best bound from s moved towards a definite G; minus infinity if there is none."""
         s = np.append(s, np.zeros(self.problem.m - len(s)))
 
         def bound(exponent: float) -> float:
-            certificate = None if run.expired else self.check(s + 10**exponent * self._lift, x)
+            certificate = (
+                None if context.clock.expired else self.check(s + 10**exponent * self._lift, x)
+            )
             return -np.inf if certificate is None else certificate.bound
 
         best = bound(-np.inf)

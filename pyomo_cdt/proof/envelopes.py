@@ -14,7 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array, csr, finite, scale_rows, selection
 from pyomo_cdt.numerics.linear import LinearProgram
 from pyomo_cdt.proof.intervals import OUTWARDS, Box, product_spans
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 STEEPEST = 1e7  # a row with larger coefficients would only upset the LP solver
 TANGENTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
@@ -78,10 +78,10 @@ class Envelopes:
         parts = np.array([b * offsets[left], a * offsets[right], -a * b])
         return _at_most(sign * rows, sign * parts.sum(0) + OUTWARDS * np.abs(parts).sum(0))
 
-    def bound(self, box: Box, hint: Array, run: Run) -> tuple[float, Array | None, Array]:
+    def bound(self, box: Box, hint: Array, context: Context) -> tuple[float, Array | None, Array]:
         """A checked bound, the relaxation's point, and how far off it is in each variable."""
         q = self.problem.quadratics
-        bound, point = self._solve(self._program(box, hint, np.inf), self._cost, run)
+        bound, point = self._solve(self._program(box, hint, np.inf), self._cost, context)
         bound += q.constant[0] - OUTWARDS * abs(q.constant[0])
         if point is None:
             return bound, None, np.zeros(q.n)
@@ -92,15 +92,17 @@ class Envelopes:
         return bound, x, (sizes[self._left] + sizes[self._right]).T @ errors
 
     def tighten(
-        self, box: Box, hint: Array, cutoff: float, variables: Array, run: Run
+        self, box: Box, hint: Array, cutoff: float, variables: Array, context: Context
     ) -> tuple[Array, Array]:
         """Minimise and maximise each of these variables over the relaxation."""
         program = self._program(box, hint, cutoff)
         reached = np.zeros((2, self._width), bool)
         for j in variables:
             for side, sign, ends in ((0, 1.0, program.lower), (1, -1.0, program.upper)):
-                if not (reached[side, j] or run.expired):
-                    bound, point = self._solve(program, sign * (np.arange(self._width) == j), run)
+                if not (reached[side, j] or context.clock.expired):
+                    bound, point = self._solve(
+                        program, sign * (np.arange(self._width) == j), context
+                    )
                     if bound == np.inf:
                         return np.ones(len(box.lower)), np.zeros(len(box.lower))  # an empty box
                     ends[j] = sign * max(sign * ends[j], bound)
@@ -109,9 +111,9 @@ class Envelopes:
         return program.lower[: len(box.lower)], program.upper[: len(box.lower)]
 
     @staticmethod
-    def _solve(program: LinearProgram, cost: Array, run: Run) -> tuple[float, Array | None]:
-        run.work += 3e-3 + 3e-6 * program.matrix.nnz
-        return program.minimise(cost, run.remaining)
+    def _solve(program: LinearProgram, cost: Array, context: Context) -> tuple[float, Array | None]:
+        context.clock.work += 3e-3 + 3e-6 * program.matrix.nnz
+        return program.minimise(cost, context.clock.remaining)
 
 
 def _at_most(rows: sp.csr_matrix, limits: Array) -> tuple[sp.csr_matrix, Array, Array]:

@@ -25,7 +25,8 @@ from pyomo_cdt.methods.gram_sdp import GramSdp
 from pyomo_cdt.numerics.arrays import Array, dense, selection
 from pyomo_cdt.numerics.symmetric import Solve, cholesky
 from pyomo_cdt.proof.bound import Checker, allowance
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
 
 LARGEST = 250  # points
 SAFETY = 1 + 1e-6  # on every delta, for the rounding in computing it
@@ -70,10 +71,10 @@ class Localiser:
         deltas = SAFETY * (np.sqrt(self._excesses(centre[:, None])) + reach) ** 2
         self.deltas = np.fmin(self.deltas, deltas)
 
-    def probe(self, shares: Array, guess: float, run: Run) -> None:
+    def probe(self, shares: Array, guess: float, context: Context) -> None:
         """Localise by the dual point that best bounds ``shares'e``, expected near ``guess``."""
         problem = self.problem
-        s = self._sdp.multipliers(run, 2 * self._ceiling * shares / guess)
+        s = self._sdp.multipliers(context, 2 * self._ceiling * shares / guess)
         certificate = self._checker.check(s, self.x)
         if certificate is None:
             return
@@ -138,20 +139,20 @@ class Localiser:
         return -np.inf if solve is None else self.value - self._drop(solve)
 
 
-def localise(localiser: Localiser, budget: float, run: Run) -> float:
+def localise(localiser: Localiser, budget: float, context: Context) -> float:
     """The bound, or minus infinity if M is not definite when the probes or the budget run out."""
-    count, started = len(localiser.deltas), run.work
+    count, started = len(localiser.deltas), context.clock.work
     guess = np.sqrt(localiser.value / count)
     for _ in range(2):
-        localiser.probe(np.full(count, 1 / count), guess, run)
+        localiser.probe(np.full(count, 1 / count), guess, context)
         if not np.isfinite(localiser.deltas).all():
             return -np.inf
         guess = float(localiser.deltas.min())
     probes = np.zeros(count)
-    while run.work - started < budget and not run.expired:
+    while context.clock.work - started < budget and not context.clock.expired:
         for _ in range(30):
             before, directions = localiser.deltas, localiser.soft_directions()
-            run.work += 3e-3 + 1e-8 * count * len(directions) ** 2
+            context.clock.work += costs.localising_round(count, len(directions))
             if (bound := localiser.bound()) > -np.inf:
                 return bound
             localiser.squeeze(directions)
@@ -166,6 +167,10 @@ def localise(localiser: Localiser, budget: float, run: Run) -> float:
             break
         for k in np.argsort(-untried)[:3]:
             probes[k] += 1
-            localiser.probe(1.0 * (np.arange(count) == k), min(guess * 3, localiser.deltas[k]), run)
-        run.progress("localising", f"{int(probes.sum())} of {count} terms bounded one by one")
+            localiser.probe(
+                1.0 * (np.arange(count) == k), min(guess * 3, localiser.deltas[k]), context
+            )
+        context.log.progress(
+            "localising", f"{int(probes.sum())} of {count} terms bounded one by one"
+        )
     return -np.inf

@@ -21,7 +21,7 @@ from pyomo_cdt.proof.intervals import Box, Propagator
 from pyomo_cdt.proof.record import Record
 from pyomo_cdt.proof.relaxation import Lifted, Relaxation, Solution
 from pyomo_cdt.proof.rounds import first_order_rounds, interior_rounds
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
 LARGEST_INTERIOR = 64  # variables for it, when the first-order method does not apply
@@ -83,18 +83,18 @@ class Brancher:
         inside = (node.lower - room <= x) & (x <= node.upper + room)
         return bool((inside & (on_lattice[0] <= on_lattice[1])).all())
 
-    def process(self, node: Node, record: Record, run: Run) -> list[Node]:
+    def process(self, node: Node, record: Record, context: Context) -> list[Node]:
         """The nodes that replace this one.
 
         They hold every point of it that beats the incumbent. A single one with the same depth
         is closed, or cannot be split.
         """
-        started = run.work
-        run.work += 3e-3
+        started = context.clock.work
+        context.clock.work += 3e-3
         hint = np.zeros(self.problem.n) if record.x is None else self.extend(record.x)
         box = self.propagate(node.lower, node.upper, record.cutoff)
         if box is not None:
-            box = self._tightened(box, node.depth, hint, record, run)
+            box = self._tightened(box, node.depth, hint, record, context)
         if box is None:
             return []
         node = replace(node, bound=max(node.bound, box.least), lower=box.lower, upper=box.upper)
@@ -103,16 +103,16 @@ class Brancher:
         small = (box.lower < box.upper).sum() <= LARGEST_INTERIOR
         use_sdp = self.uses_sdp and (small or not endless.any())
         if not use_sdp or endless.any():
-            bound, point, errors = self._envelopes.bound(box, hint, run)
+            bound, point, errors = self._envelopes.bound(box, hint, context)
             node.bound, x = max(node.bound, bound), x if point is None else point
             if point is not None:
                 record.offer(point[: self.tools.problem.n], NAME, is_rough=True)
         samples = None
         if use_sdp and node.bound < self._target(record):
-            x, errors, samples = self._semidefinite(node, box, x, errors, hint, record, run)
-        self._node_work += run.work - started
+            x, errors, samples = self._semidefinite(node, box, x, errors, hint, record, context)
+        self._node_work += context.clock.work - started
         if node.bound < self._target(record):
-            self._look_for_points(x, samples, node, record, run)
+            self._look_for_points(x, samples, node, record, context)
         if node.bound >= self._target(record):
             return [node]
         node.lower, node.upper = self.lattice.snap(node.lower, node.upper)
@@ -122,20 +122,24 @@ class Brancher:
         shrunk = (node.upper - node.lower < (box.upper - box.lower) / 2).any()
         return children or [replace(node, depth=node.depth + bool(shrunk))]
 
-    def _tightened(self, box: Box, depth: int, hint: Array, record: Record, run: Run) -> Box | None:
+    def _tightened(
+        self, box: Box, depth: int, hint: Array, record: Record, context: Context
+    ) -> Box | None:
         """Bound free variables by LPs and by the dual ellipsoid, and all of them near the root."""
         cutoff, constrained = record.cutoff, len(self.problem.constraints.rows) > 0
         result: Box | None = box
         endless = ~np.isfinite(box.upper - box.lower)
         chosen = self._curved & (box.lower < box.upper) & (endless | (depth == 1))
         if constrained and 0 < chosen.sum() <= LARGEST_TIGHTENING and depth <= 4:
-            bounds = self._envelopes.tighten(box, hint, cutoff, np.flatnonzero(chosen), run)
+            bounds = self._envelopes.tighten(box, hint, cutoff, np.flatnonzero(chosen), context)
             result = self.propagate(*bounds, cutoff)
         if result is not None and depth <= 1 and cutoff < np.inf and self.uses_sdp:
-            return self._within_ellipsoid(result, hint, cutoff, run)
+            return self._within_ellipsoid(result, hint, cutoff, context)
         return result
 
-    def _within_ellipsoid(self, box: Box, hint: Array, cutoff: float, run: Run) -> Box | None:
+    def _within_ellipsoid(
+        self, box: Box, hint: Array, cutoff: float, context: Context
+    ) -> Box | None:
         """A dual point that is pushed inside its cone confines the variables that are free."""
         problem, (lifted, left_out) = self.problem, self._coercive
         for tilt in (0.1, 1e-3) if problem.n <= LARGEST_INTERIOR else ():
@@ -145,7 +149,7 @@ class Brancher:
             with suppress(np.linalg.LinAlgError):
                 relaxation = Relaxation(lifted, box._replace(lower=lower, upper=upper), hint)
                 lower, upper = relaxation.confine(
-                    relaxation.solve(NO_CUTS, np.inf, run, tilt), cutoff
+                    relaxation.solve(NO_CUTS, np.inf, context, tilt), cutoff
                 )
                 lower, upper = np.where(left_out, box[:2], [lower, upper])
                 if (narrowed := self.propagate(lower, upper, cutoff)) is None:
@@ -168,7 +172,14 @@ class Brancher:
         return Lifted(replace(problem, constraints=limits), self.lattice), problem.is_derived
 
     def _semidefinite(
-        self, node: Node, box: Box, x: Array, errors: Array, hint: Array, record: Record, run: Run
+        self,
+        node: Node,
+        box: Box,
+        x: Array,
+        errors: Array,
+        hint: Array,
+        record: Record,
+        context: Context,
     ) -> tuple[Array, Array, Array | None]:
         """Raise the node's bound and shrink its box. If the SDP fails, both stay as they were."""
         try:
@@ -176,10 +187,10 @@ class Brancher:
             frame, target = relaxation.frame, self._target(record)
             if frame.size > INTERIOR and self._first_order and frame.is_bounded.all():
                 result = first_order_rounds(
-                    relaxation, node.cuts, node.warm, node.depth, target, run
+                    relaxation, node.cuts, node.warm, node.depth, target, context
                 )
             else:
-                result = interior_rounds(relaxation, node.cuts, node.depth, target, run)
+                result = interior_rounds(relaxation, node.cuts, node.depth, target, context)
             bound, solution, node.cuts, node.warm = result
             for witness in record.witnesses:
                 point = self.extend(witness.x)
@@ -191,12 +202,12 @@ class Brancher:
             if node.bound >= target:
                 return x, errors, None
             node.lower, node.upper = relaxation.confine(solution, record.cutoff)
-            return self._advice(relaxation, solution, run)
+            return self._advice(relaxation, solution, context)
         except np.linalg.LinAlgError:
             return x, errors, None
 
     def _advice(
-        self, relaxation: Relaxation, solution: Solution, run: Run
+        self, relaxation: Relaxation, solution: Solution, context: Context
     ) -> tuple[Array, Array, Array]:
         """The relaxation's mean, the weight of its spread in each variable, and samples of it."""
         transform, moments = relaxation.frame.transform[1:], solution.moments
@@ -204,12 +215,14 @@ class Brancher:
         s = np.abs(solution.multipliers)
         weights = np.tensordot(s + 1e-3 * largest(s), np.abs(self._lifted.matrices[:, 1:, 1:]), 1)
         values, vectors = np.linalg.eigh(spread)
-        draws = run.rng.standard_normal((100, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+        draws = (
+            context.rng.standard_normal((100, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+        )
         mean = transform @ moments[0]
         return mean, (weights * np.abs(spread)).sum(1), mean + draws
 
     def _look_for_points(
-        self, x: Array, samples: Array | None, node: Node, record: Record, run: Run
+        self, x: Array, samples: Array | None, node: Node, record: Record, context: Context
     ) -> None:
         tools, n = self.tools, self.tools.problem.n
         before = record.value
@@ -217,18 +230,18 @@ class Brancher:
         if not record.uses_heuristics:
             return
         if samples is not None and coordinates.suits(tools.problem):
-            record.offer(tools.descend(samples, run), NAME, is_minimum=True)
+            record.offer(tools.descend(samples, context), NAME, is_minimum=True)
             return
         # Searches get a share of the work that shrinks while they find nothing.
         share = SEARCH_SHARE * (3 if record.x is None else 1) / (1 + self._idle / 50)
         while improved or self._search_work <= share * self._node_work:
-            started, before, improved = run.work, record.value, False
+            started, before, improved = context.clock.work, record.value, False
             turn, self._searches = self._searches % 3, self._searches + 1
             if turn == 2:
-                start = random_start(tools.problem, run)
+                start = random_start(tools.problem, context)
             else:
                 start = x if samples is None or not turn else samples[self._searches % len(samples)]
                 start = start[:n].clip(node.lower[:n], node.upper[:n])
-            value = record.offer(tools.local(start, run, 100), NAME, is_minimum=True)
+            value = record.offer(tools.local(start, context, 100), NAME, is_minimum=True)
             self._idle = 0 if value < before - record.tie else self._idle + 1
-            self._search_work += run.work - started + 2e-3
+            self._search_work += context.clock.work - started + 2e-3

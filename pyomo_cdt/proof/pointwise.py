@@ -12,7 +12,7 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.stationarity import fit_multipliers
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.proof.bound import Checker
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 
 def floor_of_terms(problem: Problem) -> float:
@@ -51,7 +51,7 @@ class PointChecker:
         row = Quadratics(q.linear[rows], offsets, 0 * each, each, each, np.ones(len(each)), *affine)
         return Checker(problem.with_rows(row, np.array([-np.inf]), np.zeros(1)))
 
-    def bound(self, x: Array, enough: float, run: Run) -> float:
+    def bound(self, x: Array, enough: float, context: Context) -> float:
         """The best such bound, or the first that reaches ``enough``."""
         x, problem = self._smoothed.extend(x), self._checker.problem
         s = problem.slopes(problem.quadratics(x))
@@ -62,9 +62,9 @@ class PointChecker:
         certificate = self._checker.check(s, x)
         if certificate is not None and certificate.bound >= enough:
             return certificate.bound
-        best = self._checker.repaired(s, x, run, thorough=False)
+        best = self._checker.repaired(s, x, context, thorough=False)
         for weight in (1.0, 1e3, 1e6):
-            if best >= enough or self._with_penalty is None or run.expired:
+            if best >= enough or self._with_penalty is None or context.clock.expired:
                 break
             certificate = self._with_penalty.check(
                 np.insert(s, self._smoothed.problem.m, weight), x

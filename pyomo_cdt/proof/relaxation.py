@@ -18,7 +18,7 @@ from pyomo_cdt.proof.boxed import BoxedQuadratic
 from pyomo_cdt.proof.cuts import Factors, product_cuts
 from pyomo_cdt.proof.frame import Frame
 from pyomo_cdt.proof.intervals import Box, Lattice
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 CONSTANT = 1e-11  # a row that varies less than this on the node, relative to its size, is left out
 CUT_LEEWAY = 1e-5  # relative; more than a point within the feasibility tolerance violates a cut by
@@ -80,7 +80,7 @@ class Relaxation:
         equal = np.append(self._two_valued, np.zeros(len(cuts), bool))
         return _Posed(self, self._rows, self._sizes, matrices, sizes, equal)
 
-    def solve(self, cuts: Array, target: float, run: Run, tilt: float = 0.0) -> Solution:
+    def solve(self, cuts: Array, target: float, context: Context, tilt: float = 0.0) -> Solution:
         """By the interior-point method. A tilt rewards spread in the unbounded coordinates."""
         posed = self._posed = self._pose(cuts)
         size = self.frame.size
@@ -93,22 +93,22 @@ class Relaxation:
         count = len(posed.limits)
 
         def is_enough(point: Iterate) -> bool:
-            run.work += 4e-4 + 1e-10 * count * size**2 * (count + 8 * size)
-            return run.expired or posed.reaches(point.multipliers, target)
+            context.clock.work += 4e-4 + 1e-10 * count * size**2 * (count + 8 * size)
+            return context.clock.expired or posed.reaches(point.multipliers, target)
 
         point = solve_interior(program, ACCURACY, is_enough)
         return posed.solution(point.multipliers, point.primal)
 
     def iterate(
-        self, cuts: Array, start: Solution, steps: int, target: float, run: Run
+        self, cuts: Array, start: Solution, steps: int, target: float, context: Context
     ) -> Solution:
         """By the first-order method, from a solution whose prices match the cuts."""
         posed = self._posed = self._pose(cuts)
         split = Split(start.moments, posed.packed(start), start.sigma)
 
         def is_enough(s: Array) -> bool:
-            run.work += 25 * (2e-4 + 1.5e-9 * self.frame.size**3)
-            return run.expired or posed.reaches(s, target)
+            context.clock.work += 25 * (2e-4 + 1.5e-9 * self.frame.size**3)
+            return context.clock.expired or posed.reaches(s, target)
 
         rows, limits = posed.sparse_rows(), posed.limits
         split = solve_splitting(posed.cost, rows, limits, posed.equalities, split, steps, is_enough)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.proof.cuts import NO_CUTS
 from pyomo_cdt.proof.relaxation import Relaxation, Solution
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime.context import Context
 
 FEW_PRODUCTS = 70  # up to this many, all products go in at once
 STEPS_A_ROUND = 100  # of the first-order method
@@ -34,7 +34,7 @@ class Rounds(NamedTuple):
 
 
 def interior_rounds(
-    relaxation: Relaxation, cuts: Array, depth: int, target: float, run: Run
+    relaxation: Relaxation, cuts: Array, depth: int, target: float, context: Context
 ) -> Rounds:
     factors, size = relaxation.factors, relaxation.frame.size
     cuts, products = cuts[factors.holds(cuts)], factors.all_products()
@@ -42,9 +42,9 @@ def interior_rounds(
         cuts = np.vstack([products, cuts[cuts[:, 2] >= 0]])
     best = -np.inf
     for turn in range(4 if depth else 12):
-        solution = relaxation.solve(cuts, target, run)
+        solution = relaxation.solve(cuts, target, context)
         gain, best = solution.bound - best, max(best, solution.bound)
-        if best >= target or run.expired:
+        if best >= target or context.clock.expired:
             break
         prices = np.abs(solution.prices[len(relaxation.own) :])
         cuts = cuts[prices > 1e-4 * largest(prices)]
@@ -61,7 +61,12 @@ def interior_rounds(
 
 
 def first_order_rounds(
-    relaxation: Relaxation, cuts: Array, warm: WarmStart | None, depth: int, target: float, run: Run
+    relaxation: Relaxation,
+    cuts: Array,
+    warm: WarmStart | None,
+    depth: int,
+    target: float,
+    context: Context,
 ) -> Rounds:
     factors, frame, own = relaxation.factors, relaxation.frame, relaxation.own
     if warm is None:
@@ -77,7 +82,7 @@ def first_order_rounds(
         )
     history: list[float] = []
     while True:
-        solution = relaxation.iterate(cuts, solution, STEPS_A_ROUND, target, run)
+        solution = relaxation.iterate(cuts, solution, STEPS_A_ROUND, target, context)
         history.append(max([solution.bound, *history[-1:]]))
         kept = solution.prices[len(own) :] != 0
         prices = np.append(solution.prices[: len(own)], solution.prices[len(own) :][kept])
@@ -86,9 +91,9 @@ def first_order_rounds(
         slow = len(history) > window and not history[-1] - history[-1 - window] > SLOW * (
             target - history[-1]
         )
-        if history[-1] >= target or slow or run.expired or len(history) > 200:
+        if history[-1] >= target or slow or context.clock.expired or len(history) > 200:
             break
-        run.progress("cuts", f"round {len(history)} has {len(cuts)} cuts")
+        context.log.progress("cuts", f"round {len(history)} has {len(cuts)} cuts")
         new = factors.violated(solution.moments, cuts, NEW * frame.size, 1e-3)
         cuts = np.vstack([cuts, new])
         solution = solution._replace(prices=np.append(prices, np.zeros(len(new))))

@@ -11,7 +11,8 @@ import numpy as np
 from pyomo_cdt.proof.branching import Node
 from pyomo_cdt.proof.nodes import NAME, Brancher
 from pyomo_cdt.proof.record import Record
-from pyomo_cdt.run import Run
+from pyomo_cdt.runtime import workers
+from pyomo_cdt.runtime.context import Context
 
 MOST_BYTES = 3e8  # of open nodes; past this the search goes depth first, which needs no more
 SUBTREE_WORK = 1.0  # what a worker does before it hands its open nodes back
@@ -66,14 +67,14 @@ def _check_step(brancher: Brancher, node: Node, children: list[Node], record: Re
             record.contradict(NAME, "the bound of a box lies beyond a feasible point in it")
 
 
-def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> None:
+def _step(brancher: Brancher, frontier: Frontier, record: Record, context: Context) -> None:
     """Replace one node. It stays open until then, so an interruption cannot lose it."""
     node = frontier.peek()
     children = [node]
     if brancher.rounded(node.bound, record) < record.target:
         # Tightening discards points that are no better than the incumbent.
         frontier.closed = min(frontier.closed, record.value)
-        children = brancher.process(node, record, run)
+        children = brancher.process(node, record, context)
         record.nodes += 1
         _check_step(brancher, node, children, record)
     frontier.pop()
@@ -85,23 +86,33 @@ def _step(brancher: Brancher, frontier: Frontier, record: Record, run: Run) -> N
 
 
 def _explore(
-    brancher: Brancher, node: Node, record: Record, most_nodes: float, run: Run
+    brancher: Brancher, node: Node, record: Record, most_nodes: float, context: Context
 ) -> tuple[Frontier, Record, float]:
     """A worker's task: some work on the subtree of one node."""
     frontier, record = Frontier([node]), record.copy()
     record.nodes = 0
-    while frontier and run.work < SUBTREE_WORK and record.nodes < most_nodes and not run.expired:
-        _step(brancher, frontier, record, run)
-    return frontier, record, run.work
+    while (
+        frontier
+        and context.clock.work < SUBTREE_WORK
+        and record.nodes < most_nodes
+        and not context.clock.expired
+    ):
+        _step(brancher, frontier, record, context)
+    return frontier, record, context.clock.work
 
 
-def _spread(brancher: Brancher, frontier: Frontier, record: Record, room: float, run: Run) -> None:
+def _spread(
+    brancher: Brancher, frontier: Frontier, record: Record, room: float, context: Context
+) -> None:
     """Hand the best nodes to the workers and merge what comes back."""
-    nodes = [frontier.pop() for _ in range(int(min(len(frontier), 2 * run.workers, room)))]
+    nodes = [
+        frontier.pop()
+        for _ in range(int(min(len(frontier), 2 * workers.count(context.executor), room)))
+    ]
     each = room // len(nodes) if room < np.inf else room
-    tasks = [(brancher, node, record, each, run.branch(quiet=True)) for node in nodes]
+    tasks = [(brancher, node, record, each, context.branch(quiet=True)) for node in nodes]
     try:
-        for part, found, work in run.map(_explore, tasks):
+        for part, found, work in workers.each(_explore, tasks, context):
             nodes.pop(0)
             frontier.closed = min(frontier.closed, part.closed)
             for node in part.best_first + part.depth_first:
@@ -111,35 +122,41 @@ def _spread(brancher: Brancher, frontier: Frontier, record: Record, room: float,
             for step, reason in found.contradictions.items():
                 record.contradict(step, reason)
             record.nodes += found.nodes
-            run.work += work / run.workers
+            context.clock.work += work / workers.count(context.executor)
     finally:
         for node in nodes:
             frontier.push(node)
 
 
 def branch_and_bound(
-    brancher: Brancher, record: Record, patience: float, run: Run, status: Callable[[], str]
+    brancher: Brancher, record: Record, patience: float, context: Context, status: Callable[[], str]
 ) -> None:
     """Raise the record's bound until the gap closes, stops closing, or a limit is reached."""
     frontier = Frontier([brancher.root(record.bound)])
-    limit = np.inf if run.settings.node_limit is None else run.settings.node_limit
-    started, review, gap = run.work, patience / 2, np.inf
+    limit = np.inf if context.settings.node_limit is None else context.settings.node_limit
+    started, review, gap = context.clock.work, patience / 2, np.inf
     while frontier and not record.is_closed and NAME not in record.contradictions:
-        run.check()
+        context.clock.check()
         if record.nodes >= limit:
             record.hit_node_limit = True
             break
-        if run.executor is not None and len(frontier) >= 2:
-            _spread(brancher, frontier, record, limit - record.nodes, run)
+        if context.executor is not None and len(frontier) >= 2:
+            _spread(brancher, frontier, record, limit - record.nodes, context)
         else:
-            _step(brancher, frontier, record, run)
+            _step(brancher, frontier, record, context)
         record.raise_bound(brancher.rounded(min(frontier.bound, record.value), record), NAME)
         pause = 0.0 if record.nodes <= 1 else 1.0
-        run.progress("branching", f"{record.nodes} nodes, {len(frontier)} open, {status()}", pause)
-        if record.x is not None and record.bound == -np.inf and run.work - started > patience / 8:
+        context.log.progress(
+            "branching", f"{record.nodes} nodes, {len(frontier)} open, {status()}", pause
+        )
+        if (
+            record.x is not None
+            and record.bound == -np.inf
+            and context.clock.work - started > patience / 8
+        ):
             break  # splitting has not made the free variables bounded
-        if run.work - started > review:
+        if context.clock.work - started > review:
             closing = review < patience or record.value - record.bound < CLOSING * gap
-            if not closing or (review >= LONGEST * patience and run.deadline == np.inf):
+            if not closing or (review >= LONGEST * patience and context.clock.deadline == np.inf):
                 break
             review, gap = 2 * review, record.value - record.bound

@@ -14,8 +14,8 @@ from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.proof.record import Record
 from pyomo_cdt.proof.tolerance import applicable
-from pyomo_cdt.run import Run
-from pyomo_cdt.settings import Settings
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.settings import Settings
 
 
 class Verdict(enum.Enum):
@@ -59,12 +59,12 @@ class Outcome:
         return max(settings.rel_gap * abs(value), absolute if given is None else given)
 
 
-def stopped(run: Run) -> Verdict:
-    return Verdict.INTERRUPTED if run.interrupt.is_set() else Verdict.TIME_LIMIT
+def stopped(context: Context) -> Verdict:
+    return Verdict.INTERRUPTED if context.clock.interrupt.is_set() else Verdict.TIME_LIMIT
 
 
 def judge(
-    problem: Problem, parts: list[Part], complete: bool, whole: Part | None, run: Run
+    problem: Problem, parts: list[Part], complete: bool, whole: Part | None, context: Context
 ) -> Outcome:
     """``parts`` lack the objective's constant; ``whole`` is a first try at all of them together."""
     everything = parts + ([whole] if whole else [])
@@ -83,7 +83,7 @@ def judge(
     bound += sum(min(part.record.bound, part.record.value) * part.scaled.unit for part in sources)
     if whole and whole.record.bound * whole.scaled.unit > bound:
         bound = whole.record.bound * whole.scaled.unit
-    limit = _limit(parts, run)
+    limit = _limit(parts, context)
     outcome = Outcome(limit or Verdict.NOT_FOUND, bound=bound, nodes=nodes)
     if np.isnan(x).any():
         return outcome
@@ -98,15 +98,15 @@ def judge(
     if complete and all(part.record.x is not None for part in parts):
         value = float(problem.quadratics.constant[0])
         value += sum(part.record.value * part.scaled.unit for part in parts)
-    _list_minima(outcome, problem, x, value, sources, run.settings.solutions)
+    _list_minima(outcome, problem, x, value, sources, context.settings.solutions)
     outcome.bound = min(bound, value)  # the records have voided any that is further beyond
-    settings = run.settings
+    settings = context.settings
     absolute = sum(part.record.absolute_gap * part.scaled.unit for part in sources)
     outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
     if value - bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
         outcome.verdict = Verdict.OPTIMAL
     elif limit is None:
-        settled = all(_is_local_minimum(part, run) for part in sources)
+        settled = all(_is_local_minimum(part, context) for part in sources)
         outcome.verdict = Verdict.LOCAL if settled else Verdict.UNSETTLED
     return outcome
 
@@ -115,20 +115,20 @@ def _names(names: list[str]) -> str:
     return ", ".join(sorted(set(filter(None, names))))
 
 
-def _limit(parts: list[Part], run: Run) -> Verdict | None:
+def _limit(parts: list[Part], context: Context) -> Verdict | None:
     unfinished = [part.record for part in parts if not part.record.is_closed]
-    if run.expired or any(record.ran_out for record in unfinished):
-        return stopped(run)
+    if context.clock.expired or any(record.ran_out for record in unfinished):
+        return stopped(context)
     if any(record.hit_node_limit for record in unfinished):
         return Verdict.NODE_LIMIT
     return None
 
 
-def _is_local_minimum(part: Part, run: Run) -> bool:
+def _is_local_minimum(part: Part, context: Context) -> bool:
     record = part.record
     if record.x is None or record.diverges:
         return False
-    return record.is_closed or part.tools.local.is_stationary(record.x, run)
+    return record.is_closed or part.tools.local.is_stationary(record.x, context)
 
 
 def _list_minima(

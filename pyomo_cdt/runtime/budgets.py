@@ -1,0 +1,22 @@
+"""How much effort each phase may take. Work is in the estimated seconds of ``costs``."""
+
+GRACE = 1.0  # seconds that a worker gets, after the deadline, to hand in what it has
+FINDING_SHARE = 0.5  # of the time left, for the points of several parts, when proofs follow
+LEAST_TIME_SHARE = 0.02  # of the time left that one of many parts gets, since most need none
+LEAST_WORK_SHARE = 0.05  # of a budget that one of many parts gets, for the same reason
+RESTARTS = 4.0  # work without a gain, after which restarts no longer pay
+MOST_IDLE = 40  # restarts without a gain, however cheap
+STAIRCASE = 4.0  # work for the low-rank dual, after which more columns seldom help
+PATIENCE = 16.0  # work, or the time limit if longer, after which a proof must be closing to go on
+BRIEFLY = 1 / 8  # of that patience, for a tree that has little hope
+CLOSING = 0.6  # a tree's gap must shrink to this fraction while its work doubles
+LONGEST = 16  # times its patience is the most that a tree without a time limit takes
+SUBTREE = 1.0  # work that a worker does before it hands its open nodes back
+SEARCH_SHARE = 0.3  # of a tree's work on bounds, for local searches
+EAGER_SEARCH_SHARE = 0.9  # the same while there is no point at all
+SEARCH_HALVING = 50  # searches in vain that halve their share
+
+
+def patience(time_limit: float | None, share: float, least: float = PATIENCE) -> float:
+    """The work that a proof gets, for a part with this share of the gap."""
+    return max(least, time_limit or 0.0) * max(share, LEAST_WORK_SHARE)

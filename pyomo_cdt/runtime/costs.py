@@ -1,0 +1,51 @@
+"""Estimated seconds of each kind of step: Python's overhead, plus operations over their rate.
+
+The figures were fitted on one core of an AMD EPYC. Only their proportions matter much.
+"""
+
+NODE = 3e-3  # propagating and splitting one node of the tree
+LOCAL_SEARCH = 2e-3  # setting one up
+
+
+def dense_newton_step(variables: int, rows: int, products: int) -> float:
+    return 3e-4 + 3e-8 * products + 1e-10 * rows * variables**2
+
+
+def sparse_newton_step(hessian_entries: float) -> float:
+    return 2e-3 + 2e-7 * hessian_entries
+
+
+def nlp_step(variables: int, rows: int) -> float:
+    return 7e-4 + 4e-6 * (variables + rows)
+
+
+def coordinate_step(entries: int) -> float:
+    return 5e-5 + 3e-8 * entries
+
+
+def placing_a_point(layouts: int) -> float:
+    return 2e-4 + 1e-5 * layouts
+
+
+def linear_program(entries: int) -> float:
+    return 3e-3 + 3e-6 * entries
+
+
+def conic_sdp(order: int) -> float:
+    return 5e-3 + 1e-10 * order**6
+
+
+def interior_step(rows: int, order: int) -> float:
+    return 4e-4 + 1e-10 * rows * order**2 * (rows + 8 * order)
+
+
+def rank_one_interior_step(rows: int, order: int) -> float:
+    return 4e-4 + 1.5e-11 * rows**2 * (rows + 12 * order + 600)
+
+
+def splitting_step(order: int) -> float:
+    return 2e-4 + 1.5e-9 * order**3
+
+
+def localising_round(rows: int, order: int) -> float:
+    return 3e-3 + 1e-8 * rows * order**2

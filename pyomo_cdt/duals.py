@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from pyomo_cdt.methods import gram_sdp
+from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
 from pyomo_cdt.methods.saddle import saddle_steps
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from pyomo_cdt import duals
-from pyomo_cdt.methods import coordinates
+from pyomo_cdt.families.boxes import coordinates
 from pyomo_cdt.search import Search
 
 Plan = Iterator[tuple[str, Callable[[], None]]]

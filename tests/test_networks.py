@@ -10,8 +10,9 @@ from peers import cvxpy_dual
 import pyomo_cdt
 from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.canonical.scaling import scale
-from pyomo_cdt.methods import gram_sdp, newton
-from pyomo_cdt.methods.embedding import build_up
+from pyomo_cdt.families.networks import gram_sdp
+from pyomo_cdt.families.networks.embedding import build_up
+from pyomo_cdt.methods import newton
 from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.proof.bound import Checker
 from pyomo_cdt.proof.localise import Localiser, localise

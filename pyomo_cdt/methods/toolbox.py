@@ -11,11 +11,11 @@ import numpy as np
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.methods import coordinates
-from pyomo_cdt.methods.embedding import build_up, classical_scaling
+from pyomo_cdt.families.boxes import coordinates
+from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
+from pyomo_cdt.families.networks.repair import Repairer
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
-from pyomo_cdt.methods.repair import Repairer
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context

@@ -21,7 +21,7 @@ import scipy.linalg
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.methods.gram_sdp import GramSdp
+from pyomo_cdt.families.networks.gram_sdp import GramSdp
 from pyomo_cdt.numerics.arrays import Array, dense, selection
 from pyomo_cdt.numerics.symmetric import Solve, cholesky
 from pyomo_cdt.proof.bound import Checker, allowance

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cdt.methods import coordinates
+from pyomo_cdt.families.boxes import coordinates
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.numerics.arrays import Array, largest

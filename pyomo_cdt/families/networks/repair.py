@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.methods.embedding import distance_graph
+from pyomo_cdt.families.networks.embedding import distance_graph
 from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up

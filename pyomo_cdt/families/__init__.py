@@ -1,0 +1,1 @@
+"""Kinds of structure, each with its own starts, improvements and proofs."""

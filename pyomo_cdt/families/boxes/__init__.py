@@ -1,0 +1,1 @@
+"""Quadratics over a box, whole or not."""

@@ -1,0 +1,1 @@
+"""Distances among points, and other norms of points in space."""

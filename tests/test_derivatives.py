@@ -24,6 +24,7 @@ OUTERS = [
     outer.Absolute(ROWS, WEIGHT),
     outer.Exponential(ROWS, WEIGHT),
     outer.NegativeLog(ROWS, WEIGHT),
+    outer.NegativeRoot(ROWS, WEIGHT),
     outer.LogSumExp(ROWS, np.array([2.0, 2.0, 1.0]), np.array([7, 7, 9])),
 ]
 
@@ -100,3 +101,45 @@ def test_conjugates(term):
     expression, domain = term.conic_conjugate(cp, variable)
     program = cp.Problem(cp.Maximize(u @ variable - expression), domain)
     assert program.solve("CLARABEL") == pytest.approx(term.value(u).sum(), rel=1e-5)
+
+
+class Softplus(outer.Outer):
+    """A new function that says no more than it must. It is not homogeneous, and dips below 0."""
+
+    name = "softplus"
+
+    def value(self, u):
+        return self.weight * (np.logaddexp(0, u) - 1)
+
+    def minimiser(self):
+        return np.full(len(self.rows), -np.inf)
+
+
+INTERVAL = outer.Interval(ROWS, WEIGHT, np.array([-np.inf, 1, -3]), np.array([-1, np.inf, 2]))
+
+
+def test_every_outer_function_is_sampled():
+    kinds = {k for k in vars(outer).values() if isinstance(k, type) and issubclass(k, outer.Outer)}
+    assert {k for k in kinds if hasattr(k, "name")} == set(map(type, [*OUTERS, INTERVAL]))
+
+
+@pytest.mark.parametrize("term", [*OUTERS, INTERVAL, Softplus(ROWS, WEIGHT)], ids=lambda t: t.name)
+def test_what_pruning_and_scaling_assume_of_an_outer_function(term):
+    rng = np.random.default_rng(0)
+    samples = rng.standard_normal((300, 3)) * 10 ** rng.uniform(-2, 1, (300, 1))
+    least = term.value(term.minimiser().clip(-200, 1e9))
+    size = np.where(term.degrees() > 0, [0.3, 2.0, 7.0], 1.0)
+    for u in np.abs(samples) if term.needs_positive else samples:
+        value = term.value(u)
+        assert (value >= term.floor).all() and (value >= least).all()
+        low, high = term.level(value + 1e-9 * (1 + np.abs(value)))
+        assert ((low <= u) & (u <= high)).all()
+        assert term.rescaled(size, 5.0).value(u / size) == pytest.approx(value / 5.0)
+
+
+def test_a_rescaled_constraint_holds_the_same_points():
+    size = np.array([0.3, 2.0, 7.0])
+    assert not INTERVAL.violation(INTERVAL.minimiser()).any()
+    for u in np.random.default_rng(0).normal(0, 3, (50, 3)):
+        scaled = INTERVAL.rescaled(size, 5.0).violation(u / size)
+        assert scaled * size == pytest.approx(INTERVAL.violation(u))

@@ -19,6 +19,8 @@ Conic = tuple[Any, list[Any]]  # a cvxpy expression, and the constraints that go
 
 LARGEST_EXPONENT = 700.0  # beyond it, exp leaves the floats and the model cannot be evaluated
 TINY = 1e-30  # stands in for 0 where a derivative would be infinite there
+SHORT_OF_POLE = 1e-9  # a range's conjugate is infinite where the multiplier reaches the weight
+FEASIBILITY = 1e-8  # the violation tolerated in a row of unit size
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Outer:
 
     name: ClassVar[str]
     degree: ClassVar[float] = 0  # V(c u) is c**degree V(u), up to parameters; 0 if it is not
-    floor: ClassVar[float] = 0.0  # no value lies below this
+    floor: ClassVar[float] = -np.inf  # no value lies below this
     needs_positive: ClassVar[bool] = False  # whether V is infinite for negative arguments
 
     def value(self, u: Array) -> Array:
@@ -54,12 +56,11 @@ class Outer:
 
     def minimiser(self) -> Array:
         """Where V is least; infinite if it never stops falling."""
-        return np.zeros(len(self.rows))
+        raise NotImplementedError
 
     def level(self, cap: Array) -> tuple[Array, Array]:
         """An interval that holds every u with ``V(u) <= cap``."""
-        reach = (cap.clip(0) / self.weight) ** (1 / self.degrees())
-        return -reach, reach
+        return np.full(len(cap), -np.inf), np.full(len(cap), np.inf)
 
     def degrees(self) -> Array:
         return np.full(len(self.rows), float(self.degree))
@@ -75,7 +76,20 @@ class Outer:
         return type(self)(**{**parts, "rows": place[self.rows[kept]]})
 
 
-class Square(Outer):
+class Homogeneous(Outer):
+    """``w |u|^degree``"""
+
+    floor = 0.0
+
+    def minimiser(self) -> Array:
+        return np.zeros(len(self.rows))
+
+    def level(self, cap: Array) -> tuple[Array, Array]:
+        reach = (cap.clip(0) / self.weight) ** (1 / self.degrees())
+        return -reach, reach
+
+
+class Square(Homogeneous):
     """``w u^2``"""
 
     name = "square"
@@ -104,6 +118,7 @@ class Range(Outer):
     distance: Array
 
     name = "range"
+    floor = 0.0
     degree = 1
     needs_positive = True
 
@@ -124,7 +139,7 @@ class Range(Outer):
         return size @ cp.inv_pos(1 - cp.multiply(1 / self.weight, s)) - size.sum(), []
 
     def clip(self, s: Array) -> Array:
-        return np.minimum(s, self.weight * (1 - 1e-9))
+        return np.minimum(s, self.weight * (1 - SHORT_OF_POLE))
 
     def minimiser(self) -> Array:
         return self.distance**2
@@ -142,7 +157,6 @@ class NegativeRoot(Outer):
 
     name = "negative root"
     degree = 0.5
-    floor = -np.inf
     needs_positive = True
 
     def value(self, u: Array) -> Array:
@@ -171,7 +185,7 @@ class NegativeRoot(Outer):
 
 
 @dataclass(frozen=True, eq=False)
-class Power(Outer):
+class Power(Homogeneous):
     """``w |u|^p`` with ``p > 1``: even powers, and any such power of what cannot be negative."""
 
     exponent: Array
@@ -204,7 +218,7 @@ class Power(Outer):
         return total, []
 
 
-class Absolute(Outer):
+class Absolute(Homogeneous):
     """``w |u|``"""
 
     name = "absolute value"
@@ -230,6 +244,7 @@ class Exponential(Outer):
     """``w exp(u)``"""
 
     name = "exponential"
+    floor = 0.0
 
     def value(self, u: Array) -> Array:
         return self.weight * np.exp(u)
@@ -260,7 +275,6 @@ class NegativeLog(Outer):
     """``-w log(u)``"""
 
     name = "negative logarithm"
-    floor = -np.inf
     needs_positive = True
 
     def value(self, u: Array) -> Array:
@@ -295,7 +309,6 @@ class LogSumExp(Outer):
     group: Array
 
     name = "log-sum-exp"
-    floor = -np.inf
 
     def members(self) -> Array:
         """The group of each row, numbered from 0."""
@@ -332,6 +345,9 @@ class LogSumExp(Outer):
         s = s.clip(TINY)
         return self.weight * s / self._total(s)
 
+    def minimiser(self) -> Array:
+        return np.full(len(self.rows), -np.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class Interval(Outer):
@@ -367,6 +383,9 @@ class Interval(Outer):
     def clip(self, s: Array) -> Array:
         return np.where(np.isfinite(np.where(s > 0, self.high, self.low)), s, 0.0)
 
+    def minimiser(self) -> Array:
+        return np.zeros(len(self.rows)).clip(self.low, self.high)
+
     def rescaled(self, size: Array, unit: float) -> Interval:
         return Interval(self.rows, self.weight / size, self.low / size, self.high / size)
 
@@ -376,7 +395,5 @@ class Interval(Outer):
         old = self.rows, self.weight, self.low, self.high
         return Interval(*(np.concatenate(pair) for pair in zip(old, new)))
 
-
-FEASIBILITY = 1e-8  # the violation tolerated in a row of unit size
 
 UNCONSTRAINED = Interval(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from enum import Enum, auto
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -37,40 +37,22 @@ IPOPT_OPTIONS = {
 # A good start must not be pushed back to the middle of the feasible set.
 WARM_OPTIONS = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
 MANY_BOUNDS = 1000  # from here, barriers of the usual weight would drown the objective
+USUAL_BARRIER = 0.1  # Ipopt's own first weight, which so many bounds then share
+THREADED = 1000  # variables; Ipopt has a BLAS of its own, which uses threads only on large fronts
+SCIPY_OPTIONS = {  # as near as they come to the accuracy asked of Ipopt
+    "SLSQP": {"ftol": 1e-14},
+    "trust-constr": {"gtol": 1e-10, "xtol": 1e-14, "barrier_tol": 1e-10},
+}
 LARGEST_SLSQP = 150  # variables; SLSQP is dense
 LONG_STEP = 2e9  # operations; such a step can take a second, and cannot be interrupted
 FEASIBLE = 1e-8  # a violation, in a scaled problem
 
 Watch = Callable[[Array], None]  # sees each iterate
 
-
-class Ending(Enum):
-    """Why a local solver stopped. Its point is judged on its merits in any case."""
-
-    CONVERGED = auto()
-    CUT_SHORT = auto()
-    STUCK = auto()
-    REFUSED = auto()  # it has not tried
-
-
-IPOPT_ENDINGS = {
-    0: Ending.CONVERGED,
-    1: Ending.CONVERGED,  # to the acceptable level
-    2: Ending.STUCK,  # locally infeasible
-    3: Ending.STUCK,  # the step is too small
-    4: Ending.STUCK,  # the iterates diverge
-    5: Ending.CUT_SHORT,  # by our callback
-    6: Ending.CONVERGED,  # to a solution of a square system
-    -1: Ending.CUT_SHORT,  # by the number of steps
-    -2: Ending.STUCK,  # restoration failed
-    -3: Ending.STUCK,  # no step could be computed
-    -4: Ending.CUT_SHORT,  # by processor time
-    -5: Ending.CUT_SHORT,  # by the clock
-    -10: Ending.REFUSED,  # more equations than unknowns
-    -11: Ending.REFUSED,  # an invalid problem
-    -12: Ending.REFUSED,  # an invalid option
-    -13: Ending.STUCK,  # a value or derivative is not finite
-}  # the others are internal errors, and count as refusals
+# Ipopt's return codes, which SciPy's endings borrow. A point is judged on its merits in any case.
+CONVERGED, CUT_SHORT, INFEASIBLE, TOO_MANY_EQUATIONS = 0, 5, 2, -10
+STUCK = {INFEASIBLE, 3, 4, -2, -3, -13}  # tiny step, divergence, failed restoration or step, NaN
+TRIED = STUCK | {CONVERGED, 1, 6, CUT_SHORT, -1, -4, -5}  # any other code counts as a refusal
 
 
 @cache
@@ -111,97 +93,115 @@ def solve_nlp(
 
     def watch(point: Array) -> None:
         latest[0] = point
-        _count_step(nlp, context)
+        context.clock.work += costs.nlp_step(nlp.problem.n, nlp.problem.m)
+        context.log.progress("refinement", f"iterating on {nlp.problem.n} variables")
 
-    task = nlp, x, lower, upper, context, steps, warm
-    if not has_long_steps(nlp):
-        return _solve(*task, watch)
+    task = _Task(nlp, lower, upper, context, steps, warm)
     try:
-        with Child(lambda: context.clock.expired) as child:
-            return child.call(_solve_in_child, *task, listen=watch)
-    except NoChild:
-        return _solve(*task, watch)
+        if has_long_steps(nlp):
+            with Child(lambda: context.clock.expired) as child, suppress(NoChild):
+                return child.call(task.solve_in_child, x, listen=watch)
     except ChildFailed as failure:
         context.log.line("refinement", f"given up: {failure}")
     except Stopped:
         pass
+    else:
+        return task.solve(x, watch)
     return latest[0].clip(lower, upper)
 
 
-def _solve_in_child(
-    nlp: Nlp, x: Array, lower: Array, upper: Array, context: Context, *rest: Any
-) -> Array:
-    with numerical_limits(context.settings.threads):
-        return _solve(nlp, x, lower, upper, context, *rest)
+@dataclass(frozen=True)
+class _Task:
+    nlp: Nlp | ReducedNlp
+    lower: Array
+    upper: Array
+    context: Context
+    steps: int
+    warm: bool
 
+    def solve_in_child(self, x: Array, watch: Watch) -> Array:
+        with numerical_limits(self.context.settings.threads):
+            return self.solve(x, watch)
 
-def _solve(
-    nlp: Nlp | ReducedNlp,
-    x: Array,
-    lower: Array,
-    upper: Array,
-    context: Context,
-    steps: int,
-    warm: bool,
-    watch: Watch,
-) -> Array:
-    def go_on(point: Array) -> bool:
-        watch(point)
-        return not context.clock.expired
+    def solve(self, x: Array, watch: Watch) -> Array:
+        nlp, lower, upper = self.nlp, self.lower, self.upper
 
-    def attempt(start: Array, low: Array, high: Array) -> tuple[Array, Ending]:
-        if _cyipopt() is None:
-            end, ending = _with_scipy(nlp, start, (lower, upper, low, high), steps, go_on)
-        else:
-            callbacks = Callbacks(nlp, context, watch)
-            end, ending = _with_ipopt(
-                callbacks, start, (lower, upper, low, high), context, steps, warm
-            )
-        return end.clip(lower, upper), ending
+        def go_on(point: Array) -> bool:
+            watch(point)
+            return not self.context.clock.expired
 
-    end, ending = attempt(x, nlp.low, nlp.high)
-    free = lower < upper
-    is_determined = (nlp.low == nlp.high).sum() >= free.sum()
-    is_lost = ending is Ending.STUCK and not largest(violations(nlp, end)) <= FEASIBLE
-    if ending is Ending.REFUSED or (is_lost and is_determined):
-        end = least_violation(nlp, x, lower, upper, go_on)
-    # With as many equations as unknowns the objective has been ignored, though some may be spare.
-    if not is_determined or context.clock.expired:
+        def attempt(start: Array, low: Array, high: Array) -> tuple[Array, int]:
+            if _cyipopt() is None:
+                end, code = self._with_scipy(start, low, high, go_on)
+            else:
+                end, code = self._with_ipopt(start, low, high, watch)
+            return end.clip(lower, upper), code
+
+        def is_feasible(point: Array) -> bool:
+            return largest(violations(nlp, point)) <= FEASIBLE
+
+        (end, code), free = attempt(x, nlp.low, nlp.high), lower < upper
+        is_determined = (nlp.low == nlp.high).sum() >= free.sum()
+        if code not in TRIED or (code in STUCK and is_determined and not is_feasible(end)):
+            end = least_violation(nlp, x, lower, upper, go_on)
+        # With as many equations as unknowns the objective was ignored, though some may be spare.
+        if not is_determined or self.context.clock.expired:
+            return end
+        if is_feasible(end) and len(spare := spare_equations(nlp, end, free)):
+            low, high = nlp.low.copy(), nlp.high.copy()
+            low[spare], high[spare] = -np.inf, np.inf
+            other = attempt(end, low, high)[0]
+            if is_feasible(other) and nlp.objective(other) < nlp.objective(end):
+                return other
         return end
-    if largest(violations(nlp, end)) <= FEASIBLE and len(spare := spare_equations(nlp, end, free)):
-        low, high = nlp.low.copy(), nlp.high.copy()
-        low[spare], high[spare] = -np.inf, np.inf
-        other = attempt(end, low, high)[0]
-        is_feasible = largest(violations(nlp, other)) <= FEASIBLE
-        if is_feasible and nlp.objective(other) < nlp.objective(end):
-            return other
-    return end
 
+    def _with_ipopt(self, x: Array, low: Array, high: Array, watch: Watch) -> tuple[Array, int]:
+        callbacks, threads = Callbacks(self.nlp, self.context, watch), self.context.settings.threads
+        ipopt = _cyipopt().Problem(len(x), len(low), callbacks, self.lower, self.upper, low, high)
+        options = {**IPOPT_OPTIONS, **(WARM_OPTIONS if self.warm else {}), "max_iter": self.steps}
+        if (bounds := np.isfinite([self.lower, self.upper]).sum()) > MANY_BOUNDS:
+            options["mu_init"] = USUAL_BARRIER / float(bounds)
+        for name, value in options.items():
+            ipopt.add_option(name, value)
+        with nullcontext() if len(x) < THREADED else threadpool_limits(threads or 1):
+            end, report = ipopt.solve(x)
+        return end, report["status"]
 
-def _with_ipopt(
-    callbacks: "Callbacks",
-    x: Array,
-    limits: tuple[Array, ...],
-    context: Context,
-    steps: int,
-    warm: bool,
-) -> tuple[Array, Ending]:
-    """``limits`` are the lower and upper ones of the variables, then those of the constraints."""
-    ipopt = _cyipopt().Problem(len(x), len(limits[2]), callbacks, *limits)
-    for name, value in {**IPOPT_OPTIONS, **(WARM_OPTIONS if warm else {})}.items():
-        ipopt.add_option(name, value)
-    ipopt.add_option("max_iter", steps)
-    if (bounds := np.isfinite(limits[:2]).sum()) > MANY_BOUNDS:
-        ipopt.add_option("mu_init", 0.1 / float(bounds))
-    # Ipopt brings a BLAS of its own, which uses threads only on large fronts.
-    with nullcontext() if len(x) < 1000 else threadpool_limits(context.settings.threads or 1):
-        end, report = ipopt.solve(x)
-    return end, IPOPT_ENDINGS.get(report["status"], Ending.REFUSED)
+    def _with_scipy(
+        self, x: Array, low: Array, high: Array, go_on: Callable[[Array], bool]
+    ) -> tuple[Array, int]:
+        nlp, lower, upper = self.nlp, self.lower, self.upper
+        if (low == high).sum() > (lower < upper).sum():
+            return x, TOO_MANY_EQUATIONS
+        latest, kept = [x], np.flatnonzero(np.isfinite(low) | np.isfinite(high))
 
+        def watch(point: Array, *_: Any) -> None:
+            latest[0] = point.copy()
+            if not go_on(latest[0]):
+                raise OutOfTime
 
-def _count_step(nlp: Nlp | ReducedNlp, context: Context) -> None:
-    context.clock.work += costs.nlp_step(nlp.problem.n, nlp.problem.m)
-    context.log.progress("refinement", f"iterating on {nlp.problem.n} variables")
+        small, none = len(x) <= LARGEST_SLSQP, np.zeros(len(nlp.low))
+        method = "SLSQP" if small else "trust-constr"
+        options = {"maxiter": self.steps, **SCIPY_OPTIONS[method]}
+        extras: dict[str, Any] = {"method": method, "options": options}
+        if not small:
+            extras["hess"] = lambda x: sp.csr_matrix(nlp.hessian_matrix(x, none))
+        if len(kept):
+            extras["constraints"] = optimize.NonlinearConstraint(
+                lambda x: nlp.constraints(x)[kept],
+                low[kept],
+                high[kept],
+                lambda x: (dense if small else sp.csr_matrix)(nlp.jacobian_matrix(x)[kept]),
+                lambda x, v: sp.csr_matrix(nlp.hessian_matrix(x, add_up(kept, v, len(low)), 0.0)),
+            )
+        bounds = optimize.Bounds(lower, upper)
+        with warnings.catch_warnings(), suppress(OutOfTime, ValueError, np.linalg.LinAlgError):
+            warnings.simplefilter("ignore")
+            result = optimize.minimize(
+                nlp.objective, x, jac=nlp.gradient, bounds=bounds, callback=watch, **extras
+            )
+            return result.x, CONVERGED if result.success else INFEASIBLE
+        return latest[0], CUT_SHORT
 
 
 def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
@@ -243,46 +243,3 @@ class Callbacks:
         if len(self._iterate):
             self._watch(self._iterate)
         return not self._context.clock.expired
-
-
-def _with_scipy(
-    nlp: Nlp | ReducedNlp,
-    x: Array,
-    limits: tuple[Array, ...],
-    steps: int,
-    go_on: Callable[[Array], bool],
-) -> tuple[Array, Ending]:
-    lower, upper, low, high = limits
-    if (low == high).sum() > (lower < upper).sum():
-        return x, Ending.REFUSED
-    latest, kept = [x], np.flatnonzero(np.isfinite(low) | np.isfinite(high))
-
-    def watch(point: Array, *_: Any) -> None:
-        latest[0] = point.copy()
-        if not go_on(latest[0]):
-            raise OutOfTime
-
-    small, none = len(x) <= LARGEST_SLSQP, np.zeros(len(nlp.low))
-    options: dict[str, Any] = {"maxiter": steps}
-    extras: dict[str, Any] = {"method": "SLSQP" if small else "trust-constr", "options": options}
-    if small:
-        options["ftol"] = 1e-14
-    else:
-        options.update(gtol=1e-10, xtol=1e-14, barrier_tol=1e-10)
-        extras["hess"] = lambda x: sp.csr_matrix(nlp.hessian_matrix(x, none))
-    if len(kept):
-        extras["constraints"] = optimize.NonlinearConstraint(
-            lambda x: nlp.constraints(x)[kept],
-            low[kept],
-            high[kept],
-            lambda x: (dense if small else sp.csr_matrix)(nlp.jacobian_matrix(x)[kept]),
-            lambda x, v: sp.csr_matrix(nlp.hessian_matrix(x, add_up(kept, v, len(low)), 0.0)),
-        )
-    bounds = optimize.Bounds(lower, upper)
-    with warnings.catch_warnings(), suppress(OutOfTime, ValueError, np.linalg.LinAlgError):
-        warnings.simplefilter("ignore")
-        result = optimize.minimize(
-            nlp.objective, x, jac=nlp.gradient, bounds=bounds, callback=watch, **extras
-        )
-        return result.x, Ending.CONVERGED if result.success else Ending.STUCK
-    return latest[0], Ending.CUT_SHORT

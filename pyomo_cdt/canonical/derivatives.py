@@ -13,19 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import (
-    Array,
-    Matrix,
-    Sparse,
-    dense,
-    row_of_entries,
-    scale_rows,
-)
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, dense, row_of_entries, scale_rows
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, envelope_work
 
 ALWAYS_DENSE = 100  # variables; below this, sparse bookkeeping costs more than it saves
 NEVER_DENSE = 4000  # variables; above this, a dense matrix takes over 100 MB
+WIDE, FULL = 1 / 8, 1 / 4  # of n and of n^2; so many such rows, or products, fill the Hessian
 LONG = 200  # entries; the outer product of a longer row is kept factored
 MOST_PLANNED = 4e6  # entries in the lists of a plan; past this, sparse products take less memory
 
@@ -38,15 +32,13 @@ class _Plan:
         chosen = q.forms[by_form.columns]
         self._source, self._factor = row_of_entries(chosen), chosen.data
         rows = np.append(by_form.rows[self._source], row_of_entries(q.linear))
-        self._jacobian = Assembler(
-            rows, np.append(chosen.indices, q.linear.indices), q.linear.shape
-        )
+        columns = np.append(chosen.indices, q.linear.indices)
+        self._jacobian = Assembler(rows, columns, q.linear.shape)
         self._own = OuterProducts(q.forms, middle.rows, middle.columns)
 
     def jacobian(self, by_form: Sparse) -> Sparse:
-        return self._jacobian(
-            np.append(by_form.data[self._source] * self._factor, self._q.linear.data)
-        )
+        values = by_form.data[self._source] * self._factor
+        return self._jacobian(np.append(values, self._q.linear.data))
 
     @cached_property
     def _plain(self) -> Assembler:
@@ -99,23 +91,18 @@ class Derivatives:
         if n <= ALWAYS_DENSE or n > NEVER_DENSE:
             return n <= ALWAYS_DENSE
         lengths = np.append(self.row_lengths[self._curved], np.diff(self.quadratics.forms.indptr))
-        many_long = (lengths > n / 8).sum() > n / 8
-        return bool(many_long or len(self._middle.rows) > n * n / 4)
+        many_long = (lengths > WIDE * n).sum() > WIDE * n
+        return bool(many_long or len(self._middle.rows) > FULL * n * n)
 
     @cached_property
     def _plan(self) -> _Plan | None:
         if self.is_dense or self.long_forms.any() or (self.row_lengths[self._curved] > LONG).any():
             return None
         lengths, middle = np.diff(self.quadratics.forms.indptr) * 1.0, self._middle
-        entries = (
-            lengths[middle.rows] @ lengths[middle.columns]
-            + (self.row_lengths[self._curved] ** 2.0).sum()
-        )
-        return (
-            _Plan(self.quadratics, self._by_form, middle, self._curved)
-            if entries <= MOST_PLANNED
-            else None
-        )
+        entries = lengths[middle.rows] @ lengths[middle.columns]
+        if entries + (self.row_lengths[self._curved] ** 2.0).sum() > MOST_PLANNED:
+            return None
+        return _Plan(self.quadratics, self._by_form, middle, self._curved)
 
     @cached_property
     def _of_first_row(self) -> Array:

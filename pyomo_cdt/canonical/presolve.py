@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from pyomo_cdt.canonical.problem import DATA_ROUNDING, Problem
-from pyomo_cdt.numerics.arrays import Array, dense, finite, largest, scale_rows
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, dense, finite, largest, scale_rows
 
 DENSE_ENTRIES = 4e6  # the largest block of equalities that is searched for dependent rows
 DEPENDENT = 1e-12  # distance from the span of the others below which a unit row is redundant
@@ -54,7 +54,7 @@ def _dependent(problem: Problem, equalities: Array) -> Array:
         return np.zeros(0, int)
     matrix = dense(block[:, columns])
     matrix = np.column_stack([matrix, problem.constraints.low[equalities] - q.constant[rows]])
-    matrix /= np.abs(matrix).max(0).clip(1e-300)
+    matrix /= np.abs(matrix).max(0).clip(SMALLEST)
     matrix = scale_rows(1 / np.linalg.norm(matrix, axis=1), matrix)
     triangle, order = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)
     return order[int((np.abs(triangle.diagonal()) > DEPENDENT).sum()) :]

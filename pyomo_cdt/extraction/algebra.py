@@ -6,8 +6,6 @@ coefficients, and a key is ``ONE``, a symbol, or a pair of forms that stands for
 form is a symbol, or a number below ``ONE`` that names an affine combination of symbols.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
@@ -23,6 +21,7 @@ ONE = -1
 LARGEST_LEAD = 1e50  # of a factor that is taken out; its square must stay a float
 HIGHEST_POWER = 16  # whole powers up to this are polynomials; higher ones are general functions
 WORK_BETWEEN_CHECKS = 20_000  # coefficients handled: some hundredths of a second
+ITEM_WORK, FRACTION_WORK = 4, 10  # in coefficients: making a small object, and an exact product
 
 
 class Domain(NamedTuple):

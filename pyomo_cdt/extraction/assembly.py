@@ -1,7 +1,5 @@
 """Lay a reading out as the arrays of a canonical problem."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from dataclasses import dataclass, fields
@@ -16,7 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction import domains
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Atom, Domain, Poly, add_into
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Atom, Domain, Poly, add_into
 from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
 from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
 from pyomo_cdt.extraction.terms import Term, split_terms
@@ -76,7 +74,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     # A variable in no row needs no solving, unless its bounds contradict each other.
     bounds = {}
     for symbol, variable in reading.walker.variables.items():
-        algebra.spend(4)
+        algebra.spend(ITEM_WORK)
         bounds[symbol] = _domain(variable)
     empty = [s for s, (low, high, whole) in bounds.items() if _is_empty(low, high, whole)]
     symbols = np.union1d(flat.symbols, np.array(empty + atoms.unused, int))
@@ -226,10 +224,8 @@ def _outers(terms: list[Term]) -> tuple[Outer, ...]:
     rows: dict[type[Outer], list[int]] = defaultdict(list)
     for k, term in enumerate(terms):
         rows[term.kind].append(k)
-    weights, parameters = (
-        np.array([t.weight for t in terms]),
-        np.array([t.parameter for t in terms]),
-    )
+    weights = np.array([term.weight for term in terms])
+    parameters = np.array([term.parameter for term in terms])
     return tuple(
         kind(*(np.array(which) + 1, weights[which], parameters[which])[: len(fields(kind))])
         for kind, which in rows.items()

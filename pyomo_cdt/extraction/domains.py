@@ -5,8 +5,6 @@ the closure of the domain, so a bound holds for the infimum. A point that the so
 the edge, or within its tolerance of it, is moved inside by a hair.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from itertools import product

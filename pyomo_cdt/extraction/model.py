@@ -1,7 +1,5 @@
 """A Pyomo model as a canonical problem, and the way back."""
 
-from __future__ import annotations
-
 import gc
 import math
 from collections.abc import Callable, Iterator

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pyomo_cdt.canonical.problem import DATA_ROUNDING
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly, add_into, pruned
 from pyomo_cdt.numerics.arrays import EPS, csr
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
@@ -17,6 +17,7 @@ HIGHEST_DEGREE = 4
 MOST_PRODUCTS = 2_000_000  # pairs of monomials that one expansion may multiply
 SWAMPED = 1e-7  # a part this much smaller than another of the same monomial would lose its digits
 FAINT = 1e-9  # rounding of 1e-14 in the largest part is a tenth of the usual gap in one this small
+CENTRED = 1e-15  # the centre is fitted down to rounding, since its error becomes coefficients
 
 
 class TooLarge(Exception):
@@ -83,7 +84,7 @@ def _centre(algebra: Algebra, poly: Poly) -> tuple[dict[int, float], dict[int, f
     rows, symbols, values = zip(*entries)
     used, columns = np.unique(symbols, return_inverse=True)
     matrix = csr(values, rows, columns, (len(forms), len(used)))
-    centre = rough_least_squares(matrix, -offsets, 1e-15)
+    centre = rough_least_squares(matrix, -offsets, CENTRED)
     pulls = abs(matrix).T @ np.abs(offsets) / (matrix.power(2).T @ np.ones(len(forms)))
     uneven = 2 + np.cos(np.arange(len(used)))  # so that the moves cancel in no form
     blur = DATA_ROUNDING * uneven * (np.abs(centre) + pulls)
@@ -171,7 +172,7 @@ def to_poly(algebra: Algebra, monomials: Monomials) -> Poly:
 
     poly: Poly = {}
     for monomial, c in monomials.items():
-        algebra.spend(4)
+        algebra.spend(ITEM_WORK)
         parts: Poly
         if len(monomial) == 1:
             parts = dict(algebra.entries(monomial[0]))
@@ -182,6 +183,5 @@ def to_poly(algebra: Algebra, monomials: Monomials) -> Poly:
             pairs = [((a, b), (third, *last)), ((b, third), (a, *last))]
             first, second = pairs[a != b and b == third]
             parts = {tuple(sorted((half(first), half(second)))): 1.0}
-        for key, value in parts.items():
-            poly[key] = poly.get(key, 0.0) + c * value
+        add_into(poly, parts, c)
     return poly

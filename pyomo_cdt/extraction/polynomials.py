@@ -17,6 +17,7 @@ from pyomo_cdt.extraction.terms import Term
 
 SMALL = 100_000  # products; up to this, written squares are multiplied out along with the rest
 GROWTH = 4  # monomials replace a factored polynomial only if there are at most this many a key
+PRODUCTS_EACH = 20  # for each of those monomials; an expansion that needs more will not be short
 # How to find squares, whether to open the affine forms for it, and how many products to spend.
 ATTEMPTS = (
     (best_squares, True, SMALL),
@@ -45,7 +46,7 @@ def with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
     if not high:
         return poly
     with suppress(TooLarge):
-        monomials = multiplied_out(algebra, high, True, 20 * GROWTH * len(high))
+        monomials = multiplied_out(algebra, high, True, PRODUCTS_EACH * GROWTH * len(high))
         if sum(len(monomial) > 2 for monomial in monomials) <= GROWTH * len(high):
             return pruned(add_into(low, to_poly(algebra, monomials)))
     return poly
@@ -76,9 +77,7 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
                 monomials = multiplied_out(algebra, polynomial, open_forms, budget)
                 found = recover(monomials, algebra.spend) if any(monomials) else ([], monomials)
                 if found is not None:
-                    new = [
-                        Term(Square, to_poly(algebra, root), weight) for weight, root in found[0]
-                    ]
+                    new = [Term(Square, to_poly(algebra, root), w) for w, root in found[0]]
                     return kept + new, pruned(add_into(remainder, to_poly(algebra, found[1])))
         if not squares:
             break

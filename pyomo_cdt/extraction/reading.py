@@ -1,7 +1,5 @@
 """Read the active part of a Pyomo model into polys, and refuse what cannot be solved."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +16,8 @@ from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, scaled
 from pyomo_cdt.extraction.walker import Unreadable, Walker
 
 VIOLATION = 1e-6  # the most a constraint may be violated, relative to its bound or to 1
+MARGIN = 10  # keeps a test that only stands in for that limit well clear of it
+NAMED = 5  # objectives, in the message that there are too many
 
 # Components that must be transformed away first, by the name of their type.
 REMEDIES = {
@@ -108,7 +108,7 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
                 raise ModelError(f"Cannot solve {kind.__name__} '{name}': {remedy}.")
     goals = list(model.component_data_objects(Objective, active=True))
     if len(goals) > 1:
-        names = ", ".join(f"'{goal.name}'" for goal in goals[:5])
+        names = ", ".join(f"'{goal.name}'" for goal in goals[:NAMED])
         raise ModelError(f"Several objectives are active ({names}); deactivate all but one.")
     constraints = list(model.component_data_objects(Constraint, active=True))
     for component in goals + constraints:
@@ -161,7 +161,7 @@ def read(
                 reading.rows.append(row)
     for variable in reading.walker.fixed.values():  # outside its domain, it leaves nothing feasible
         value, nearest = float(variable.value), nearest_valid(variable, variable.value)
-        if abs(value - nearest) > 10 * VIOLATION * max(1.0, abs(nearest)):
+        if abs(value - nearest) > MARGIN * VIOLATION * max(1.0, abs(nearest)):
             reading.rows.append(Row(variable, {ONE: value}, nearest, nearest, VIOLATION))
     if eliminations:
         _check_substituted(reading)
@@ -211,4 +211,6 @@ def _eliminate(reading: Reading, elimination: Elimination) -> None:
         low = -math.inf
     if low > -math.inf or high < math.inf:
         # The value is clipped to its bounds afterwards, which moves the constraint's body.
-        reading.rows.append(Row(variable, poly, low, high, VIOLATION / max(10, abs(coefficient))))
+        reading.rows.append(
+            Row(variable, poly, low, high, VIOLATION / max(MARGIN, abs(coefficient)))
+        )

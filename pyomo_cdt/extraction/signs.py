@@ -5,13 +5,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly
+from pyomo_cdt.extraction.algebra import FRACTION_WORK, ONE, Algebra, Poly
 from pyomo_cdt.extraction.monomials import TooLarge, multiplied_out
 from pyomo_cdt.extraction.reading import Reading, limits_of
-from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.numerics.arrays import EPS, SMALLEST
 
 LARGEST_SIGN_CHECK = 200  # variables; a larger quadratic counts as >= 0 only if written so
 LARGEST_EXACT_CHECK = 40  # variables; fractions grow too long in a larger elimination
+EIGENVALUE_ERROR = 4 * EPS  # for each row of a matrix with a unit diagonal
 
 
 def is_nonnegative(reading: Reading, poly: Poly) -> bool:
@@ -39,9 +40,9 @@ def is_nonnegative(reading: Reading, poly: Poly) -> bool:
         matrix[i, j] += c / 2
         matrix[j, i] += c / 2
     matrix = matrix[np.ix_(matrix.any(0), matrix.any(0))]
-    size = np.sqrt(np.abs(matrix).diagonal()).clip(1e-150)
+    size = np.sqrt(np.abs(matrix).diagonal()).clip(SMALLEST**0.5)
     lowest = np.linalg.eigvalsh(matrix / np.outer(size, size)).min(initial=np.inf)
-    if abs(lowest) > 4 * len(matrix) * EPS:  # otherwise rounding may have decided its sign
+    if abs(lowest) > len(matrix) * EIGENVALUE_ERROR:  # otherwise rounding may have decided its sign
         return bool(lowest > 0)
     return len(symbols) <= LARGEST_EXACT_CHECK and _is_semidefinite(algebra, poly)
 
@@ -53,7 +54,7 @@ def _is_semidefinite(algebra: Algebra, poly: Poly) -> bool:
         forms = key if type(key) is tuple else (key, ONE)
         first, second = (((ONE, 1.0),) if f == ONE else algebra.entries(f) for f in forms)
         for i, a in first:
-            algebra.spend(10 * len(second))
+            algebra.spend(FRACTION_WORK * len(second))
             for j, b in second:
                 part = Fraction(c) * Fraction(a) * Fraction(b)
                 matrix[i][j] += part
@@ -64,7 +65,7 @@ def _is_semidefinite(algebra: Algebra, poly: Poly) -> bool:
         if pivot < 0 or (row and not pivot):
             return False
         for i in row:
-            algebra.spend(100 * len(row))
+            algebra.spend(FRACTION_WORK**2 * len(row))
             for j in row:
                 matrix[i][j] -= row[i] * row[j] / pivot
     return True

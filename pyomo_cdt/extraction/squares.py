@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pyomo_cdt.extraction.algebra import ITEM_WORK
 from pyomo_cdt.extraction.monomials import Monomial, Monomials
 from pyomo_cdt.numerics.arrays import EPS, Array, add_up
 from pyomo_cdt.numerics.interior import Program, solve_interior
@@ -23,6 +24,10 @@ LARGEST_BASIS = 70  # monomials in z; the SDP takes a second or two at this size
 MATCHED = 2e-14  # a coefficient matched to this relative accuracy is matched up to rounding
 RESIDUE = 2 * EPS  # a quadratic coefficient can be kept as it is, so only less than this is dropped
 LONGEST_SQUARE = 300  # monomials
+SDP_ACCURACY, SDP_FAILED = 1e-10, 1e-4  # what is asked, and a misfit that Newton cannot make good
+RANK_THRESHOLDS = 1e-12, 1e-4, 1e-7  # the rank is not known, so the likely ones are tried in turn
+RIDGE = 1e-13  # roots are unique only up to rotation, so their normal matrix is singular
+MIXED_SAY = 0.2  # the weight of a mixed monomial in scaling; pure powers tell a letter's size best
 
 
 def _times(first: Monomial, second: Monomial) -> Monomial:
@@ -51,7 +56,7 @@ def _complete(
     rest, sizes = dict(polynomial), {m: abs(c) for m, c in polynomial.items()}
     multiples: dict[Monomial, set[Monomial]] = defaultdict(set)
     for monomial in rest:
-        spend(4)
+        spend(ITEM_WORK)
         for half in _halves(monomial) if len(monomial) > 2 else ():
             multiples[half].add(monomial)
 
@@ -74,7 +79,7 @@ def _complete(
         if len(root) > LONGEST_SQUARE:
             return None
         for m, a in root.items():
-            spend(4 * len(root))
+            spend(ITEM_WORK * len(root))
             for n, b in root.items():
                 monomial = _times(m, n)
                 rest[monomial] = rest.get(monomial, 0.0) - weight * a * b
@@ -104,11 +109,11 @@ def best_squares(polynomial: Monomials, spend: Spend) -> tuple[Squares, Monomial
     indicators = 1.0 * (which == np.arange(len(monomials))[:, None, None])
     program = Program(indicators[0], DenseRows(indicators[1:]), target[1:], len(target) - 1)
 
-    def never(_: object) -> bool:
+    def count_work(_: object) -> bool:
         spend(indicators.size)
         return False
 
-    gram = solve_interior(program, tolerance=1e-10, is_enough=never).primal
+    gram = solve_interior(program, tolerance=SDP_ACCURACY, is_enough=count_work).primal
     high = np.array([len(monomial) > 2 for monomial in monomials])
     roots = _exact_roots(gram, which, target, high, sum(len(m) < 2 for m in basis), spend)
     if roots is None:
@@ -134,7 +139,7 @@ def _sizes(polynomial: Monomials) -> tuple[float, dict[int, float]]:
     present = [monomial for monomial in polynomial if monomial]
     powers = np.array([[-1] + [m.count(letter) for letter in letters] for m in present])
     logs = np.log2(np.abs([polynomial[monomial] for monomial in present]))
-    say = np.array([len(set(m)) == 1 for m in present]) + 0.2
+    say = np.array([len(set(m)) == 1 for m in present]) + MIXED_SAY
     fitted = np.linalg.lstsq(say[:, None] * powers, -say * logs, rcond=None)[0]
     unit, *lengths = np.exp2(np.round(fitted)).tolist()
     return unit, dict(zip(letters, lengths))
@@ -151,12 +156,12 @@ def _exact_roots(
     def misfit(matrix: Array) -> Array:
         return np.where(high, target - add_up(flat, matrix.ravel(), count), 0.0)
 
-    if np.abs(misfit(gram)).max() > 1e-4 * np.abs(target[high]).max():
+    if np.abs(misfit(gram)).max() > SDP_FAILED * np.abs(target[high]).max():
         return None
     gram = gram + (misfit(gram) / np.bincount(flat))[which]
     values, vectors = np.linalg.eigh(gram[low:, low:])
     accuracy = MATCHED * np.abs(target[high]).max()
-    for threshold in (1e-12, 1e-4, 1e-7):  # the rank is not known, so try the likely ones
+    for threshold in RANK_THRESHOLDS:
         kept = values > threshold * values[-1]
         roots = (vectors[:, kept] / np.sqrt(values[kept])).T @ gram[low:]
         previous, matched = np.inf, None
@@ -171,7 +176,7 @@ def _exact_roots(
                 jacobian[entries, :, column] = 2 * roots.T
             jacobian = jacobian[high].reshape(int(high.sum()), -1)
             normal = jacobian @ jacobian.T
-            normal += 1e-13 * normal.max() * np.eye(len(normal))
+            normal += RIDGE * normal.max() * np.eye(len(normal))
             step = jacobian.T @ np.linalg.solve(normal, misfit(roots.T @ roots)[high])
             roots, previous = roots + step.reshape(roots.shape), error
         if matched is not None:

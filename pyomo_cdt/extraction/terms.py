@@ -1,13 +1,11 @@
 """Recognise convex outer functions in an objective."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from typing import NamedTuple
 
 from pyomo_cdt.canonical import outer
-from pyomo_cdt.extraction.algebra import ONE, Atom, Poly, add_into, is_affine
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Atom, Poly, add_into, is_affine
 from pyomo_cdt.extraction.reading import Reading
 from pyomo_cdt.extraction.signs import is_nonnegative
 from pyomo_cdt.numerics.arrays import EPS
@@ -28,7 +26,7 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
     terms: list[Term] = []
     rest: Poly = {}
     for key, weight in reading.objective.items():
-        reading.algebra.spend(4)
+        reading.algebra.spend(ITEM_WORK)
         found: list[Term] = []
         if type(key) is tuple:
             if key[0] == key[1] and weight > 0:

@@ -1,7 +1,5 @@
 """Turn Pyomo expressions into polys, without recursion."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -19,6 +17,8 @@ Value: TypeAlias = "float | Poly"
 LARGE = 32  # keys; a larger poly is remembered only once it proves to be shared
 # Large polys are remembered in full up to this many keys, and so many more for each node read.
 FREE_KEYS, KEYS_PER_NODE = 200_000, 5
+SHORT_SUM = 4  # terms; differences of coordinates are this short, and common enough for a shortcut
+PRINTED = 40  # nodes; a longer expression would swamp a message
 
 
 class Unreadable(Exception):
@@ -130,7 +130,7 @@ class Walker:
 
     def _short_sum(self, terms: list[Any]) -> Poly | None:
         """A few free variables that were met before, with plain numbers; None for anything else."""
-        if len(terms) > 4:
+        if len(terms) > SHORT_SUM:
             return None
         poly: Poly = {}
         for term in terms:
@@ -327,10 +327,10 @@ def _as_poly(value: Any) -> Poly:
     return pruned(value if type(value) is dict else {ONE: float(value)})
 
 
-def describe(node: Any, most_nodes: int = 40) -> str:
+def describe(node: Any) -> str:
     """An expression as Pyomo prints it, or its outermost operator if it is long."""
     pending = [node]
-    for _ in range(most_nodes):
+    for _ in range(PRINTED):
         if not pending:
             return str(node)
         top = pending.pop()

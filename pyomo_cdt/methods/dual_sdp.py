@@ -31,6 +31,8 @@ from pyomo_cdt.runtime.context import Context, numerical_limits
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
 SCS_INTERRUPTED = -5
+SCS_ACCURACY = 1e-7  # its default leaves multipliers too rough for a bound
+SOON, NEVER = 1e-3, 1e9  # seconds, for solvers that take neither 0 nor infinity as a time limit
 # Up to these sizes Clarabel and SCS take less time than a child process needs to start.
 TINY_VARIABLES, TINY_ROWS = 30, 2000
 BYTES_PER_ENTRY = 50  # of the dense blocks that an interior-point solver keeps for each clique
@@ -180,7 +182,7 @@ class _Program:
         return DualPoint(s, x, moments[1:, 1:] - np.outer(x, x))
 
     def _call_solver(self, context: Context) -> None:
-        name, seconds = context.settings.sdp_solver, min(max(context.clock.remaining, 1e-3), 1e9)
+        name, seconds = context.settings.sdp_solver, min(max(context.clock.remaining, SOON), NEVER)
         if name == "CLARABEL":
             self._program.solve(
                 name,
@@ -190,7 +192,7 @@ class _Program:
                 chordal_decomposition_merge_method="parent_child",
             )
         elif name == "SCS":
-            options = {"eps": 1e-7, "time_limit_secs": seconds}
+            options = {"eps": SCS_ACCURACY, "time_limit_secs": seconds}
             data, chain, inverse = self._program.get_problem_data(name, solver_opts=options)
             raw = chain.solve_via_data(self._program, data, solver_opts=options)
             if raw["info"]["status_val"] == SCS_INTERRUPTED:  # it takes Ctrl-C for itself

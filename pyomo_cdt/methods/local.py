@@ -14,11 +14,13 @@ from pyomo_cdt.methods.nlp_solvers import has_long_steps, solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
+from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
 from pyomo_cdt.runtime.context import Context
 
-Box = tuple[Array, Array]
+Bounds = tuple[Array, Array]  # lower and upper
 
 STATIONARY = 1e-4  # the relative gradient up to which a point counts as a local solution
+NO_WORSE = 1e-9  # relative; an interior point gains about this much by its slight violations
 
 
 class Local:
@@ -40,25 +42,24 @@ class Local:
         smooth = self.smoothed.problem
         return reduced.ReducedNlp(smooth) if reduced.suits(smooth) else None
 
-    def __call__(self, x: Array, context: Context, steps: int = 200) -> Array:
+    def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""
         smooth = self.smoothed.problem
         if not smooth.has_only_bounds:
             return self.refine(x, context, steps)
         x, lower, upper = self._prepared(x, smooth)
         if not (lower == upper).all():
-            x = self.newton.minimise(
-                replace(smooth, lower=lower, upper=upper), x, context, 0.0, steps
-            )
+            held = replace(smooth, lower=lower, upper=upper)
+            x = self.newton.minimise(held, x, context, steps=steps)
         return x[: self.problem.n]
 
     def refine(
         self,
         x: Array,
         context: Context,
-        steps: int = 1000,
+        steps: int = NLP_STEPS,
         warm: bool = True,
-        box: Box | None = None,
+        box: Bounds | None = None,
     ) -> Array:
         """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
         nlp, short = self._nlp
@@ -74,17 +75,13 @@ class Local:
         if not np.isfinite(end).all():
             end = start
         if short.problem.has_only_bounds:
-            end = self.newton.minimise(
-                replace(short.problem, lower=lower, upper=upper), end, context
-            )
-            return end[: self.problem.n]
-        rough, sharp = (
-            self.problem.complete(point[: self.problem.n])
-            for point in (end, sharpen(nlp, end, lower, upper))
-        )
+            held = replace(short.problem, lower=lower, upper=upper)
+            return self.newton.minimise(held, end, context)[: self.problem.n]
+        rough = self.problem.complete(end[: self.problem.n])
+        sharp = self.problem.complete(sharpen(nlp, end, lower, upper)[: self.problem.n])
         relaxed = replace(self.problem, integer=self.problem.integer & (box is None))
         value = relaxed.objective(rough)
-        no_worse = relaxed.objective(sharp) <= value + 1e-9 * (1 + abs(value))
+        no_worse = relaxed.objective(sharp) <= value + NO_WORSE * (1 + abs(value))
         if relaxed.is_feasible(sharp) and (no_worse or not relaxed.is_feasible(rough)):
             return sharp
         return rough
@@ -104,16 +101,14 @@ class Local:
         return stationarity_error(*task) <= STATIONARY
 
     def _prepared(
-        self, x: Array, target: Problem, box: Box | None = None
+        self, x: Array, target: Problem, box: Bounds | None = None
     ) -> tuple[Array, Array, Array]:
         """The point and bounds in the variables of a reformulation."""
         problem, lower, upper = self.problem, target.lower.copy(), target.upper.copy()
         if box is None:
             x = problem.project(x)
-            box = (
-                np.where(problem.integer, x, problem.lower),
-                np.where(problem.integer, x, problem.upper),
-            )
+            whole = problem.integer
+            box = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
         lower[: problem.n], upper[: problem.n] = box
         x = self.smoothed.extend(finite(problem.complete(x.clip(*box))))
         return self._nlp[1].extend(x) if target.n > len(x) else x, lower, upper

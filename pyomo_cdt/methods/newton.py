@@ -6,8 +6,6 @@ each row is ``q + a t + b t^2``, so a sum of squares is a quartic in t and is mi
 Variables that the gradient presses against a bound are held there.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_cdt.canonical.derivatives import LONG, Derivatives
@@ -15,14 +13,24 @@ from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import EPS, Array, largest
 from pyomo_cdt.numerics.symmetric import Symmetric, conjugate_gradients
-from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime import budgets, costs
 from pyomo_cdt.runtime.context import Context
 
 MOST_WORK = 2e9  # banded operations; past this, conjugate gradients beat a factorisation
-CG_STEPS = 500
-LEAST_DAMPING = 1e-14
 HELD = 1e15  # added to the diagonal, relative to it, to hold a variable in place
 DIVERGED = 1e12  # a scaled variable this large is on its way to infinity
+CG_STEPS = 500  # a direction that is cut short still descends
+ROUGH, FINE, BRISK = 1e-2, 1e-4, 1e-3  # CG can be rough while steps gain a brisk share of the value
+LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-14, 1e-4, 1e8  # from rounding to a standstill
+SLIGHT_DAMPING = 1e-8  # below this a step is as good as Newton's own
+GROWTH, MOST_RAISES = 10.0, 30  # of the damping: enough to cross its whole range in one step
+SHORT_STEP, LONG_STEP = 0.2, 0.6  # lengths that show too little damping, and too much
+FLAT = 1e-3  # of the median diagonal, so that variables without curvature are damped too
+CUT, MOST_CUTS = 3, 25  # backtracking, which ends at about 1e-12 of the step
+FAR = 100.0  # the length along a ray without a minimum: a few such steps show divergence
+ROUNDINGS, ABOVE_NOISE = 4, 100  # in one value; a slope must stand clear of them to set a length
+IDLE, IDLE_IF_DAMPED = 2, 6  # steps without gain that end a descent; damping needs time to fall
+LONGEST_PAUSE = 4  # steps without trying an exact Hessian, since each failure costs a factorisation
 
 
 class Newton:
@@ -45,7 +53,7 @@ class Newton:
         x: Array,
         context: Context,
         tolerance: float = 0.0,
-        steps: int = 500,
+        steps: int = budgets.NEWTON_STEPS,
         ridge: Array | None = None,
     ) -> Array:
         """Descend on ``problem + sum(ridge x^2) / 2`` until steps gain less than that fraction."""
@@ -63,7 +71,7 @@ class Newton:
             if gain >= -noise:
                 x, value = moved, new
             idle = idle + 1 if not gain > tolerance * abs(value) + noise else 0
-            if idle >= (2 if tolerance or descent.damping < 1e-8 else 6):
+            if idle >= (IDLE if tolerance or descent.damping < SLIGHT_DAMPING else IDLE_IF_DAMPED):
                 break
         return x
 
@@ -79,10 +87,10 @@ class _Descent:
 
     def __init__(self, newton: Newton, problem: Problem, ridge: Array) -> None:
         self.newton, self.problem, self.ridge = newton, problem, ridge
-        self.damping = 1e-4
+        self.damping = FIRST_DAMPING
         self._pause = self._wait = 0  # steps until the exact Hessian is tried again
         self._is_quartic = all(type(term) is Square for term in problem.terms)
-        self._accuracy = 1e-2
+        self._accuracy = ROUGH
 
     def value(self, x: Array) -> float:
         return self.problem.objective(x) + float(self.ridge @ (x * x)) / 2
@@ -94,24 +102,24 @@ class _Descent:
         s, second = problem.slopes(q), problem.curvatures(q)
         jacobian = derivatives.jacobian(x)
         gradient = derivatives.gradient(x, s) + self.ridge * x
-        noise = EPS * (4 * abs(value) + float(np.abs(s) @ problem.quadratics.magnitudes(x)))
+        noise = EPS * (ROUNDINGS * abs(value) + float(np.abs(s) @ problem.quadratics.magnitudes(x)))
         held = ((x <= problem.lower) & (gradient > 0)) | ((x >= problem.upper) & (gradient < 0))
         gradient[held] = 0
         d = self._direction(s, jacobian, second, gradient, held)
         if d is None:
             return x, value, noise
         t = 1.0
-        if self._is_quartic and -(gradient @ d) > 100 * noise:
+        if self._is_quartic and -(gradient @ d) > ABOVE_NOISE * noise:
             t = self._exact_length(x, d, q, jacobian @ d, second)
-        for _ in range(25):
+        for _ in range(MOST_CUTS):
             moved = (x + t * d).clip(problem.lower, problem.upper)
             new = self.value(moved)
             if new <= value + noise:
                 break
-            t = min(t / 3, 1.0)
-        factor = 0.1 if t > 0.6 else 1.0 if t > 0.2 else 10.0
-        self.damping = min(max(self.damping * factor, LEAST_DAMPING), 1e8)
-        self._accuracy = 1e-2 if value - new > 1e-3 * abs(value) else 1e-4
+            t = min(t / CUT, 1.0)
+        factor = 1 / GROWTH if t > LONG_STEP else 1.0 if t > SHORT_STEP else GROWTH
+        self.damping = min(max(self.damping * factor, LEAST_DAMPING), MOST_DAMPING)
+        self._accuracy = ROUGH if value - new > BRISK * abs(value) else FINE
         return moved, new, noise
 
     def _direction(
@@ -119,7 +127,7 @@ class _Descent:
     ) -> Array | None:
         def attempt(hessian: Symmetric) -> Array | None:
             diagonal = np.abs(hessian.diagonal())
-            diagonal += 1e-3 * (np.median(diagonal) or diagonal.mean() or 1.0)
+            diagonal += FLAT * (np.median(diagonal) or diagonal.mean() or 1.0)
             shift = self.ridge + diagonal * np.where(held, HELD, self.damping)
             d = self.newton.solve(hessian, shift, -gradient, self._accuracy)
             return np.where(held, 0.0, d) if d is not None and np.isfinite(d).all() else None
@@ -129,15 +137,17 @@ class _Descent:
             self._wait -= 1
         else:
             d = attempt(hessian_at(s, jacobian, second))
-            self._wait = self._pause = 0 if d is not None else min(2 * self._pause + 1, 4)
+            self._wait = self._pause = (
+                0 if d is not None else min(2 * self._pause + 1, LONGEST_PAUSE)
+            )
             if d is not None:
                 return d
         safe = hessian_at(s, jacobian, second, convexified=True)
-        for _ in range(30):
+        for _ in range(MOST_RAISES):
             d = attempt(safe)
             if d is not None:
                 return d
-            self.damping = max(10 * self.damping, 1e-8)
+            self.damping = max(GROWTH * self.damping, SLIGHT_DAMPING)
         return None
 
     def _exact_length(self, x: Array, d: Array, q: Array, a: Array, second: Array) -> float:
@@ -154,5 +164,5 @@ class _Descent:
         roots = np.roots(slope).real
         roots = roots[roots > 0]
         if not len(roots):
-            return 100.0
+            return FAR
         return float(roots[np.argmin(np.polyval(np.polyint(slope), roots))])

@@ -12,8 +12,7 @@ from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array, Matrix, csr, dense, scale_rows, selection
 from pyomo_cdt.numerics.symmetric import Symmetric, envelope_work
-
-OPERATIONS_PER_ROW = 2e4  # what ordering and assembly cost, however sparse the matrix
+from pyomo_cdt.runtime.costs import OPERATIONS_PER_ROW
 
 
 class Nlp:

@@ -6,7 +6,6 @@ can then be released, which shows what freedom is left for the objective.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,12 +14,13 @@ from scipy.optimize import least_squares
 
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.reduced import ReducedNlp
-from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, dense, scale_rows
+from pyomo_cdt.numerics.arrays import EPS, SMALLEST, Array, Matrix, dense, scale_rows
 from pyomo_cdt.runtime.clock import OutOfTime
 
 DENSE_STEP = 3e7  # rows times columns squared, up to which a step takes an SVD
 DENSE_RANK = 1e9  # the same for the one QR factorisation that finds the rank
-MOST_STEPS = 100  # Gauss-Newton needs far fewer where the equations are consistent
+# Gauss-Newton needs far fewer steps where the equations are consistent, and then ends at rounding.
+STOPS: dict[str, object] = {"ftol": 1e-10, "xtol": EPS, "gtol": None, "max_nfev": 100}
 SPARSE_STEP = {"atol": 1e-10, "btol": 1e-10, "maxiter": 500}  # for LSMR
 DEPENDENT = 1e-8  # the distance of a unit normal from the span of the others
 
@@ -52,8 +52,8 @@ def least_violation(
         matrix = scale_rows(1.0 * binds, sp.csr_matrix(nlp.jacobian_matrix(point)))[:, free]
         return dense(matrix) if small else matrix
 
-    options: dict[str, Any] = {"ftol": 1e-10, "xtol": EPS, "gtol": None, "max_nfev": MOST_STEPS}
-    options.update(bounds=(lower[free], upper[free]), tr_options={} if small else SPARSE_STEP)
+    options = {**STOPS, "bounds": (lower[free], upper[free])}
+    options["tr_options"] = {} if small else SPARSE_STEP
     with suppress(OutOfTime, ValueError, np.linalg.LinAlgError):  # ValueError: not finite
         least_squares(lambda y: violations(nlp, whole(y)), x[free], jacobian, **options)
     return latest[0]
@@ -67,7 +67,7 @@ def spare_equations(nlp: Nlp | ReducedNlp, x: Array, free: Array) -> Array:
     normals = dense(nlp.jacobian_matrix(x)[equations])[:, free]
     if not np.isfinite(normals).all():
         return equations[:0]
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(SMALLEST)
     triangle, order = scipy.linalg.qr(normals.T, mode="r", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > DEPENDENT).sum())
     return equations[order[rank:]] if rank < count else equations[:0]

@@ -15,7 +15,7 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.arrays import Array, dense
 
 MOST_VARIABLES = 100  # Z is dense
-MOST_ENTRIES = 5e6
+MOST_ENTRIES = 5e6  # of Z, which then takes 40 MB
 
 
 def suits(problem: Problem) -> bool:
@@ -76,20 +76,16 @@ class ReducedNlp:
         point, (chain, jacobian, pivot) = self.point(x), self._linearised(x)
         pull = weight * self._full.gradient(point) + jacobian.T @ multipliers
         full = np.zeros(len(self._defines))
-        full[self._defines], full[~self._defines] = (
-            -_solve(pivot.T, pull[self._derived]),
-            multipliers,
-        )
+        full[self._defines] = -_solve(pivot.T, pull[self._derived])
+        full[~self._defines] = multipliers
         return chain.T @ (self._full.hessian(point, full, weight) @ chain)
 
 
 def _solve(matrix: Array, b: Array) -> Array:
     """NaN where a derivative is not finite, which tells the local solver to step back."""
     try:
-        return (
-            splu(sp.csc_matrix(matrix)).solve(b)
-            if sp.issparse(matrix)
-            else np.linalg.solve(matrix, b)
-        )
+        if sp.issparse(matrix):
+            return splu(sp.csc_matrix(matrix)).solve(b)
+        return np.linalg.solve(matrix, b)
     except (RuntimeError, np.linalg.LinAlgError):
         return np.full(b.shape, np.nan)

@@ -21,7 +21,5 @@ def sensitivities(problem: Problem, x: Array) -> tuple[Array, Array]:
         nlp, of_rows = Nlp(smooth), np.zeros(smooth.m)
         box = (np.where(smooth.integer, y, end) for end in (smooth.lower, smooth.upper))
         of_rows[nlp.rows], of_bounds = fit_multipliers(nlp, y, *box)
-    unit = -scaled.unit
-    return unit * of_rows[: problem.m] / scaled.row_size, unit * of_bounds[
-        : problem.n
-    ] / scaled.size
+    of_rows, of_bounds = -scaled.unit * of_rows[: problem.m], -scaled.unit * of_bounds[: problem.n]
+    return of_rows / scaled.row_size, of_bounds / scaled.size

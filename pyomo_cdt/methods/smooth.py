@@ -7,6 +7,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array
 
 LONGEST_EXPONENT = 2.0  # Newton's model of exp is no good for a longer step up
+TO_ZERO = 0.8  # how much of the way a positive argument may go, since its curvature soars there
 
 
 def term_rows(problem: Problem) -> Array:
@@ -35,5 +36,5 @@ class ScaledTerms:
 
     def longest_step(self, u: Array, du: Array) -> float:
         q, dq = self._centre + self._size * u, self._size * du
-        shrinking = (-dq / (0.8 * q))[self._positive].max(initial=1.0)
+        shrinking = (-dq / (TO_ZERO * q))[self._positive].max(initial=1.0)
         return 1 / max(shrinking, dq[self._steep].max(initial=0.0) / LONGEST_EXPONENT)

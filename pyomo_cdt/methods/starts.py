@@ -10,6 +10,10 @@ from pyomo_cdt.runtime.context import Context
 
 NUDGE = 1e-3  # enough to leave a saddle or a plane of symmetry, too little to leave a basin
 WIDE = 20.0  # a box wider than this, in scaled units, says little about where minima are
+WIDE_SHARE = 0.3  # of the starts, which fill such a box all the same
+NUDGES = np.append(NUDGE * 3.0 ** np.arange(7), 1 + np.arange(20) ** 2 / 4)  # slower beyond 1
+LOG_SPREAD = 0.3, 0.7  # mean and deviation: most starts lie within a few scaled units
+DAMPER = 0.3  # keeps T finite where a magnitude is 0
 
 
 def filled(problem: Problem, start: Array) -> Array:
@@ -27,7 +31,7 @@ def is_defined(problem: Problem, x: Array) -> bool:
 
 def nudged(problem: Problem, x: Array, context: Context) -> Array:
     """A point close to x, or further away if that is what it takes for it to be defined."""
-    for spread in np.append(NUDGE * 3.0 ** np.arange(7), np.ones(20) + np.arange(20) ** 2 / 4):
+    for spread in NUDGES:
         step = spread * context.rng.standard_normal(problem.n)
         # Logarithms and roots mostly want every variable positive.
         for trial in (x + step, x + np.abs(step)):
@@ -44,10 +48,10 @@ def _reflected(problem: Problem, x: Array) -> Array:
 
 def random_start(problem: Problem, context: Context) -> Array:
     """Uniform in a box, and normal around the centre with a random spread where there is none."""
-    spread = float(np.exp(context.rng.normal(0.3, 0.7)))
+    spread = float(np.exp(context.rng.normal(*LOG_SPREAD)))
     x = _reflected(problem, spread * context.rng.standard_normal(problem.n))
     width = problem.upper - problem.lower
-    boxed = problem.is_bounded & ((width <= WIDE) | (context.rng.random() < 0.3))
+    boxed = problem.is_bounded & ((width <= WIDE) | (context.rng.random() < WIDE_SHARE))
     x = np.where(boxed, problem.lower + width * context.rng.random(problem.n), x)
     return x if is_defined(problem, x) else nudged(problem, x, context)
 
@@ -70,7 +74,7 @@ def spectral_start(problem: Problem, derivatives: Derivatives) -> Array | None:
     unit = np.where(usable, 1 / q.traces, 0.0)
     y = np.where(usable, target * unit, 0.0).clip(0)
     y /= y[usable].mean()
-    pencil = derivatives.hessian(unit * (y - 1) / (y + 0.3)).core, derivatives.hessian(unit).core
+    pencil = derivatives.hessian(unit * (y - 1) / (y + DAMPER)).core, derivatives.hessian(unit).core
     try:
         direction = scipy.linalg.eigh(*pencil, subset_by_index=[q.n - 1, q.n - 1])[1][:, 0]
     except np.linalg.LinAlgError:

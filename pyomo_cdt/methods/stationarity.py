@@ -15,6 +15,10 @@ from pyomo_cdt.numerics.symmetric import rough_least_squares
 ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound may bind
 LARGEST_DENSE = 400  # variables plus constraints
 REGULARISATION = 1e-10  # lets dependent constraints through a sparse factorisation
+SIGN_ROUNDS = 5  # of dropping multipliers of the wrong sign; each costs a factorisation
+WRONG_SIGN, FIT, EXACT = 1e-13, 1e-14, 1e-16  # rounding in a multiplier, a fit and a residual
+FIT_RANK, STEP_RANK = 1e-11, 1e-12  # relative singular values that count as 0 in a fit and a step
+REFINEMENTS = 4  # steps; each gains many digits, so these reach rounding
 
 
 def fit_multipliers(nlp: Nlp, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -40,15 +44,15 @@ def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Arra
     """Minimise ``|normals' s - target|`` over ``low <= s <= high``, each limit 0 or infinite."""
     small = sum(normals.shape) <= LARGEST_DENSE
     kept, s = np.ones(len(low), bool), np.zeros(len(low))
-    for _ in range(5):
+    for _ in range(SIGN_ROUNDS):
         s[:] = 0
         s[kept] = _least_squares(dense(normals[kept]) if small else normals[kept], target)
-        wrong = np.abs(s.clip(low, high) - s) > 1e-13 * largest(s)
+        wrong = np.abs(s.clip(low, high) - s) > WRONG_SIGN * largest(s)
         if not wrong.any():
             break
         if small:
             with suppress(np.linalg.LinAlgError):  # dependent normals can break it
-                fit = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=1e-14)
+                fit = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=FIT)
                 s = fit.x if np.isfinite(fit.x).all() else s
             break
         kept &= ~wrong
@@ -57,14 +61,14 @@ def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Arra
 
 def _least_squares(normals: Matrix, target: Array) -> Array:
     if not sp.issparse(normals):
-        return scipy.linalg.lstsq(normals.T, target, cond=1e-11, lapack_driver="gelsy")[0]
+        return scipy.linalg.lstsq(normals.T, target, cond=FIT_RANK, lapack_driver="gelsy")[0]
     count, n = normals.shape
     blocks = [[sp.identity(n), normals.T], [None, -REGULARISATION * sp.identity(count)]]
     try:
         solver, s = qdldl.Solver(sp.bmat(blocks, format="csc"), upper=True), np.zeros(count)
     except (RuntimeError, ValueError):  # a zero pivot
-        return rough_least_squares(sp.csr_matrix(normals.T), target, 1e-10)
-    for _ in range(4):  # refinement removes what the regularisation adds
+        return rough_least_squares(sp.csr_matrix(normals.T), target, REGULARISATION)
+    for _ in range(REFINEMENTS):  # refinement removes what the regularisation adds
         s += solver.solve(np.append(target - normals.T @ s, np.zeros(count)))[n:]
     return s
 
@@ -79,15 +83,15 @@ def sharpen(nlp: Nlp, x: Array, lower: Array, upper: Array) -> Array:
     at_low = values - nlp.low <= ACTIVE
     active = np.flatnonzero(at_low | (nlp.high - values <= ACTIVE))
     limits = np.where(at_low, nlp.low, nlp.high)[active]
-    for _ in range(4 if len(free) else 0):
+    for _ in range(REFINEMENTS if len(free) else 0):
         normals = dense(nlp.jacobian_matrix(x))[np.ix_(active, free)]
         hessian = dense(nlp.hessian_matrix(x, multipliers))[np.ix_(free, free)]
         matrix = np.block([[hessian, normals.T], [normals, np.zeros((len(active),) * 2)]])
         slope = nlp.gradient(x)[free] + normals.T @ multipliers[active]
         residual = np.append(slope, nlp.constraints(x)[active] - limits)
-        if not np.isfinite(matrix.sum() + residual.sum()) or largest(residual) < 1e-16:
+        if not np.isfinite(matrix.sum() + residual.sum()) or largest(residual) < EXACT:
             break
-        step = scipy.linalg.lstsq(matrix, -residual, cond=1e-12, lapack_driver="gelsy")[0]
+        step = scipy.linalg.lstsq(matrix, -residual, cond=STEP_RANK, lapack_driver="gelsy")[0]
         x[free] += step[: len(free)]
         multipliers[active] += step[len(free) :]
     return x.clip(lower, upper)

@@ -11,6 +11,7 @@ Sparse: TypeAlias = Any  # scipy.sparse.csr_matrix
 Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
+SMALLEST = 1e-300  # stands in for 0 in a divisor; its reciprocal is still a float
 
 
 def csr(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:

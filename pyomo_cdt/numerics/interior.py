@@ -9,8 +9,6 @@ solver such as Clarabel has one for each entry of Z. D is ``slack / s`` for an i
 ``1 / V''`` for a smooth row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -22,8 +20,12 @@ from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.numerics.rows import Rows
 from pyomo_cdt.numerics.symmetric import Solve, cholesky
 
-MOST_STEPS = 60
+MOST_STEPS = 60  # a run that converges needs far fewer
 TO_BOUNDARY = 0.95  # how much of the way to the edge of the cone a step may go
+PROGRESS, FAR = 0.9, 1e-3  # a fall to this fraction counts: of the error, or of a residual so large
+IDLE, IDLE_IF_NEAR, NEAR = 15, 3, 1e-5  # steps without progress; near the end, it is rounding
+JITTERS = 1e-14, 1e-11, 1e-8  # added to the diagonal in turn, as dependent rows make it singular
+LEAST_CURVATURE, LEAST_PIVOT = 1e-10, 1e-30  # keep a flat V and an empty row from dividing by 0
 
 
 class Smooth(Protocol):
@@ -71,14 +73,14 @@ def solve_interior(
         try:
             newton = _Newton(program, point, signed)
             # From a start that is too small, the gap grows for as long as the residual falls.
-            nearer = 1e-3 < largest(newton.dual_residual) < 0.9 * residual
+            nearer = FAR < largest(newton.dual_residual) < PROGRESS * residual
             residual = largest(newton.dual_residual) if nearer else residual
-            idle = 0 if nearer or newton.error < 0.9 * least else idle + 1
+            idle = 0 if nearer or newton.error < PROGRESS * least else idle + 1
             if newton.error < least:
                 best, least = point, newton.error
             if is_enough(point):
                 return point
-            if least <= tolerance or idle > (3 if least < 1e-5 else 15):
+            if least <= tolerance or idle > (IDLE_IF_NEAR if least < NEAR else IDLE):
                 break
             point = newton.next_point()
         except np.linalg.LinAlgError:
@@ -101,7 +103,7 @@ class _Newton:
         if program.smooth is not None:
             rest = slice(signed.stop, None)
             slope, curvature = program.smooth.derivatives(-slack[rest])
-            self.diagonal[rest] = 1 / curvature.clip(1e-10)
+            self.diagonal[rest] = 1 / curvature.clip(LEAST_CURVATURE)
             self.shift[rest] = (slope - s[rest]) * self.diagonal[rest]
             errors.append(largest((slope - s[rest]) / (1 + np.abs(slope))))
         self.error = float(np.max(errors))
@@ -138,8 +140,8 @@ class _Newton:
     def _factorise(self) -> Solve:
         schur = self.program.rows.gram(self.root)
         diagonal = schur.diagonal() + self.diagonal
-        for jitter in (1e-14, 1e-11, 1e-8):  # dependent rows make the matrix singular
-            np.fill_diagonal(schur, diagonal * (1 + jitter) + 1e-30)
+        for jitter in JITTERS:
+            np.fill_diagonal(schur, diagonal * (1 + jitter) + LEAST_PIVOT)
             solve = cholesky(schur)
             if solve is not None:
                 return solve
@@ -165,10 +167,8 @@ class _Newton:
             lowest = lapack.dsyev(inverse[:, None] * matrix * inverse, compute_v=0)[0][0]
             return TO_BOUNDARY / max(TO_BOUNDARY, -lowest, -ratios.min(initial=0))
 
-        forward, back = (
-            length(dz, dslack[signed] / slack[signed]),
-            length(dd, ds[signed] / s[signed]),
-        )
+        forward = length(dz, dslack[signed] / slack[signed])
+        back = length(dd, ds[signed] / s[signed])
         if self.program.smooth is None:
             return forward, back
         longest = self.program.smooth.longest_step(-slack[signed.stop :], -dslack[signed.stop :])

@@ -18,6 +18,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from subprocess import DEVNULL, PIPE
 from typing import Any
 
 POLL = 0.05  # seconds between two questions whether to stop
@@ -107,21 +108,16 @@ class Child:
             apart = {"creationflags": subprocess.CREATE_NO_WINDOW}
 
         def start(output: int, *arguments: str) -> int:
-            command, pipe, nowhere = (
-                [sys.executable, *arguments],
-                subprocess.PIPE,
-                subprocess.DEVNULL,
-            )
-            self._processes.append(
-                subprocess.Popen(command, stdin=pipe, stdout=output, stderr=nowhere, **apart)
-            )
-            return self._processes[-1].pid
+            command = [sys.executable, *arguments]
+            process = subprocess.Popen(command, stdin=PIPE, stdout=output, stderr=DEVNULL, **apart)
+            self._processes.append(process)
+            return process.pid
 
         try:
             if not sys.executable or getattr(sys, "frozen", False):
                 raise OSError("this application has no separate interpreter")
-            child = start(subprocess.PIPE, "-c", _CHILD, *map(str, sys.path))
-            start(subprocess.DEVNULL, "-I", "-S", "-c", _GUARD, str(child))
+            child = start(PIPE, "-c", _CHILD, *map(str, sys.path))
+            start(DEVNULL, "-I", "-S", "-c", _GUARD, str(child))
         except OSError as error:
             raise NoChild(f"no child process can be started: {error}") from None
 

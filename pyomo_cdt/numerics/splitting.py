@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pyomo_cdt.numerics.arrays import Array, Sparse
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse
 
 INNER_STEPS = 4  # together they cost less than the eigenvalues of one step
 OVER_RELAXATION = 1.6  # just below the golden ratio, up to which ADMM converges
-STEPS_BETWEEN_CHECKS = 25
+STEPS_BETWEEN_CHECKS = 25  # a check costs as much as several steps
+BALANCING, SIGMA_CHANGE = 0.3, (0.7, 1.4)  # sigma follows the residuals slowly, or it oscillates
+POWER_STEPS, POWER_MARGIN = 15, 1.1  # the power method nears the top eigenvalue from below
 
 
 class Split(NamedTuple):
@@ -55,14 +57,14 @@ def solve_splitting(
                 break
             excess = rows @ primal.ravel() - limits
             excess[equalities:] = np.maximum(excess, -sigma * s / length)[equalities:]
-            ratio = np.linalg.norm(change) / (np.linalg.norm(excess) + 1e-300)
-            sigma *= float(np.clip(ratio**0.3, 0.7, 1.4))
+            ratio = np.linalg.norm(change) / (np.linalg.norm(excess) + SMALLEST)
+            sigma *= float(np.clip(ratio**BALANCING, *SIGMA_CHANGE))
     return Split(primal, s, sigma)
 
 
 def _negative_part(matrix: Array) -> Array:
     """The semidefinite N for which ``matrix + N`` is the matrix's positive part."""
-    values, vectors, count, _, failed = lapack.dsyevr(matrix, range="V", vl=-1e300, vu=0.0)
+    values, vectors, count, _, failed = lapack.dsyevr(matrix, range="V", vl=-1 / SMALLEST, vu=0.0)
     if failed:
         raise np.linalg.LinAlgError
     vectors = vectors[:, :count]
@@ -73,8 +75,8 @@ def _step_lengths(rows: Sparse, transpose: Sparse) -> Array:
     """A safe step for each multiplier: Gershgorin's, stretched by the power method."""
     root = (abs(rows) @ (abs(transpose) @ np.ones(rows.shape[0]))) ** -0.5
     v, top = np.cos(np.arange(len(root))), 1.0
-    for _ in range(15):
+    for _ in range(POWER_STEPS):
         v = root * (rows @ (transpose @ (root * v)))
         top = float(np.linalg.norm(v))
         v /= top
-    return root**2 / min(1.0, 1.1 * top)
+    return root**2 / min(1.0, POWER_MARGIN * top)

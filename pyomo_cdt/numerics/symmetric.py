@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, add_up, dense, finite, row_of_entries
 
 Solve = Callable[[Array], Array]
+ROUGH_STEPS = 100  # of CG for a least-squares fit, whose callers can do with an inexact one
 
 
 @dataclass(frozen=True)
@@ -163,4 +164,4 @@ def rough_least_squares(matrix: Sparse, target: Array, tolerance: float) -> Arra
     transpose = unit.T.tocsr()
     shape = (len(norms), len(norms))
     normal = LinearOperator(shape, lambda v: transpose @ (unit @ v), dtype=float)
-    return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=100)[0] / norms)
+    return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=ROUGH_STEPS)[0] / norms)

@@ -32,10 +32,7 @@ WITHOUT_EFFECT = (
     "writer_config",
 )
 SUFFIXES = ("dual", "rc")
-SOLUTION_STATUS = {
-    "optimal": SolutionStatus.optimal,
-    "locallyOptimal": SolutionStatus.locallyOptimal,
-}
+CONVERGED = ("optimal", "locallyOptimal")  # conditions that are also the status of a solution
 
 
 class ClassicSolver(LegacySolverWrapper, Solver):
@@ -158,7 +155,9 @@ def _add_solutions(
         solution.status = SolutionStatus.feasible
         if not number:
             condition = str(classic.solver.termination_condition)
-            solution.status = SOLUTION_STATUS.get(condition, SolutionStatus.stoppedByLimit)
+            solution.status = SolutionStatus[
+                condition if condition in CONVERGED else "stoppedByLimit"
+            ]
         for variable, value in view.get_vars().items():
             solution.variable[symbols.getSymbol(variable)] = {"Value": value}
         for variable, cost in view.get_reduced_costs().items() if "rc" in suffixes else ():

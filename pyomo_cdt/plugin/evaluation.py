@@ -4,8 +4,6 @@ Nothing here knows of extraction. Unlike ``pyo.value``, it leaves the model unto
 shared subexpression once.
 """
 
-from __future__ import annotations
-
 import math
 import random
 import sys

@@ -1,7 +1,5 @@
 """Values, duals and reduced costs of the minima that were found."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,8 +60,6 @@ class Loader(SelectingLoader):
             for row, price in zip(written.rows, of_rows[assembly.first_row :].tolist()):
                 duals[row.component] = sense * price + 0.0
             variables, pairs = written.walker.variables, zip(assembly.symbols, of_bounds.tolist())
-            costs = ComponentMap(
-                (variables[s], sense * p + 0.0) for s, p in pairs if s in variables
-            )
-            self._prices[number] = duals, costs
+            costs = ((variables[s], sense * p + 0.0) for s, p in pairs if s in variables)
+            self._prices[number] = duals, ComponentMap(costs)
         return self._prices[number]

@@ -1,7 +1,5 @@
 """The options, each declared once, and how a call's settings are merged and checked."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import os

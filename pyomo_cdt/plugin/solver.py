@@ -23,9 +23,8 @@ class Solver(SolverBase):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(name=keywords.pop("name", "cdt"))
-        nested = [keywords.pop(group, None) or {} for group in ("solver_options", "options")]
-        for group in nested:
-            for name, value in options.as_mapping(group).items():
+        for group in ("solver_options", "options"):
+            for name, value in options.as_mapping(keywords.pop(group, None) or {}).items():
                 self.config.solver_options[name] = value
         options.apply(self.config, keywords)
         options.merged(self.config)  # a misspelt option fails here and not at the first solve

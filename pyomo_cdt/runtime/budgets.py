@@ -15,6 +15,8 @@ SUBTREE = 1.0  # work that a worker does before it hands its open nodes back
 SEARCH_SHARE = 0.3  # of a tree's work on bounds, for local searches
 EAGER_SEARCH_SHARE = 0.9  # the same while there is no point at all
 SEARCH_HALVING = 50  # searches in vain that halve their share
+LOCAL_STEPS = 200  # of one local search among many, where a slow one is better dropped
+NEWTON_STEPS, NLP_STEPS = 500, 1000  # of a descent that is to run to its end
 
 
 def patience(time_limit: float | None, share: float, least: float = PATIENCE) -> float:

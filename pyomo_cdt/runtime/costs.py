@@ -5,6 +5,7 @@ The figures were fitted on one core of an AMD EPYC. Only their proportions matte
 
 NODE = 3e-3  # propagating and splitting one node of the tree
 LOCAL_SEARCH = 2e-3  # setting one up
+OPERATIONS_PER_ROW = 2e4  # to order and assemble a matrix for Ipopt, however sparse it is
 
 
 def dense_newton_step(variables: int, rows: int, products: int) -> float:

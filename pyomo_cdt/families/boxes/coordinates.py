@@ -9,6 +9,7 @@ from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 LARGEST = 2000  # variables; the matrix is dense here
+MOVES, SETTLED = 5, 1e-7  # steps a variable, and the least gain; a local solve finishes the work
 
 
 def suits(problem: Problem) -> bool:
@@ -25,12 +26,12 @@ def coordinate_descent(
     curvature, at_zero = hessian.diagonal(), derivatives.gradient(np.zeros(problem.n), one)
     x = problem.project(starts)
     slope, each = x @ hessian + at_zero, np.arange(len(x))
-    for _ in range(5 * problem.n):
+    for _ in range(MOVES * problem.n):
         far_end = np.where(slope + curvature * ((lower + upper) / 2 - x) > 0, lower, upper)
         moves = np.where(curvature > 0, problem.project(x - slope / curvature), far_end) - x
         gains = -moves * (slope + curvature * moves / 2)
         best = gains.argmax(1)
-        if gains[each, best].max() < 1e-7 or context.clock.expired:
+        if gains[each, best].max() < SETTLED or context.clock.expired:
             break
         x[each, best] += moves[each, best]
         slope += moves[each, best, None] * hessian[best]

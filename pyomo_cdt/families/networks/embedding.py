@@ -7,14 +7,20 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from pyomo_cdt.canonical.geometry import Geometry
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, add_up, csr
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 LANDMARKS = 40  # sources of shortest paths
 FEW_ANCHORS = 30  # up to this many, the distances among anchors join the graph
 BEAM_ENTRIES = 2e7  # bounds beam width times points squared, which is what the beam copies
-WIDEST_BEAM = 512
+WIDEST_BEAM = 512  # layouts: every choice for nine mirror positions in a row
+BEHIND, NOISE = 10, 1e-4  # a layout with this times the best misfit, plus noise, will not catch up
+SAME = 0.05  # of a point's shortest distance: mirror positions this close are one
+SHORTEST, COINCIDENT = 1e-9, 1e-12  # for 0: a sparse graph would lose an edge, an arm its direction
+THIN = 1e-6  # the least squared height, relative to the width, so that no start is exactly flat
+FLAT = 1e-9  # neighbours with less relative spread along an axis say nothing about it
+POLISH, DAMPING = 3, 1e-4  # Gauss-Newton steps for a point, damped for neighbours in a plane
 
 
 def distance_graph(geometry: Geometry, join_anchors: bool = True) -> Sparse:
@@ -27,7 +33,7 @@ def distance_graph(geometry: Geometry, join_anchors: bool = True) -> Sparse:
         ends, lengths = np.vstack([ends, geometry.points + pairs]), np.append(lengths, between)
     keys, which = np.unique(ends.min(1).astype(np.int64) * size + ends.max(1), return_inverse=True)
     mean = add_up(which, lengths, len(keys)) / np.bincount(which)
-    half = csr(mean.clip(1e-9), *np.divmod(keys, size), (size, size))
+    half = csr(mean.clip(SHORTEST), *np.divmod(keys, size), (size, size))
     return sp.csr_matrix(half + half.T)
 
 
@@ -58,7 +64,7 @@ def classical_scaling(geometry: Geometry, context: Context) -> Array:
     values, vectors = np.linalg.eigh(gram)
     values, vectors = values[::-1][:d], vectors[:, ::-1][:, :d]
     basis = np.zeros((len(among), d))
-    basis[:, : len(values)] = vectors / np.sqrt(values.clip(1e-6 * values[0] + 1e-300))
+    basis[:, : len(values)] = vectors / np.sqrt(values.clip(THIN * values[0] + SMALLEST))
     return _aligned(geometry, (among.mean(1)[:, None] - squares).T @ basis / 2)
 
 
@@ -85,17 +91,17 @@ def _trilaterate(neighbours: Array, lengths: Array) -> tuple[Array, Array]:
     spread, axes = np.linalg.eigh(relative.swapaxes(1, 2) @ relative)
     target = (relative**2).sum(2) - lengths**2
     pull = ((relative @ axes) * (target - target.mean(1, keepdims=True))[..., None]).sum(1) / 2
-    along = np.where(spread > 1e-9 * spread[:, -1:], pull / spread, 0.0)
+    along = np.where(spread > FLAT * spread[:, -1:], pull / spread, 0.0)
     along[:, 0] = 0
-    height = np.sqrt((-target.mean(1) - (along**2).sum(1)).clip(1e-6 * lengths.min() ** 2))
+    height = np.sqrt((-target.mean(1) - (along**2).sum(1)).clip(THIN * lengths.min() ** 2))
     foot = centre[:, 0] + (axes @ along[..., None])[..., 0]
     points = foot[:, None] + np.array([[1.0], [-1.0]]) * (height[:, None] * axes[..., 0])[:, None]
-    for step in range(4):
+    for step in range(POLISH + 1):
         arms = points[:, :, None] - neighbours[:, None]
-        reach = np.linalg.norm(arms, axis=3).clip(1e-12)
-        if step < 3:  # Gauss-Newton
+        reach = np.linalg.norm(arms, axis=3).clip(COINCIDENT)
+        if step < POLISH:  # Gauss-Newton
             slopes = (arms / reach[..., None]).swapaxes(2, 3)
-            normal = slopes @ slopes.swapaxes(2, 3) + 1e-4 * np.eye(d)
+            normal = slopes @ slopes.swapaxes(2, 3) + DAMPING * np.eye(d)
             points = points - np.linalg.solve(normal, slopes @ (reach - lengths)[..., None])[..., 0]
     return points, ((reach - lengths) ** 2).sum(2)
 
@@ -123,14 +129,13 @@ def build_up(geometry: Geometry, context: Context) -> Array:
         known = placed[graph.indices[row]]
         lengths = graph.data[row][known]
         points, errors = _trilaterate(layouts[:, graph.indices[row][known]], lengths)
-        same = np.linalg.norm(points[:, 0] - points[:, 1], axis=1) < 0.05 * lengths.min()
+        same = np.linalg.norm(points[:, 0] - points[:, 1], axis=1) < SAME * lengths.min()
         mirror_is_free = placed.sum() <= geometry.dimension and len(first) == 1
-        errors[np.arange(len(errors)), errors.argmax(1)] += np.where(
-            same | mirror_is_free, np.inf, 0
-        )
+        worse = np.arange(len(errors)), errors.argmax(1)
+        errors[worse] += np.where(same | mirror_is_free, np.inf, 0)
         totals = (misfits[:, None] + errors).ravel()
         best = np.argsort(totals, kind="stable")[:width]
-        best = best[totals[best] <= 10 * totals[best[0]] + 1e-4]  # the others will not catch up
+        best = best[totals[best] <= BEHIND * totals[best[0]] + NOISE]
         if len(best) > 1 or len(layouts) > 1:
             layouts = layouts[best // 2]
         layouts[:, point], misfits = points.reshape(len(totals), -1)[best], totals[best]

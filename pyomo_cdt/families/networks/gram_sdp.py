@@ -20,6 +20,7 @@ MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row fo
 MOST_POINTS = 800  # and each step finds the eigenvalues of matrices of this order
 PATCH_ROWS = 500  # a larger problem is cut into patches of about this many
 ACCURACY = 2e-5  # for each row, which adds about 1/2 to the scaled objective
+LEAST_RESIDUAL = 1e-9  # an exact fit would leave no size to scale by
 
 
 class GramSdp:
@@ -29,7 +30,7 @@ class GramSdp:
         arms = geometry.incidence @ x[geometry.index] + geometry.offsets
         # Sizes at which residuals, multipliers and the spread of H are all near 1.
         slopes, curvatures = problem.slopes(q)[self._rows], problem.curvatures(q)[self._rows]
-        self._size = max(float(np.sqrt(np.mean((slopes / curvatures) ** 2))), 1e-9)
+        self._size = max(float(np.sqrt(np.mean((slopes / curvatures) ** 2))), LEAST_RESIDUAL)
         self._unit = self._size**2 * float(np.median(curvatures))
         gain = np.sqrt(geometry.gain)[:, None]
         self._spreads = gain * geometry.incidence.toarray()

@@ -30,8 +30,14 @@ MOVES = (
     *(("scatter", 2), ("mirror group", 3), ("scatter", 3), ("lift", 5), ("scatter", 1)),
 )
 ROUTINE = 4
-MOST_ROUNDS = 60
+MOST_ROUNDS = 60  # several passes through the moves; a restart is then the better hope
 WORTHWHILE = 1e-5  # the fraction of the objective that a round must gain to count
+WORTHWHILE_IF_FOLDED = 0.01  # opening a fold that stands out gains far more than this
+OPENED, EXACT = 0.9, 1e-20  # a fall to this fraction shows an opened fold; this value is rounding
+SETTLE, REGION = (1e-3, 20), (1e-4, 30)  # tolerance and steps: enough to compare two layouts
+FINAL = 1e-12  # the tolerance for the layout that is handed back
+GROUP = 1, 5  # the range of neighbours that are mirrored with a seed, since most folds are small
+LIFT, LOG_SQUEEZE = 0.5, (-4, -2)  # height, and a first weight that varies so that tries differ
 MOVED = 0.05  # in scaled lengths: two layouts disagree about a point that differs by more
 
 
@@ -77,30 +83,31 @@ class Repairer:
         for attempt in range(MOST_ROUNDS):
             folded = self.folded(x)
             moves = MOVES if folded or self.is_loose else MOVES[:ROUTINE]
-            if idle >= len(moves) or context.clock.expired or value < 1e-20:
+            if idle >= len(moves) or context.clock.expired or value < EXACT:
                 break
             move, hops = moves[attempt % len(moves)]
             idle += 1
             if move == "lift" and len(moves) == ROUTINE and not self.is_noisy(x):
                 continue
             seeds, points = self._regions(x, hops, idle > ROUTINE, context)
+            trial, columns = x, 0
             if move == "lift":
-                x = self._resolve(x, x, points, 1 + (idle > ROUTINE), context)
+                columns = 1 + (idle > ROUTINE)
             elif move == "scatter":
-                x = self._resolve(x, x + context.rng.standard_normal(len(x)), points, 0, context)
+                trial = x + context.rng.standard_normal(len(x))
             else:
-                x = self._resolve(
-                    x, self._mirrored(x, seeds, move != "mirror", context), points, 0, context
-                )
+                trial = self._mirrored(x, seeds, move != "mirror", context)
+            x = self._resolve(x, trial, points, columns, context)
             new = float(self._costs(x).sum())
-            if new < 0.9 * value:  # the strain that a fold put on distant points hides other folds
-                x = newton.minimise(self.problem, x, context, 1e-3, 20)
+            if (
+                new < OPENED * value
+            ):  # the strain that a fold put on distant points hides other folds
+                x = newton.minimise(self.problem, x, context, *SETTLE)
                 new = float(self._costs(x).sum())
-            idle, value = (
-                0 if value - new > max(WORTHWHILE, 0.01 * bool(folded)) * value else idle,
-                new,
-            )
-        return newton.minimise(self.problem, x, context, 1e-12) if value < start else x
+            if value - new > (WORTHWHILE_IF_FOLDED if folded else WORTHWHILE) * value:
+                idle = 0
+            value = new
+        return newton.minimise(self.problem, x, context, FINAL) if value < start else x
 
     def crossed(self, x: Array, other: Array, newton: Newton, context: Context) -> Array:
         """x, with each region in which another layout differs and does better taken from that."""
@@ -109,7 +116,7 @@ class Repairer:
         if self.geometry.is_floating or not len(differing):
             return x
         x = self._resolve(x, other, self._around(differing), 0, context)
-        return newton.minimise(self.problem, x, context, 1e-12)
+        return newton.minimise(self.problem, x, context, FINAL)
 
     def mirror_images(self, x: Array, context: Context) -> list[Array]:
         """x with one of its least connected points mirrored, for a few of them."""
@@ -146,7 +153,7 @@ class Repairer:
         for seed in seeds:
             row = slice(graph.indptr[seed], graph.indptr[seed + 1])
             near = graph.indices[row][np.argsort(graph.data[row])]
-            group = np.append(near[near < count][: with_group * context.rng.integers(1, 5)], seed)
+            group = np.append(near[near < count][: with_group * context.rng.integers(*GROUP)], seed)
             rim = np.setdiff1d(graph[group].indices, group)
             if len(rim):
                 centre = positions[rim].mean(0)
@@ -165,10 +172,9 @@ class Repairer:
         y = start[variables]
         if columns:
             lifted = LowRank(part, patch, columns)
-            y = lifted.squeeze(
-                lifted.lift(y, context, 0.5), context, 10 ** context.rng.uniform(-4, -2)
-            )
-        trial[variables] = Newton(part).minimise(part, y, context, 1e-4, 30)
+            y = lifted.lift(y, context, LIFT)
+            y = lifted.squeeze(y, context, 10 ** context.rng.uniform(*LOG_SQUEEZE))
+        trial[variables] = Newton(part).minimise(part, y, context, *REGION)
         count, groups = connected_components(self._among[points][:, points], directed=False)
         ends = np.bincount(members.indices, minlength=members.shape[1]).clip(1)
         gains = add_up(groups, members @ ((self._costs(x) - self._costs(trial)) / ends), count)

@@ -249,11 +249,7 @@ class Exponential(Outer):
     def value(self, u: Array) -> Array:
         return self.weight * np.exp(u)
 
-    def slope(self, u: Array) -> Array:
-        return self.value(u)
-
-    def curvature(self, u: Array) -> Array:
-        return self.value(u)
+    slope = curvature = value
 
     def conjugate(self, s: Array) -> Array:
         return xlogy(s, s / self.weight) - s
@@ -362,8 +358,7 @@ class Interval(Outer):
         """Zero: ``violation`` tells whether u is inside."""
         return np.zeros(len(u))
 
-    def slope(self, u: Array) -> Array:
-        return np.zeros(len(u))
+    slope = value
 
     def violation(self, u: Array) -> Array:
         return np.maximum(self.low - u, u - self.high).clip(0)

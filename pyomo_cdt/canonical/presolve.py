@@ -21,15 +21,15 @@ def presolve(problem: Problem) -> Problem:
     entries = np.where(q.is_linear, np.diff(q.linear.indptr), -1)[limits.rows]
     dropped = (entries == 0) & (limits.violation(q.constant[limits.rows]) <= limits.weight)
     for k in np.flatnonzero(entries == 1):
-        place = q.linear.indptr[limits.rows[k]]
-        j, ends = q.linear.indices[place], np.array([limits.low[k], limits.high[k]])
-        low, high = np.sort((ends - q.constant[limits.rows[k]]) / q.linear.data[place])
-        constant, slope = abs(q.constant[limits.rows[k]]), abs(q.linear.data[place])
-        if (np.abs(ends - q.constant[limits.rows[k]]) < CANCELLED * constant).any():
+        place, constant = q.linear.indptr[limits.rows[k]], q.constant[limits.rows[k]]
+        j, slope = q.linear.indices[place], q.linear.data[place]
+        ends = np.array([limits.low[k], limits.high[k]])
+        if (np.abs(ends - constant) < CANCELLED * abs(constant)).any():
             continue  # as a bound it would lose the rounding of its data
+        low, high = np.sort((ends - constant) / slope)
         if problem.integer[j]:
-            rounding = DATA_ROUNDING * (largest(finite(ends)) + constant)
-            slack = min(WHOLE, limits.weight[k] / slope) + rounding / slope
+            rounding = DATA_ROUNDING * (largest(finite(ends)) + abs(constant))
+            slack = min(WHOLE, limits.weight[k] / abs(slope)) + rounding / abs(slope)
             low, high = np.ceil(low - slack), np.floor(high + slack)
         low, high = max(low, lower[j]), min(high, upper[j])
         if low <= high and limits.low[k] <= limits.high[k] and not problem.is_derived[j]:

@@ -50,6 +50,10 @@ class _Rows:
         self.owners.append(owner)
         return len(self.polys) - 1
 
+    def constraints(self) -> Interval:
+        rows, *columns = np.array(self.limits, float).reshape(-1, 4).T
+        return Interval(rows.astype(int), *columns)
+
 
 def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     algebra, rows = reading.algebra, _Rows()
@@ -72,11 +76,12 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         atoms.define()
         flat = _Flattened(algebra, rows.polys)
     # A variable in no row needs no solving, unless its bounds contradict each other.
-    bounds = {}
+    bounds, empty = {}, []
     for symbol, variable in reading.walker.variables.items():
         algebra.spend(ITEM_WORK)
-        bounds[symbol] = _domain(variable)
-    empty = [s for s, (low, high, whole) in bounds.items() if _is_empty(low, high, whole)]
+        low, high, whole = bounds[symbol] = _domain(variable)
+        if np.ceil(low) > np.floor(high) if whole else low > high:
+            empty.append(symbol)
     symbols = np.union1d(flat.symbols, np.array(empty + atoms.unused, int))
     free = (-np.inf, np.inf, False)
     limits = np.array([bounds.get(s, free) for s in symbols.tolist()], float).reshape(-1, 3)
@@ -87,7 +92,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     problem = Problem(
         quadratics,
         outers,
-        _interval(rows.limits),
+        rows.constraints(),
         limits[:, 0],
         limits[:, 1],
         limits[:, 2] == 1,
@@ -95,10 +100,6 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         atoms.links(symbols),
     )
     return Assembly(problem, symbols, first_row, atoms.obstacles, dropped)
-
-
-def _is_empty(low: float, high: float, whole: bool) -> bool:
-    return bool(np.ceil(low) > np.floor(high) if whole else low > high)
 
 
 def _domain(variable: Any) -> tuple[float, float, bool]:
@@ -164,9 +165,8 @@ class _Atoms:
         self._linked[atom.function, atom.exponent].append((rows.add(owner, atom.argument), symbol))
         if atom.function == "abs":  # y = |z| exactly when y - z >= 0, y + z >= 0 and one is zero
             factor, form = algebra.form(atom.argument)
-            sides = [
-                add_into({symbol: 1.0}, dict(algebra.entries(form)), s * factor) for s in (1, -1)
-            ]
+            entries = dict(algebra.entries(form))
+            sides = [add_into({symbol: 1.0}, entries, sign * factor) for sign in (1, -1)]
             for side in sides:
                 rows.add(owner, side, 0.0, np.inf)
             rows.add(owner, algebra.multiply(*sides), -np.inf, 0.0)
@@ -230,11 +230,6 @@ def _outers(terms: list[Term]) -> tuple[Outer, ...]:
         kind(*(np.array(which) + 1, weights[which], parameters[which])[: len(fields(kind))])
         for kind, which in rows.items()
     )
-
-
-def _interval(limits: list[tuple[int, float, float, float]]) -> Interval:
-    rows, *columns = np.array(limits, float).reshape(-1, 4).T
-    return Interval(rows.astype(int), *columns)
 
 
 def _check_finite(q: Quadratics, outers: tuple[Outer, ...], rows: _Rows) -> None:

@@ -8,7 +8,6 @@ the edge, or within its tolerance of it, is moved inside by a hair.
 import math
 from collections import defaultdict
 from itertools import product
-from typing import NamedTuple
 
 from pyomo_cdt.extraction.algebra import NONZERO, ONE, Algebra, Poly
 from pyomo_cdt.extraction.reading import Reading, limits_of
@@ -22,31 +21,29 @@ SLACK = 1e-9  # the violation tolerated in the row of a domain, which a move mus
 MOST_TRIED = 20  # variables of one argument
 MARGIN = 4 * EPS  # of an argument's size: Pyomo adds its parts in another order
 
-
-class Kept(NamedTuple):
-    """How the domain of one atom is kept."""
-
-    row: tuple[Poly, float, float] | None  # with its limits, if one is needed
-    is_enough: bool  # if not, the function itself must stay in the problem
+Limited = tuple[Poly, float, float]  # a row with its lower and upper limit
 
 
-def keep(reading: Reading, symbol: int, may_move: bool) -> Kept:
-    """``may_move`` says whether to count on ``move_inside`` for the edge of an open domain."""
+def keep(reading: Reading, symbol: int, may_move: bool) -> tuple[Limited | None, bool]:
+    """A row for an atom's domain, if one is needed, and whether the atom itself can then go.
+
+    ``may_move`` says whether to count on ``move_inside`` for the edge of an open domain.
+    """
     algebra, variables = reading.algebra, reading.walker.variables
     if symbol in reading.walker.bases:  # x**y is also defined for some x <= 0
-        return Kept(None, False)
+        return None, False
     argument, (low, high, is_open) = algebra.atoms[symbol].argument, algebra.domains[symbol]
     own = [variables[s] for s in algebra.reachable([argument]) if s in variables]
     is_discrete = not any(variable.is_continuous() for variable in own)
     if is_open and is_discrete and _has_whole_values(algebra, argument):
         if low == -math.inf:
-            return Kept((algebra.square(argument), 1.0, math.inf), True)
-        return Kept((argument, low + 1, high - 1), True)
+            return (algebra.square(argument), 1.0, math.inf), True
+        return (argument, low + 1, high - 1), True
     is_implied = high == math.inf and (
         low == -math.inf or (low == 0 and is_nonnegative(reading, argument))
     )
     is_enough = not is_open or (may_move and not is_discrete)
-    return Kept(None if is_implied else (argument, low, high), is_enough)
+    return None if is_implied else (argument, low, high), is_enough
 
 
 def _has_whole_values(algebra: Algebra, poly: Poly) -> bool:

@@ -32,13 +32,10 @@ class _Uses:
         objective = reading.objective
         nonlinear = {k: c for k, c in objective.items() if type(k) is tuple or k in algebra.atoms}
         self.curved = algebra.reachable([nonlinear])  # not just linear in the objective
-        atoms = [
-            algebra.atoms[symbol].argument for symbol in self.curved if symbol in algebra.atoms
-        ]
-        products = [{k: c for k, c in poly.items() if type(k) is tuple} for poly in atoms]
-        products.append(
-            {k: c for k, c in objective.items() if type(k) is tuple and (k[0] != k[1] or c < 0)}
-        )
+        arguments = [algebra.atoms[s].argument for s in self.curved if s in algebra.atoms]
+        products = [{k: c for k, c in poly.items() if type(k) is tuple} for poly in arguments]
+        pairs = {k: c for k, c in objective.items() if type(k) is tuple}
+        products.append({k: c for k, c in pairs.items() if k[0] != k[1] or c < 0})
         self.multiplied = algebra.reachable(products)  # a quadratic here would not be canonical
 
 
@@ -102,9 +99,8 @@ def _definition(
         else:
             # An unused variable's row still keeps a function such as exp from overflowing.
             needed = curved or symbol in reading.objective
-            suits = symbol not in uses.multiplied and (
-                needed or (free and _is_polynomial(reading, poly))
-            )
+            suits = symbol not in uses.multiplied
+            suits = suits and (needed or (free and _is_polynomial(reading, poly)))
         if suits:
             rank = (not free, symbol in uses.multiplied, -abs(coefficient), symbol)
             candidates.append((rank, Elimination(variable, row.component, level, kind)))

@@ -35,7 +35,7 @@ def _times(first: Monomial, second: Monomial) -> Monomial:
 
 
 def _halves(monomial: Monomial) -> set[Monomial]:
-    return set(combinations(monomial, 2))
+    return set(combinations(monomial, 2)) if len(monomial) > 2 else set()
 
 
 def _without(monomial: Monomial, half: Monomial) -> Monomial:
@@ -57,7 +57,7 @@ def _complete(
     multiples: dict[Monomial, set[Monomial]] = defaultdict(set)
     for monomial in rest:
         spend(ITEM_WORK)
-        for half in _halves(monomial) if len(monomial) > 2 else ():
+        for half in _halves(monomial):
             multiples[half].add(monomial)
 
     def is_left(monomial: Monomial) -> bool:
@@ -84,7 +84,7 @@ def _complete(
                 monomial = _times(m, n)
                 rest[monomial] = rest.get(monomial, 0.0) - weight * a * b
                 sizes[monomial] = sizes.get(monomial, 0.0) + abs(weight * a * b)
-                for half in _halves(monomial) if len(monomial) > 2 else ():
+                for half in _halves(monomial):
                     multiples[half].add(monomial)
         squares.append((weight, root))
     if any(len(monomial) > 2 and is_left(monomial) for monomial in rest):

@@ -141,10 +141,8 @@ class Child:
                     continue
                 if kind == "news" and listen is not None:
                     listen(value)
-            if kind == "silent":
-                raise NoChild(f"{sys.executable} does not start as a child process")
             if kind == "lost":
-                raise ChildFailed(f"the child process died, perhaps for want of memory ({value})")
+                raise value
             courier.join()
         except BaseException:
             self.close()
@@ -158,7 +156,7 @@ def _exchange(child: Any, data: bytes, is_new: bool, replies: queue.SimpleQueue[
     """One request and its replies. It runs in a thread, since Windows cannot poll a pipe."""
     try:
         if is_new and not any(line.endswith(GREETING) for line in child.stdout):
-            replies.put(("silent", None))
+            replies.put(("lost", NoChild(f"{sys.executable} does not start as a child process")))
             return
         pickle.dump(data, child.stdin)
         child.stdin.flush()
@@ -167,7 +165,8 @@ def _exchange(child: Any, data: bytes, is_new: bool, replies: queue.SimpleQueue[
             kind, value = pickle.load(child.stdout)
             replies.put((kind, value))
     except Exception as error:
-        replies.put(("lost", repr(error)))
+        message = f"the child process died, perhaps for want of memory ({error!r})"
+        replies.put(("lost", ChildFailed(message)))
 
 
 def _serve() -> None:

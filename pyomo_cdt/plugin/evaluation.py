@@ -6,7 +6,6 @@ shared subexpression once.
 
 import math
 import random
-import sys
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -14,8 +13,8 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import Expr_ifExpression
 
 from pyomo_cdt.extraction.pyomo_private import apply_operation
+from pyomo_cdt.numerics.arrays import EPS
 
-EPSILON = sys.float_info.epsilon
 REMEMBERED = 200_000  # nodes; with more, memory is freed between the terms of a sum
 TRIALS = 3  # with jittered numbers, to estimate rounding
 SPREAD = 8.0  # times the largest change in those trials bounds the rounding error
@@ -34,7 +33,7 @@ class Evaluator:
     def _jittered(self, value: Any) -> Any:
         if self._jitter is None or value in (0, 1):  # exact, and perhaps a truth value
             return value
-        return value * (1 + self._jitter.choice((-EPSILON, EPSILON)))
+        return value * (1 + self._jitter.choice((-EPS, EPS)))
 
     def rounding(self, expression: Any) -> float:
         """How far rounding, of the data and of each operation, can move an expression."""

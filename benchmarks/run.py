@@ -19,9 +19,8 @@ from instances import Network, long_sum
 
 import pyomo_cdt
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.methods.newton import Newton
-from pyomo_cdt.methods.toolbox import Toolbox
 from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.runtime.settings import Settings
 
@@ -151,8 +150,8 @@ def success():
 def _descent_time(network, most_work):
     with numerical_limits(None):
         context, parts = Context.start(Settings()), Components(pyomo_cdt.extract(network.model()))
-        problem = scale(parts.part(np.bincount(parts.of_variable).argmax())[1]).problem
-        start = Toolbox(problem).structured_start(context)
+        family = scaled_family(parts.part(np.bincount(parts.of_variable).argmax())[1])[1]
+        problem, start = family.problem, family.start(context)
         return timed(lambda: Newton(problem, most_work).minimise(problem, start, context, 1e-10))[1]
 
 

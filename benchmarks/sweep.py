@@ -24,7 +24,7 @@ from pyomo.common.collections import ComponentMap
 from scipy.optimize import minimize
 
 from pyomo_cdt.plugin import options
-from pyomo_cdt.plugin.job import Debugging, run_job
+from pyomo_cdt.plugin.job import run_job
 
 KINDS = ("square", "range", "exp", "lse", "abs", "power", "log", "polynomial", "quadratic", "tie")
 GRID = {1: 4001, 2: 161, 3: 37, 4: 17}  # points on each axis
@@ -169,12 +169,13 @@ def judge(seed, limits=None, exposed=False):
         warnings.simplefilter("ignore")
         best, poor = problem.brute_force()
     reference = np.inf if best is None else float(problem.objective(best))
-    model, debugging = problem.model(), Debugging()
+    model, debugging = problem.model(), {}
     if exposed:
-        debugging = Debugging(False, None if best is None else problem.values(model, best))
+        known = None if best is None else problem.values(model, best)
+        debugging = {"heuristics": False, "optimum": known}
         for x, start in () if poor is None else problem.values(model, poor).items():
             x.set_value(start, skip_validation=True)
-    job = run_job(model, options.merged(options.Config(), limits or LIMITS), debugging=debugging)
+    job = run_job(model, options.merged(options.Config(), limits or LIMITS), **debugging)
     verdict, bound = job.outcome.verdict.name.lower(), job.outcome.bound / problem.weight
     size = abs(reference) if np.isfinite(reference) else 0.0
     value, fault = np.inf, "; ".join(job.warnings) or None

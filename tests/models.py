@@ -6,7 +6,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_cdt.plugin import options as option_layers
-from pyomo_cdt.plugin.job import Debugging, run_job
+from pyomo_cdt.plugin.job import run_job
 
 WELL_X = max(np.roots([4, 0, -16, -1]).real)  # where (x^2 - 4)^2 - x is least
 WELL_VALUE = (WELL_X**2 - 4) ** 2 - WELL_X
@@ -69,7 +69,7 @@ def exposed(model, optimum=None, **options):
     """The outcome without heuristics, with every proof checked against the known optimum."""
     known = None if optimum is None else ComponentMap(zip(model.x.values(), map(float, optimum)))
     config = option_layers.merged(option_layers.Config(), options)
-    return run_job(model, config, debugging=Debugging(False, known)).outcome
+    return run_job(model, config, heuristics=False, optimum=known).outcome
 
 
 def solve_new(model, **options):

@@ -8,46 +8,50 @@ import pytest
 from models import WELL_VALUE, WELL_X, build, rugged, solve, verdict, well
 
 import pyomo_cdt
+from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.boxed import BoxedQuadratic
+from pyomo_cdt.certify.cuts import NO_CUTS, Factors
+from pyomo_cdt.certify.dual import DualChecker
+from pyomo_cdt.certify.frame import Frame
+from pyomo_cdt.certify.intervals import Propagator
+from pyomo_cdt.certify.region import Lattice
 from pyomo_cdt.methods import dual_sdp
-from pyomo_cdt.proof import relaxation
-from pyomo_cdt.proof.bound import Checker
-from pyomo_cdt.proof.boxed import BoxedQuadratic
-from pyomo_cdt.proof.cuts import NO_CUTS, Factors
-from pyomo_cdt.proof.frame import Frame
-from pyomo_cdt.proof.intervals import Lattice, Propagator
+from pyomo_cdt.relaxations import program
+from pyomo_cdt.relaxations.definite import repaired_bound
+from pyomo_cdt.relaxations.separation import violated
 
 
 def test_a_corrupted_dual_point_is_refused(context):
-    checker, x = Checker(pyomo_cdt.extract(well())), np.array([WELL_X])
+    checker, x = DualChecker(pyomo_cdt.extract(well())), np.array([WELL_X])
     s = 2 * (WELL_X**2 - 4)
-    assert checker.check(np.array([1, s]), x).bound == pytest.approx(WELL_VALUE, abs=1e-12)
+    assert checker.check(np.array([1, s]), x).bound.value == pytest.approx(WELL_VALUE, abs=1e-12)
     for corrupted in (-s, 0.0, np.nan, np.inf):
-        assert checker.check(np.array([1, corrupted]), x) is None
-    assert checker.check(np.array([1, 3 * s]), x).bound < WELL_VALUE - 1
+        assert checker.check(np.array([1, corrupted]), x).bound == NO_BOUND
+    assert checker.check(np.array([1, 3 * s]), x).bound.value < WELL_VALUE - 1
 
 
 def test_the_multipliers_of_a_wrong_minimum_prove_nothing(context):
-    checker, x = Checker(pyomo_cdt.extract(well())), np.sort(np.roots([4, 0, -16, -1]))[:1]
+    checker, x = DualChecker(pyomo_cdt.extract(well())), np.sort(np.roots([4, 0, -16, -1]))[:1]
     s = np.append(1, 2 * (x**2 - 4))
-    assert checker.check(s, x) is None
-    assert -np.inf < checker.repaired(s, x, context) <= WELL_VALUE
+    assert checker.check(s, x).bound == NO_BOUND
+    assert -np.inf < repaired_bound(checker, s, x, context.clock).value <= WELL_VALUE
 
 
 def test_any_point_of_expansion_gives_the_same_bound(context):
-    checker, s = Checker(pyomo_cdt.extract(well())), np.array([1, 2 * (WELL_X**2 - 4)])
-    assert checker.check(s, np.array([-7.0])).bound == pytest.approx(WELL_VALUE, abs=1e-10)
+    checker, s = DualChecker(pyomo_cdt.extract(well())), np.array([1, 2 * (WELL_X**2 - 4)])
+    assert checker.check(s, np.array([-7.0])).bound.value == pytest.approx(WELL_VALUE, abs=1e-10)
 
 
 def test_a_slightly_indefinite_g_is_refused(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: a * a + b * b + (2 + 1e-9) * a * b))
-    assert Checker(problem).check(np.ones(1), np.zeros(2)) is None
+    assert DualChecker(problem).check(np.ones(1), np.zeros(2)).bound == NO_BOUND
 
 
 @pytest.mark.parametrize(("slope", "accepted"), [(0.0, True), (1e-10, False)])
 def test_a_singular_g_needs_no_slope_along_its_null_space(slope, accepted, context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: (a - b) ** 2 + a - b + slope * a))
-    certificate = Checker(problem).check(np.ones(1), np.zeros(2))
-    assert certificate.bound == pytest.approx(-0.25) if accepted else certificate is None
+    certificate = DualChecker(problem).check(np.ones(1), np.zeros(2))
+    assert certificate.bound.value == pytest.approx(-0.25 if accepted else -np.inf)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -58,9 +62,10 @@ def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, context):
     least = min(
         problem.objective(x) for x in rng.uniform(-1, 2, (3000, 2)) if problem.is_feasible(x)
     )
-    checker = Checker(problem)
+    checker = DualChecker(problem)
     bounds = [
-        checker.repaired(s, np.zeros(2), context) for s in rng.normal(0, 1, (25, checker.problem.m))
+        repaired_bound(checker, s, np.zeros(2), context.clock).value
+        for s in rng.normal(0, 1, (25, checker.problem.m))
     ]
     assert -np.inf < max(bounds) <= least
 
@@ -79,14 +84,14 @@ def test_a_lying_sdp_solver_yields_no_proof(monkeypatch):
 def test_a_node_whose_sdp_fails_is_kept(monkeypatch):
     model = rugged(3, 1, bounds=(-2, 2))
     assert verdict(model) == "optimal"
-    calls, real = itertools.count(), relaxation.solve_interior
+    calls, real = itertools.count(), program.solve_interior
 
     def flaky(*arguments):
         if next(calls) % 3 == 0:
             raise np.linalg.LinAlgError
         return real(*arguments)
 
-    monkeypatch.setattr(relaxation, "solve_interior", flaky)
+    monkeypatch.setattr(program, "solve_interior", flaky)
     results = solve(rugged(3, 1, bounds=(-2, 2)), node_limit=1)
     assert str(results.solver.termination_condition) == "maxIterations"
     results = solve(rugged(3, 1, bounds=(-2, 2)))
@@ -125,7 +130,7 @@ def test_cuts_hold_at_every_point_of_the_node(context):
     inequality = np.array([[3.0, -1, -1, 0, 1]])
     factors = Factors(frame, inequality, np.zeros(4, bool))
     moments = [(a := rng.normal(0, 2, (5, 5))) + a.T for _ in range(20)]
-    cuts = np.unique(np.vstack([factors.violated(z, NO_CUTS, 99, 0) for z in moments]), axis=0)
+    cuts = np.unique(np.vstack([violated(factors, z, NO_CUTS, 99, 0) for z in moments]), axis=0)
     assert (cuts[:, 2] >= 0).sum() == 16 and (cuts[:, 2] < 0).sum() == 32
     w = np.column_stack([np.ones(999), rng.choice([-1, -0.3, 0.6, 1], (999, 4))])
     w = w[w @ frame.transform.T @ inequality[0] >= 0]

@@ -83,7 +83,7 @@ def test_all_three_kinds_of_work_go_to_the_executor(kind, minima):
         watched = Watched(executor)
         for build, minimum in minima.items():
             assert_proved(solve(build(), executor=watched), minimum)
-    assert watched.kinds == {"restart", "_explore", "_follow"}
+    assert watched.kinds == {"_restart", "_explore", "follow"}
 
 
 @pytest.mark.parametrize("kind", ["processes", "dask"])

@@ -6,15 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 import sweep
-from models import build, cut, exposed, rugged
+from models import build, cut, exposed
 
-import pyomo_cdt
-from pyomo_cdt.methods.toolbox import Toolbox
-from pyomo_cdt.proof import nodes
-from pyomo_cdt.proof.branching import Node
-from pyomo_cdt.proof.record import Record
-from pyomo_cdt.proof.tolerance import Tolerance
-from pyomo_cdt.proof.verdict import Verdict
+from pyomo_cdt.relaxations import semidefinite
+from pyomo_cdt.solve.outcome import Verdict
 
 
 def best_of(function, points):
@@ -38,7 +33,7 @@ def test_a_slice_of_the_sweep(seed):
 @pytest.mark.parametrize("first_order", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_max_cut(seed, first_order, monkeypatch):
-    monkeypatch.setattr(nodes, "INTERIOR", 4 if first_order else 99)
+    monkeypatch.setattr(semidefinite, "INTERIOR", 4 if first_order else 99)
     model, weights = cut(11, seed)
     model.x.set_values(dict.fromkeys(range(11), 0))
 
@@ -98,27 +93,3 @@ def test_an_equality_and_a_complementarity():
     model = build(3, lambda a, b, c: (a - 1) ** 2 + (b - 2) ** 2 + c / 9, *rows, bounds=(0, 4))
     model.x.set_values({0: 3, 1: 0, 2: 4})
     assert_proves(model, [0, 0.5, 0], 3.25)
-
-
-@pytest.mark.parametrize("semidefinite", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_unclamped_bound_of_any_box_is_below_its_samples(seed, semidefinite, context):
-    model, rng = rugged(2, seed, bounds=(-2, 2)), np.random.default_rng(seed)
-    a, b = model.x.values()
-    model.goal.expr += 3 * a * b + 5 * a + 20
-    model.row = pyo.Constraint(expr=a * b + a <= 1.5)
-    problem, tightest = pyomo_cdt.extract(model), 0.0
-    brancher = nodes.Brancher(Toolbox(problem))
-    brancher.uses_sdp = semidefinite
-    for width in [2, 0.5, 0.1, 1e-3] * 2:
-        lower = rng.uniform(-2, 2 - width, 2)
-        grid = lower + width * np.array(list(itertools.product(np.linspace(0, 1, 9), repeat=2)))
-        least = min([np.inf, *(problem.objective(x) for x in grid if problem.is_feasible(x))])
-        record = Record(problem, Tolerance(0.0, 0.0))
-        record.offer = lambda *_, **__: np.inf  # so that no incumbent caps or prunes anything
-        record.uses_heuristics = False
-        children = brancher.process(Node(-np.inf, lower, lower + width, 9), record, context)
-        bound = min([np.inf, *(child.bound for child in children)])
-        assert bound <= least
-        tightest = max(tightest, bound / least if least < np.inf else 0.0)
-    assert tightest > 0.999  # or a bound that is slightly too high would pass

@@ -1,6 +1,7 @@
 """Kinds of model that invite a false verdict, and the defences against one."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,13 +10,15 @@ from models import WELL_VALUE, build, exposed, point, rugged, solve, verdict, we
 from pyomo.common.collections import ComponentMap
 
 import pyomo_cdt
+from pyomo_cdt.certify.bound import certified
+from pyomo_cdt.certify.rays import falls_along
+from pyomo_cdt.certify.tolerance import Tolerance
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.plugin.evaluation import Evaluator
-from pyomo_cdt.proof import nodes, pointwise
-from pyomo_cdt.proof.rays import falls_along
-from pyomo_cdt.proof.record import Record
-from pyomo_cdt.proof.tolerance import Tolerance
-from pyomo_cdt.proof.verdict import Verdict
+from pyomo_cdt.relaxations.pointwise import PointBounds
+from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.tree.gap import Gap
+from pyomo_cdt.tree.nodes import NodeSolver
 
 
 def assert_proved(model, optimum):
@@ -57,10 +60,10 @@ def test_heavy_parts_that_cancel_excuse_no_light_one():
 
 def test_the_default_gap_is_no_visible_share_of_a_value_that_is_not_zero(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: a - b, bounds=(0, 2)))
-    for value, closes in [(1e-9, True), (1e-6, False)]:
-        record = Record(problem, Tolerance(1e-4, None))
-        record.offer(np.array([1 + value, 1]), "test")
-        assert (record.target < 0.99 * value) == closes
+    for value, closes in [(1e-10, True), (1e-7, False)]:
+        gap = Gap(problem, Tolerance(1e-4, None))
+        gap.offer(np.array([1 + value, 1]), "test")
+        assert (gap.target < 0.99 * value) == closes
 
 
 @pytest.mark.parametrize("equal", [False, True])
@@ -103,11 +106,11 @@ def test_factored_quartics(seed):
 
 def test_noise_far_out_is_no_gain(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: 0.01 * a * a - 0.06 * a * b + 0.09 * b * b))
-    record = Record(problem, Tolerance(1e-4, None))
-    record.offer(np.array([1.0, 0.3]), "start")
+    gap = Gap(problem, Tolerance(1e-4, None))
+    gap.offer(np.array([1.0, 0.3]), "start")
     for far in np.geomspace(1e7, 1e8, 50):
-        record.offer(np.array([3 * far, far]), "noise")
-    assert record.x[0] == 1
+        gap.offer(np.array([3 * far, far]), "noise")
+    assert gap.incumbent.x[0] == 1
 
 
 @pytest.mark.parametrize(
@@ -142,7 +145,7 @@ def test_a_faint_limit_is_not_unbounded():
 
 
 def test_a_refuted_bound_is_void_and_not_clamped(monkeypatch, alarms):
-    monkeypatch.setattr(pointwise.PointChecker, "bound", lambda *_: 1e3)
+    monkeypatch.setattr(PointBounds, "bound", lambda *_: certified(1e3))
     results = solve(model := well())
     assert "multipliers at the point is void" in alarms.pop()
     assert pyo.value(model.goal) == pytest.approx(WELL_VALUE)
@@ -150,7 +153,9 @@ def test_a_refuted_bound_is_void_and_not_clamped(monkeypatch, alarms):
 
 
 def test_an_empty_box_that_holds_the_incumbent_voids_the_tree(monkeypatch, alarms):
-    monkeypatch.setattr(nodes.Brancher, "process", lambda *_: [])
+    monkeypatch.setattr(
+        NodeSolver, "_children", lambda _, node, *__: [replace(node, bound=certified(np.inf))]
+    )
     assert verdict(rugged(3, 1, bounds=(-2, 2))) == "locallyOptimal"
     assert "discards a box" in alarms.pop()
 

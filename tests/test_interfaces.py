@@ -1,6 +1,7 @@
 """Both Pyomo interfaces and the command line: options, results, the log and limits."""
 
 import io
+import itertools
 import json
 import pickle
 import signal
@@ -25,8 +26,8 @@ from models import (
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
-from pyomo_cdt.proof.nodes import Brancher
 from pyomo_cdt.runtime.log import Log
+from pyomo_cdt.tree.nodes import NodeSolver
 
 MODEL_FILE = """
 import pyomo.environ as pyo
@@ -167,14 +168,14 @@ def test_the_best_of_several_solutions_is_the_one_loaded():
 
 
 def at_node(monkeypatch, number, action):
-    real = Brancher.process
+    real, calls = NodeSolver.process, itertools.count()
 
-    def process(self, node, record, context):
-        if record.nodes == number:
+    def process(self, node, gap, context):
+        if next(calls) == number:
             action(context)
-        return real(self, node, record, context)
+        return real(self, node, gap, context)
 
-    monkeypatch.setattr(Brancher, "process", process)
+    monkeypatch.setattr(NodeSolver, "process", process)
 
 
 def raise_interrupt(context):

@@ -13,7 +13,7 @@ from test_executors import dask_executor
 import pyomo_cdt
 from pyomo_cdt.methods import nlp_solvers, stationarity
 from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.numerics.linear import LinearProgram
+from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.runtime import workers
 
@@ -81,8 +81,9 @@ def test_highs_serves_the_user_before_and_after_us():
 
     def ours(low):
         row, limits = sp.csr_matrix([[1.0, 1.0]]), (np.array([low]), np.array([np.inf]))
-        program = LinearProgram(row, *limits, np.zeros(2), np.ones(2))
-        return program.minimise(np.array([1.0, 2.0]), 10).bound
+        program = LinearProgram(Polytope(row, *limits, np.zeros(2), np.ones(2)))
+        x = program.minimise(np.array([1.0, 2.0]), 10).x
+        return np.inf if x is None else x @ [1, 2]
 
     try:
         for _ in range(2):

@@ -9,13 +9,11 @@ from peers import cvxpy_dual
 
 import pyomo_cdt
 from pyomo_cdt.canonical.geometry import find_geometry
-from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.families.listed import family_of, scaled_family
 from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.families.networks.embedding import build_up
+from pyomo_cdt.families.networks.localising import localise
 from pyomo_cdt.methods import newton
-from pyomo_cdt.methods.toolbox import Toolbox
-from pyomo_cdt.proof.bound import Checker
-from pyomo_cdt.proof.localise import Localiser, localise
 
 
 def shuffled_cloud(count, dimension, seed, spoil=lambda k, a: 1.0):
@@ -81,14 +79,14 @@ def test_a_side_constraint_does_not_hide_the_geometry():
 def test_repair_opens_a_fold(most_work, context):
     network = Network(120, 4, 1e-3, seed=1)
     problem = pyomo_cdt.extract(network.model())
-    scaled = scale(problem)
+    scaled, family = scaled_family(problem)
     places = network.places[:120].copy()
     places[:, 0] = 0.25 + np.abs(places[:, 0] - 0.25)
     x = [places[int(name[2:-3]), "xy".index(name[-2])] for name in problem.names]
-    descent, tools = newton.Newton(scaled.problem, most_work), Toolbox(scaled.problem)
+    descent = newton.Newton(scaled.problem, most_work)
     folded = descent.minimise(scaled.problem, scaled.inward(np.array(x)), context, 1e-10)
     assert problem.objective(scaled.outward(folded)) > 10 * network.reference
-    mended = tools.repairer.repair(folded, descent, context)
+    mended = family.repairer.repair(folded, descent, context)
     assert network.is_solved_by(problem.objective(scaled.outward(mended)))
 
 
@@ -125,10 +123,10 @@ def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, contex
     problem = pyomo_cdt.extract(
         build(2, lambda a, b: sum(((a - u) ** 2 + (b - v) ** 2 - d) ** 2 for (u, v), d in terms))
     )
-    tools = Toolbox(problem)
-    best, worse = (tools.local(np.array([0.4, side]), context) for side in (0.8, -0.8))
+    family = family_of(problem)
+    best, worse = (family.local(np.array([0.4, side]), context) for side in (0.8, -0.8))
     assert problem.objective(best) < problem.objective(worse) / 1.01
-    bound = localise(Localiser(problem, tools.geometry, worse, Checker(problem)), 5.0, context)
+    bound = localise(problem, family.geometry, worse, 5.0, context).value
     assert bound <= problem.objective(best)
 
 

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from pyomo_cdt.certify.envelopes import least
 from pyomo_cdt.numerics.interior import Program, solve_interior
-from pyomo_cdt.numerics.linear import LinearProgram
+from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.rows import DenseRows, RankOneRows
 from pyomo_cdt.numerics.splitting import Split, solve_splitting
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
@@ -58,9 +59,10 @@ def test_sdp_solvers(solver):
 def test_a_linear_bound_is_tight_and_wrong_multipliers_only_weaken_it():
     matrix, cost = sp.csr_matrix([[1.0, 1.0], [1.0, -1.0]]), np.array([1.0, 2.0])
     box = np.array([-np.inf, -5.0]), np.array([np.inf, 5.0])
-    program = LinearProgram(matrix, np.array([2.0, -np.inf]), np.array([np.inf, 1.0]), *box)
-    assert program.minimise(cost, 10).bound == pytest.approx(2.5)
-    assert program.checked_bound(cost, np.array([-1.0, 0.0])) == pytest.approx(-3)
-    assert program.checked_bound(cost, np.array([-1.4, 0.5])) == -np.inf
-    program.upper[1] = 0
-    assert program.minimise(cost, 10).bound == np.inf
+    polytope = Polytope(matrix, np.array([2.0, -np.inf]), np.array([np.inf, 1.0]), *box)
+    program = LinearProgram(polytope)
+    assert least(polytope, cost, program.minimise(cost, 10).multipliers) == pytest.approx(2.5)
+    assert least(polytope, cost, np.array([-1.0, 0.0])) == pytest.approx(-3)
+    assert least(polytope, cost, np.array([-1.4, 0.5])) == -np.inf
+    polytope.upper[1] = 0
+    assert least(polytope, cost, program.minimise(cost, 10).multipliers, is_ray=True) == np.inf

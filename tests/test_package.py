@@ -16,16 +16,20 @@ from pyomo_cdt.plugin.options import OPTIONS, Config
 ROOT, PACKAGE = Path(__file__).parents[1], Path(pyomo_cdt.__file__).parent
 # Each may import only those before it.
 LAYERS = [
-    *(
-        "version",
-        "errors",
-        "runtime",
-        "numerics",
-        "canonical",
-        "extraction",
-        "methods",
-    ),
-    *("proof", "search", "duals", "strategy", "driver", "plugin", "__init__"),
+    "version",
+    "errors",
+    "runtime",
+    "numerics",
+    "canonical",
+    "extraction",
+    "certify",
+    "methods",
+    "relaxations",
+    "tree",
+    "families",
+    "solve",
+    "plugin",
+    "__init__",
 ]
 
 
@@ -45,6 +49,31 @@ def test_data_flows_one_way_and_only_two_packages_know_pyomo():
             if top == "pyomo_cdt":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
                 assert rest[0] != "extraction" or layer in ("plugin", "extraction"), path
+
+
+def package_imports():
+    """Each module's path in the package, with each of the package's own names that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        for top, *rest in imports(path):
+            if top == "pyomo_cdt":
+                yield path.relative_to(PACKAGE).parts, rest
+
+
+def test_the_checker_stands_alone_and_only_it_certifies():
+    for path, name in package_imports():
+        if path[0] == "certify":
+            assert name[0] in ("certify", "canonical", "numerics"), path
+        else:
+            assert name[-1] not in ("certified", "_SEAL"), path
+
+
+def test_only_the_list_knows_a_family():
+    folders = {path.parent.name for path in PACKAGE.glob("families/*/family.py")}
+    for path, name in package_imports():
+        if name[0] == "families" and name[1] in folders:
+            assert path[:2] in (("families", name[1]), ("families", "listed.py")), path
+        if name[:2] == ["canonical", "geometry"]:  # which the checker finds for itself
+            assert path[0] == "certify" or path[:2] == ("families", "networks"), path
 
 
 def test_every_mutation_still_fits_the_code():

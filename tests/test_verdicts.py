@@ -9,7 +9,8 @@ import sweep
 from models import WELL_VALUE, WELL_X, build, cut, point, rugged, solve, verdict, well
 
 import pyomo_cdt
-from pyomo_cdt.proof import nodes, tree
+from pyomo_cdt.relaxations import semidefinite
+from pyomo_cdt.tree import search
 
 
 @pytest.mark.parametrize("seed", [*range(40), 3297, 3337])
@@ -22,7 +23,7 @@ def test_a_slice_of_the_soundness_sweep(seed):
 @pytest.mark.parametrize("first_order", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_max_cut_against_enumeration(seed, first_order, monkeypatch):
-    monkeypatch.setattr(nodes, "INTERIOR", 4 if first_order else 99)
+    monkeypatch.setattr(semidefinite, "INTERIOR", 4 if first_order else 99)
     model, weights = cut(13, seed)
     sides = np.array(list(itertools.product([0, 1], repeat=13)))
     best = (((sides[:, :, None] - sides[:, None]) ** 2) * weights).sum((1, 2)).max()
@@ -170,7 +171,7 @@ def test_effort_options(monkeypatch):
         "locallyOptimal",
         0,
     )
-    monkeypatch.setattr(tree, "MOST_BYTES", 1500)  # so that the search goes depth first
+    monkeypatch.setattr(search, "MOST_BYTES", 1500)  # so that the search goes depth first
     cramped = solve(rugged(3, 1, bounds=(-2, 2)))
     assert cramped.problem.lower_bound == pytest.approx(exact.problem.upper_bound, rel=1e-4)
 

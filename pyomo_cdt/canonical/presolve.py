@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from pyomo_cdt.canonical.problem import DATA_ROUNDING, Problem
+from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, dense, finite, largest, scale_rows
+from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 
 DENSE_ENTRIES = 4e6  # the largest block of equalities that is searched for dependent rows
 DEPENDENT = 1e-12  # distance from the span of the others below which a unit row is redundant

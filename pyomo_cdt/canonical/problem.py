@@ -11,10 +11,9 @@ from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.substitution import Substitution
-from pyomo_cdt.numerics.arrays import EPS, Array, csr, finite, largest, selection
+from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, selection
+from pyomo_cdt.numerics.rounding import ROUNDING
 
-ROUNDING = 16 * EPS  # allowance for evaluating a row, relative to its magnitude
-DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it
 MOST_SWEEPS = 12  # over all definitions; deeper ones are cheaper to follow one by one
 FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
 
@@ -77,6 +76,14 @@ class Problem:
             derived[link.variables] = True
         return derived
 
+    @cached_property
+    def is_nonlinear(self) -> Array:
+        """Which variables appear in a product, or under an outer function."""
+        nonlinear = self.quadratics.in_products.copy()
+        for term in self.terms:
+            nonlinear[self.quadratics.linear[term.rows].indices] = True
+        return nonlinear
+
     @property
     def is_curved(self) -> Array:
         """Which rows lie under a term or a link: all but the objective's and the constraints'."""
@@ -111,14 +118,6 @@ class Problem:
         for term in self.terms:
             second[term.rows] = term.curvature(q[term.rows])
         return second
-
-    def clip_multipliers(self, s: Array) -> Array:
-        """Nearby multipliers with finite conjugates; 0 on the rows of links."""
-        clipped = np.zeros(self.m)
-        clipped[0] = s[0]
-        for outer in self.outers:
-            clipped[outer.rows] = outer.clip(s[outer.rows])
-        return clipped
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds that is whole where it must be."""

@@ -11,15 +11,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.outer import FEASIBILITY
-from pyomo_cdt.canonical.problem import DATA_ROUNDING, Problem
+from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
+from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 CANCELLED = 1e-9  # an offset that centring shrank by this factor says nothing about size
 OBJECTIVE_SAY = 0.1  # terms of an objective differ in size on purpose, so they count for less
+OFFSET_SAY = 0.3  # a form's offset is often small by chance
+BOX_SAY = 0.05  # bounds on continuous variables are often far wider than their values
+FITS = 3, 1e-6  # how many reweighted fits, and how accurate each; sizes are only powers of two
+CENTRE_ACCURACY = 1e-12  # since an origin may be that many times further away than a size
+LARGEST_LOG = 60  # of a size, so that its fourth power is still a float
 PRIOR_SAY = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
 
 
@@ -43,10 +48,10 @@ class Scaled:
         return self.centre + self.size * y
 
 
-def scale(problem: Problem) -> Scaled:
-    geometry = find_geometry(problem)
-    if geometry is not None and geometry.is_distances and geometry.lengths.any():
-        centre, size = _from_distances(geometry)
+def scale(problem: Problem, units: tuple[Array, Array] | None = None) -> Scaled:
+    """``units`` may give the centre and the sizes of the variables."""
+    if units is not None:
+        centre, size = units
     else:
         centre = _centre(problem)
         size = np.minimum(
@@ -98,21 +103,13 @@ def _half_widths(problem: Problem) -> Array:
     return np.where(width > 0, width / 2, np.inf)
 
 
-def _from_distances(geometry: Geometry) -> tuple[Array, Array]:
-    """One centre and one size for all points, which keeps the geometry."""
-    anchors = -geometry.offsets[geometry.to_anchor]
-    middle = anchors.mean(0) if len(anchors) else np.zeros(geometry.dimension)
-    centre = geometry.variables(np.broadcast_to(middle, geometry.index.shape))
-    return centre, np.full(len(centre), np.sqrt(np.mean(geometry.lengths**2)))
-
-
 def _centre(problem: Problem) -> Array:
     q = problem.quadratics
     centre = np.zeros(q.n)
     if q.forms.nnz and q.offsets.any():
         ends, weights = np.append(q.left, q.right), np.tile(np.abs(q.weight), 2)
         say = np.sqrt(add_up(ends, weights, len(q.offsets)))
-        centre = rough_least_squares(scale_rows(say, q.forms), -say * q.offsets, 1e-12)
+        centre = rough_least_squares(scale_rows(say, q.forms), -say * q.offsets, CENTRE_ACCURACY)
         # Where the pulls on a variable cancel, what is left is rounding and no offset.
         pulls = q.absolute.forms.T @ (say**2 * np.abs(q.offsets))
         centre[np.abs(centre) * (q.forms.power(2).T @ say**2) < CANCELLED * pulls] = 0
@@ -153,7 +150,7 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     room = np.maximum(finite(np.abs(limits.low - own)), finite(np.abs(limits.high - own)))
     constant[limits.rows], constant[0] = surviving(room, np.abs(own)), 0
     balance(q.forms.data, 1, (q.forms.indices, 1), (forms + row_of_entries(q.forms), -1))
-    balance(offsets, 0.3, (forms + np.arange(len(offsets)), -1))
+    balance(offsets, OFFSET_SAY, (forms + np.arange(len(offsets)), -1))
     balance(q.weight, say[q.row], (forms + q.left, 1), (forms + q.right, 1), (rows + q.row, -1))
     owner = row_of_entries(q.linear)
     balance(q.linear.data, say[owner], (q.linear.indices, 1), (rows + owner, -1))
@@ -166,18 +163,18 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
         balance(np.ones(len(link.rows)), 1, (link.variables, 1))
         balance(np.ones(len(link.rows)), OBJECTIVE_SAY, (rows + link.rows, 1))
     variables = np.arange(q.n)
-    balance(_half_widths(problem), np.where(problem.integer, 1, 0.05), (variables, -1))
+    balance(_half_widths(problem), np.where(problem.integer, 1, BOX_SAY), (variables, -1))
     balance(np.ones(q.n), PRIOR_SAY, (variables, 1))
     matrix = sp.vstack(equations, format="csr")
     target, say = np.concatenate(targets), np.concatenate(says)
     logs = np.zeros(matrix.shape[1])
     trust = say
-    for _ in range(3):  # reweighting keeps a stray coefficient from dragging the rest along
+    for _ in range(FITS[0]):  # reweighting keeps a stray coefficient from dragging the rest along
         logs += rough_least_squares(
-            scale_rows(trust, matrix), trust * (target - matrix @ logs), 1e-6
+            scale_rows(trust, matrix), trust * (target - matrix @ logs), FITS[1]
         )
         trust = say / np.sqrt(1 + np.abs(matrix @ logs - target))
-    return np.exp(logs[: q.n].clip(-60, 60))
+    return np.exp(logs[: q.n].clip(-LARGEST_LOG, LARGEST_LOG))
 
 
 def _row_sizes(problem: Problem, q: Quadratics) -> Array:

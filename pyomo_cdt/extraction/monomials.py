@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pyomo_cdt.canonical.problem import DATA_ROUNDING
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly, add_into, pruned
 from pyomo_cdt.numerics.arrays import EPS, csr
+from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 Monomial: TypeAlias = tuple[int, ...]  # sorted letters, repeated by their power

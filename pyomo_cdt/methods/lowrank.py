@@ -5,7 +5,7 @@ A saddle step minimises the lifted problem, in which ``q_k(x)`` gains ``<A_k, Y>
 ``(x, R)``, and Newton's damping plays the part of the proximal term ``rho``. At its minimum
 ``s = V'(q)``; with ``mu = 0`` and enough columns that s solves the dual SDP. Raising ``mu``
 squeezes R to nothing and leaves a start for a local solve. Constraints enter through their
-augmented Lagrangian. Where ``A_k = L_k (x) I_d``, R has one row a point and not one a variable.
+augmented Lagrangian.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Outer
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
@@ -25,8 +24,11 @@ from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime.context import Context
 
 FIRST_MU = 1e-4  # relative to the typical curvature
-MU_GROWTH = 5.0
-STAGES = 12
+MU_GROWTH, STAGES = 5.0, 12  # slowly enough for x to follow, and until mu outweighs any curvature
+# The least gain of a step, the most steps, and the most updates of the multipliers of constraints:
+FIRST_STAGE, LATER_STAGE, TO_CONVERGENCE = (1e-2, 40, 3), (1e-2, 15, 3), (1e-10, 150, 15)
+FIRST_PENALTY = 10.0  # on scaled constraints
+PENALTY_GROWTH = 4  # by this, whenever their violation has not fallen by as much
 SQUEEZED = 0.02  # R counts as gone when it has shrunk to this fraction of a unit
 
 
@@ -52,16 +54,11 @@ class _Penalty(Outer):
         return self.weight * ((self._excess(u) != 0) | (self.low == self.high))
 
 
-def _column(q: Quadratics, geometry: Geometry | None) -> Quadratics:
+def _column(q: Quadratics) -> Quadratics:
     """``<A_k, rr'> / 2`` as a function of one column r."""
-    if geometry is None:
-        forms = q.forms[:, q.in_products]
-        products = q.row, q.left, q.right, q.weight
-    else:
-        forms, each = geometry.incidence, np.arange(q.m - 1)
-        products = each + 1, each, each, geometry.gain
+    forms = sp.csr_matrix(q.forms[:, q.in_products])
     affine = sp.csr_matrix((q.m, forms.shape[1])), np.zeros(q.m)
-    return Quadratics(sp.csr_matrix(forms), np.zeros(forms.shape[0]), *products, *affine)
+    return Quadratics(forms, 0 * q.offsets, q.row, q.left, q.right, q.weight, *affine)
 
 
 def _beside(first: Quadratics, second: Quadratics) -> Quadratics:
@@ -82,7 +79,8 @@ def _beside(first: Quadratics, second: Quadratics) -> Quadratics:
 class LowRank:
     """The lifted problem with a fixed number of columns. A lifted point is x, then R by columns."""
 
-    def __init__(self, problem: Problem, geometry: Geometry | None, columns: int) -> None:
+    def __init__(self, problem: Problem, columns: int, column: Quadratics | None = None) -> None:
+        """``column`` gives what one column adds to each row, where that has a short form."""
         self._smoothed = Smoothed(problem)
         base = self._smoothed.problem
         self._rows = base.m
@@ -90,7 +88,7 @@ class LowRank:
         if not (base.has_only_bounds and base.quadratics.is_convex[0] and not base.integer.any()):
             base = with_bound_rows(base)
         self._n, self._limits = base.n, base.constraints
-        q, column = base.quadratics, _column(base.quadratics, geometry)
+        q, column = base.quadratics, column or _column(base.quadratics)
         for _ in range(columns):
             q = _beside(q, column)
         wide = base.with_variables(q.n - base.n)
@@ -109,7 +107,7 @@ class LowRank:
         mu = first_mu * self._curvature(z)
         for stage in range(STAGES):
             z, penalty = self._minimise(
-                z, penalty, mu, context, 1e-2, 15 if stage else 40, rounds=3
+                z, penalty, mu, context, *(LATER_STAGE if stage else FIRST_STAGE)
             )
             if largest(z[self._n :]) < SQUEEZED or context.clock.expired:
                 break
@@ -121,7 +119,7 @@ class LowRank:
 
         Those of ``with_bound_rows`` follow the problem's own.
         """
-        z, penalty = self._minimise(z, self._first_penalty(), 0.0, context, 1e-10, 150, rounds=15)
+        z, penalty = self._minimise(z, self._first_penalty(), 0.0, context, *TO_CONVERGENCE)
         s = self.problem.slopes(self.problem.quadratics(z))
         s[penalty.rows] = penalty.estimate
         return z, np.append(self._smoothed.multipliers(s), s[self._rows :])
@@ -129,7 +127,9 @@ class LowRank:
     def _first_penalty(self) -> _Penalty:
         limits = self._limits
         count = len(limits.rows)
-        return _Penalty(limits.rows, np.full(count, 10.0), limits.low, limits.high, np.zeros(count))
+        return _Penalty(
+            limits.rows, np.full(count, FIRST_PENALTY), limits.low, limits.high, np.zeros(count)
+        )
 
     def _curvature(self, z: Array) -> float:
         derivatives, q = self._newton.derivatives, self.problem.quadratics(z)
@@ -155,7 +155,7 @@ class LowRank:
             z = self._newton.minimise(problem, z, context, tolerance**2, steps, ridge)
             estimate = penalty.slope(problem.quadratics(z)[penalty.rows])
             violation = largest((estimate - penalty.estimate) / penalty.weight)
-            growth = 1 if violation < previous / 4 else 4
+            growth = 1 if violation < previous / PENALTY_GROWTH else PENALTY_GROWTH
             penalty = replace(penalty, weight=growth * penalty.weight, estimate=estimate)
             if (previous := violation) <= tolerance:
                 break

@@ -1,4 +1,4 @@
-"""Linear programs through HiGHS, with a bound that is recomputed from the multipliers."""
+"""Linear programs through HiGHS."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from pyomo_cdt.numerics.arrays import EPS, Array, Sparse, finite, largest
+from pyomo_cdt.numerics.arrays import Array, Sparse
 
-ROUNDING = 256 * EPS  # of a reduced cost, relative to the terms that make it up
 OPTIONS = {"output_flag": False, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
 
 
@@ -34,19 +33,26 @@ def _solved(highs: highspy.Highs) -> Iterator[None]:
             highspy.Highs.resetGlobalScheduler(True)
 
 
+class Polytope(NamedTuple):
+    """The set ``low <= matrix x <= high``, ``lower <= x <= upper``."""
+
+    matrix: Sparse
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+
+
 class LinearSolution(NamedTuple):
-    bound: float  # infinite if the program is shown to be infeasible
     x: Array | None
+    multipliers: Array  # positive where a row is at its top; without x, a dual ray or zeros
 
 
 class LinearProgram:
-    """The set ``low <= matrix x <= high``, ``lower <= x <= upper``.
+    """``lower`` and ``upper`` may be narrowed between solves, which start from the last basis."""
 
-    ``lower`` and ``upper`` may be narrowed between solves, which start from the last basis.
-    """
-
-    def __init__(self, matrix: Sparse, low: Array, high: Array, lower: Array, upper: Array) -> None:
-        self.matrix, self.low, self.high, self.lower, self.upper = matrix, low, high, lower, upper
+    def __init__(self, polytope: Polytope) -> None:
+        self.polytope, (matrix, low, high, lower, upper) = polytope, polytope
         self._highs = highs = highspy.Highs()
         for name, value in OPTIONS.items():
             highs.setOptionValue(name, value)
@@ -56,35 +62,19 @@ class LinearProgram:
         )
 
     def minimise(self, cost: Array, seconds: float) -> LinearSolution:
-        highs, each = self._highs, np.arange(len(cost), dtype=np.int32)
+        highs, each, count = (
+            self._highs,
+            np.arange(len(cost), dtype=np.int32),
+            len(self.polytope.low),
+        )
         highs.changeColsCost(len(cost), each, cost)
-        highs.changeColsBounds(len(cost), each, self.lower, self.upper)
-        highs.setOptionValue("time_limit", highs.getRunTime() + min(seconds, 1e9))
+        highs.changeColsBounds(len(cost), each, self.polytope.lower, self.polytope.upper)
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         with _solved(highs):  # asking for a ray may solve again
-            return self._solution(cost)
-
-    def _solution(self, cost: Array) -> LinearSolution:
-        highs = self._highs
-        status = highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kOptimal and highs.getNumRow() == len(self.low):
-            solution = highs.getSolution()
-            bound = self.checked_bound(cost, -np.array(solution.row_dual))
-            return LinearSolution(bound, np.array(solution.col_value))
-        if status == highspy.HighsModelStatus.kInfeasible:
-            _, exists, ray = highs.getDualRay()
-            if exists and self.checked_bound(0 * cost, -np.array(ray)) > 0:
-                return LinearSolution(np.inf, None)
-        return LinearSolution(-np.inf, None)
-
-    def checked_bound(self, cost: Array, s: Array) -> float:
-        """The minimum over the box of the Lagrangian; s is positive where a row is at its top."""
-        s = np.where(np.isfinite(np.where(s > 0, self.high, self.low)), s, 0.0)
-        s[np.abs(s) < 16 * EPS * largest(s)] = 0
-        limits = s * finite(np.where(s > 0, self.high, self.low))
-        reduced, size = cost + self.matrix.T @ s, np.abs(cost) + abs(self.matrix).T @ np.abs(s)
-        corner = np.where(reduced > 0, self.lower, self.upper)
-        if not (np.isfinite(corner) | (np.abs(reduced) <= ROUNDING * size)).all():
-            return -np.inf
-        corner = finite(corner)
-        error = ROUNDING * (size @ np.abs(corner) + np.abs(limits).sum())
-        return float(reduced @ corner - limits.sum() - error)
+            status = highs.getModelStatus() if highs.getNumRow() == count else None
+            if status == highspy.HighsModelStatus.kOptimal:
+                solution = highs.getSolution()
+                return LinearSolution(np.array(solution.col_value), -np.array(solution.row_dual))
+            if status == highspy.HighsModelStatus.kInfeasible and (ray := highs.getDualRay())[1]:
+                return LinearSolution(None, -np.array(ray[2]))
+        return LinearSolution(None, np.zeros(count))

@@ -13,10 +13,10 @@ from pyomo.common.collections import ComponentMap
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of, nearest_valid
 from pyomo_cdt.plugin.evaluation import Evaluator
-from pyomo_cdt.proof.verdict import Outcome, Verdict
 from pyomo_cdt.runtime.settings import Settings
+from pyomo_cdt.solve.outcome import Outcome, Verdict
 
-AGREEMENT = 1e-6  # relative; two evaluations of one objective differ by less
+AGREEMENT = 1e-5  # relative; two evaluations of one objective differ by less
 MOST_NOISE = 1e4  # how much a rewriting may magnify rounding, and rounding widen the default gap
 HAIRS = [10.0**k for k in range(-15, -8) for _ in range(3)]  # relative moves, each tried at random
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance

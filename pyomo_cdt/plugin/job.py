@@ -10,12 +10,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.timing import HierarchicalTimer
 
-from pyomo_cdt import driver
 from pyomo_cdt.errors import ModelError, OptionError
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.dual_sdp import installed_solver
@@ -23,22 +22,13 @@ from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start
 from pyomo_cdt.plugin.options import Config, settings_of
-from pyomo_cdt.proof.verdict import Outcome, stopped
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.solve.driver import Driver
+from pyomo_cdt.solve.outcome import Outcome, stopped
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
-
-
-class Debugging(NamedTuple):
-    """Settings that expose a faulty proof, which a good point found early would hide."""
-
-    heuristics: bool = True  # whether any point is tried but the start and the relaxations' own
-    optimum: ComponentMap | None = None  # every bound, cut and box is checked against it
-
-
-NO_DEBUGGING = Debugging()
 
 
 @dataclass(frozen=True)
@@ -88,10 +78,14 @@ def run_job(
     model: Any,
     config: Config,
     before_solving: Callable[[Extraction], None] = lambda _: None,
-    debugging: Debugging = NO_DEBUGGING,
+    heuristics: bool = True,
+    optimum: ComponentMap | None = None,
 ) -> Job:
+    """To expose a faulty proof, turn the heuristics off and give an optimum to check against."""
     settings = settings_of(config)
-    settings = replace(settings, sdp_solver=installed_solver(settings.sdp_solver))
+    settings = replace(
+        settings, heuristics=heuristics, sdp_solver=installed_solver(settings.sdp_solver)
+    )
     started, log = datetime.now(timezone.utc), io.StringIO()
     streams, timer = [log, *config.tee], config.timer or HierarchicalTimer()
 
@@ -118,7 +112,7 @@ def run_job(
             for line in report.recognised(extraction):
                 write(line)
         with _timed(timer, "solve"):
-            extraction, checked = _audited(model, extraction, context, debugging)
+            extraction, checked = _audited(model, extraction, context, optimum)
         outcome, solutions = checked.outcome, [point.values for point in checked.points]
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
         warnings += [f"the verdict is withdrawn: {checked.fault}"] * (
@@ -136,29 +130,28 @@ def run_job(
 
 
 def _audited(
-    model: Any, extraction: Extraction | None, context: Context, debugging: Debugging
+    model: Any, extraction: Extraction | None, context: Context, optimum: ComponentMap | None
 ) -> tuple[Extraction | None, Audit]:
     """Solve, and if the model as written does not confirm the answer, again without reductions."""
     if extraction is None:
         return None, Audit(Outcome(stopped(context)), [])
     start = feasible_start(extraction)
     rivals = [] if start is None else [start]
-    first = audit(extraction, _solved(extraction, context, debugging), rivals, context.settings)
+    first = audit(extraction, _solved(extraction, context, optimum), rivals, context.settings)
     if not first.fault:
         return extraction, first
     context.log.line("audit", f"{first.fault}; solving again without reductions")
     plain = None if context.clock.expired else _extracted(model, context, reduce=False)
     if plain is None:
         return extraction, first
-    outcome = _solved(plain, context, debugging)
+    outcome = _solved(plain, context, optimum)
     outcome.contradictions.update(first.outcome.contradictions)
     return plain, audit(plain, outcome, first.points[:1], context.settings)
 
 
-def _solved(extraction: Extraction, context: Context, debugging: Debugging) -> Outcome:
-    optimum = None if debugging.optimum is None else extraction.vector(debugging.optimum)
-    start, sense = extraction.start(), extraction.sense
-    return driver.solve(extraction.problem, start, sense, context, debugging.heuristics, optimum)
+def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:
+    known = None if optimum is None else extraction.vector(optimum)
+    return Driver(extraction.problem, extraction.start(), extraction.sense, context, known).solve()
 
 
 def _extracted(model: Any, context: Context, reduce: bool = True) -> Extraction | None:

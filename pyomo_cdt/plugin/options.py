@@ -131,7 +131,7 @@ def portable(config: Config) -> dict[str, Any]:
 
 
 def settings_of(config: Config) -> Settings:
-    values = {field.name: config[field.name] for field in fields(Settings)}
+    values = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
     if values["time_limit"] == math.inf:
         values["time_limit"] = None
     return Settings(**{name: value for name, value in values.items() if value is not None})

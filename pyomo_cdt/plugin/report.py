@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cdt import strategy
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.canonical.geometry import find_geometry
-from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.extraction.algebra import HIGHEST_POWER
 from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.proof.tolerance import Tolerance
-from pyomo_cdt.proof.verdict import Outcome, Verdict
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
-from pyomo_cdt.search import Search
+from pyomo_cdt.solve.outcome import Outcome, Verdict
+from pyomo_cdt.solve.part import Part
+from pyomo_cdt.solve.strategy import FIRST_LOOK
 
 REDUCTIONS = {
     "fixed": "fixed by",
@@ -84,23 +81,12 @@ def outlook(extraction: Extraction) -> list[str]:
     parts = Components(extraction.problem)
     if not parts.count:
         return ["Method: nothing is free, so the model is evaluated"]
-    columns, part = parts.part(int(np.bincount(parts.of_variable).argmax()))
+    columns, problem = parts.part(int(np.bincount(parts.of_variable).argmax()))
+    part = Part(problem, extraction.start()[columns], Context.start(Settings()))
     structure = _count(parts.count, "independent part")
-    geometry = find_geometry(part)
-    if geometry is not None:
-        kind = "distances among" if geometry.is_distances else "norms of"
-        structure += f"{', the largest' if parts.count > 1 else ''} with {kind} "
-        structure += (
-            f"{_count(geometry.points, 'point')} in {_count(geometry.dimension, 'dimension')}"
-        )
-        if geometry.is_floating:
-            structure += ", free to move and turn"
-        elif geometry.is_distances:
-            structure += f" and {_count(len(geometry.network[1]), 'anchor')}"
-    search = Search(
-        scale(part), extraction.start()[columns], Tolerance(0, None), Context.start(Settings())
-    )
-    steps = dict.fromkeys(name for name, _ in strategy.first_look(search))
+    if part.family.description:
+        structure += f"{', the largest' if parts.count > 1 else ''} with {part.family.description}"
+    steps = dict.fromkeys(step.name for step in FIRST_LOOK if step.applies(part))
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 
 

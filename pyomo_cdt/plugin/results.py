@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 
 from pyomo_cdt.plugin.job import Job
 from pyomo_cdt.plugin.loader import Loader
-from pyomo_cdt.proof.verdict import Verdict
+from pyomo_cdt.solve.outcome import Verdict
 
 # verdict: the condition of the new interface, and the classic condition and status by name
 CONDITIONS = {

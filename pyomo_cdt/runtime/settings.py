@@ -22,3 +22,4 @@ class Settings:
     mu: float | None = None
     schedule: str = "constant"
     max_steps: int = 50
+    heuristics: bool = True  # no option: only debugging turns them off

@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import dijkstra
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, add_up, csr
 from pyomo_cdt.runtime import costs
-from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 LANDMARKS = 40  # sources of shortest paths

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.networks.embedding import distance_graph
+from pyomo_cdt.families.networks.lifting import lifted_column
 from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
@@ -171,7 +172,7 @@ class Repairer:
         variables, trial = geometry.index[points].ravel(), x.copy()
         y = start[variables]
         if columns:
-            lifted = LowRank(part, patch, columns)
+            lifted = LowRank(part, columns, lifted_column(patch))
             y = lifted.lift(y, context, LIFT)
             y = lifted.squeeze(y, context, 10 ** context.rng.uniform(*LOG_SQUEEZE))
         trial[variables] = Newton(part).minimise(part, y, context, *REGION)

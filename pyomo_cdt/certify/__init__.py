@@ -1,0 +1,1 @@
+"""Turns multipliers into bounds, and trusts nothing that it is handed. See docs/bounds.md."""

@@ -1,0 +1,102 @@
+"""The bound of a whole problem from multipliers, by one sparse or dense factorisation.
+
+``L(x) = s'q(x) - sum V_k*(s_k)`` is below the objective at every feasible x, whatever s is. It is a
+quadratic with Hessian G(s). If G, less an allowance for rounding, can be factorised, then the
+minimum of L is a bound.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.reformulations import with_bound_rows
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified, priced
+from pyomo_cdt.certify.singular import exact_minimum, minimum_of_squares
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.balance import balanced
+from pyomo_cdt.numerics.rounding import allowance
+from pyomo_cdt.numerics.symmetric import Factoriser, Solve
+
+MOST_WORK = 3e10  # banded operations of the largest factorisation that is attempted
+
+
+class Certificate(NamedTuple):
+    """Every feasible x has ``P(x) >= bound + (x - centre)'G(x - centre) / 2``.
+
+    ``solve`` applies the inverse of that G until the next check; it is None if G is singular.
+    """
+
+    bound: CheckedBound
+    centre: Array
+    solve: Solve | None = None
+
+
+def deepest_drop(solve: Solve, gradient: Array, error: Array) -> float:
+    """The most that ``g'G^-1 g / 2`` can be, for a g within ``error`` of the gradient."""
+    return float(sum(abs(g @ solve(g)) ** 0.5 for g in (gradient, error)) ** 2 / 2)
+
+
+class DualChecker:
+    """Checks multipliers for the rows of ``with_bound_rows(problem)``; missing ones are 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.own_rows = with_bound_rows(problem), problem.m
+        q = self.problem.quadratics
+        self._allowance = allowance(max(q.n, int(np.bincount(q.row).max(initial=0))))
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self.problem.quadratics)
+
+    @cached_property
+    def _factorise(self) -> Factoriser | None:
+        return self._derivatives.factoriser(MOST_WORK)
+
+    def check(self, s: Array, x: Array) -> Certificate:
+        """The bound that s gives as it stands. x only sets where L is expanded."""
+        q, refused = self.problem.quadratics, Certificate(NO_BOUND, x)
+        if not (np.isfinite(s).all() and np.isfinite(x).all()):
+            return refused
+        s, constant = self._priced(s)
+        if not (s[q.row].any() or (q.linear.T @ s).any()):  # L is a constant
+            return Certificate(certified(self._value(s, np.zeros(q.n)) + constant), x)
+        if not (margin := self._margin(s)).all():  # without curvature, L must have no slope
+            slopes = sp.csr_matrix(q.linear[:, margin == 0])
+            s, constant = self._priced(balanced(s, slopes, np.append(0, np.abs(s[1:]))))
+            margin = self._margin(s)
+        flat, gradient = margin == 0, self._derivatives.gradient(x, s)
+        error = self._allowance * self._derivatives.absolute.gradient(np.abs(x), np.abs(s))
+        if self._factorise is None or not (np.abs(gradient) <= error)[flat].all():
+            return refused
+        curvature = self._derivatives.hessian(s)
+        if (solve := self._factorise(curvature, flat - margin)) is not None:
+            gradient[flat] = error[flat] = 0
+            drop = deepest_drop(solve, gradient, error) * (1 + self._allowance)
+            bound = certified(self._value(s, x) + constant - drop)
+            return Certificate(bound, x - solve(gradient), None if flat.any() else solve)
+        if (solve := self._factorise(curvature, flat + margin)) is None:
+            return refused
+        least = minimum_of_squares(q, s, x, solve, self._allowance)
+        least = exact_minimum(q, s) if least == -np.inf else least
+        return Certificate(certified(least + constant), x)
+
+    def _priced(self, s: Array) -> tuple[Array, float]:
+        problem = self.problem
+        s = np.concatenate([[1.0], s[1:], np.zeros(problem.m - len(s))])
+        return priced(problem.outers, s, problem.quadratics.blur, self._allowance)
+
+    def _margin(self, s: Array) -> Array:
+        """A diagonal that dominates the rounding error of G; 0 where G has no entries."""
+        sizes = self._derivatives.absolute.hessian(np.abs(s))
+        return self._allowance * (sizes @ np.ones(self.problem.n))
+
+    def _value(self, s: Array, x: Array) -> float:
+        """``s'q(x)``, less what rounding may have added."""
+        q = self.problem.quadratics
+        return float(s @ q(x) - self._allowance * (np.abs(s) @ q.magnitudes(x)))

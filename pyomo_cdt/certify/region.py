@@ -1,0 +1,78 @@
+"""What a tree must search: a box and a lattice that hold an optimum, if there is one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.rounding import DATA_ROUNDING
+
+LARGEST = 2000  # variables for which the objective is multiplied out
+FINEST = 1000  # the smallest coefficient may be at most this many grains
+COARSEST = 1e6  # and the largest this many, so that rounding stays far below one grain
+WHOLE = 1e-7  # in steps: a bound this close to a lattice point is not rounded past it
+GRAIN_LEEWAY = 1e-6  # in grains: the same for a bound on the objective
+
+
+class Lattice(NamedTuple):
+    """Variables with a positive step take only the values ``origin + step * integer``."""
+
+    origin: Array
+    step: Array
+
+    @classmethod
+    def of_integers(cls, problem: Problem) -> "Lattice":
+        return cls(np.zeros(problem.n), 1.0 * problem.integer)
+
+    def snap(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        on, step = self.step > 0, np.where(self.step > 0, self.step, 1.0)
+        low = self.origin + step * np.ceil((lower - self.origin) / step - WHOLE)
+        high = self.origin + step * np.floor((upper - self.origin) / step + WHOLE)
+        return np.where(on, low, lower), np.where(on, high, upper)
+
+
+class Region:
+    """``grain`` is a number of which any two values of the objective differ by a multiple, or 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.lattice, self.grain = problem, Lattice.of_integers(problem), 0.0
+        self.lower, self.upper = problem.lower, problem.upper.copy()
+        if problem.terms or problem.n > LARGEST:
+            return
+        flat = problem.quadratics.take(np.zeros(1, int)).expanded()
+        matrix = flat.toarray().reshape(problem.n + 1, -1)  # the objective, in (1, x)
+        if problem.integer[matrix[1:].any(1)].all():
+            self.grain = _grain(matrix)
+        # A variable in which the objective is concave, and that no row holds, is best at an end.
+        unconstrained = problem.is_bounded & problem.has_only_bounds
+        ends = (matrix.diagonal()[1:] <= 0) & unconstrained & ~problem.integer
+        self.lattice.origin[ends] = self.lower[ends]
+        self.lattice.step[ends] = (self.upper - self.lower)[ends]
+        # If mirroring the box in its centre changes nothing, half of it will do.
+        middle = (self.lower + self.upper) / 2
+        if unconstrained.all() and not (matrix[1:] @ np.append(1, middle)).any():
+            busiest = np.abs(matrix[1:]).sum(1).argmax()
+            self.upper[busiest] = middle[busiest]
+
+    def rounded(self, bound: CheckedBound, value: float) -> CheckedBound:
+        """A bound raised to the next value that the objective can take, given one that it does."""
+        if not (self.grain and np.isfinite(value - bound.value)):
+            return bound
+        steps = np.floor((value - bound.value) / self.grain + GRAIN_LEEWAY)
+        return max(bound, certified(value - steps * self.grain))
+
+
+def _grain(matrix: Array) -> float:
+    diagonal, linear = matrix.diagonal()[1:], 2 * matrix[0, 1:]
+    # a x^2 + b x = 2a x(x - 1)/2 + (a + b) x, and x(x - 1)/2 is whole.
+    cross = 2 * matrix[1:, 1:][np.triu_indices(len(linear), 1)]
+    sizes = np.abs(np.concatenate([cross, 2 * diagonal, diagonal + linear]))
+    sizes = np.unique(sizes[sizes > 0])
+    for parts in range(1, FINEST if len(sizes) else 0):
+        ratios = sizes / sizes[0] * parts
+        is_whole = np.abs(ratios - np.round(ratios)) <= 2 * DATA_ROUNDING * ratios
+        if ratios[-1] < COARSEST and is_whole.all():
+            return float(sizes[0] / parts)
+    return 0.0

@@ -1,0 +1,70 @@
+"""How wide a gap may be and still count as closed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_cdt.canonical.outer import Exponential
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.certify.bound import NO_BOUND, floor_of_terms
+from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.numerics.rounding import ROUNDING
+
+SQUARES_GAP = 1e-13  # for a sum of squares, relative to its size at the centre
+GENERAL_GAP = 1e-9  # for any other objective, relative to the size of its parts at the point
+LIGHTEST_GAP = 1e-10  # and where those all vanish, relative to the lightest part nearby
+HEAVIEST_GAP = 1e-5  # of that part is the most that heavy parts which cancel can excuse
+NOISE_GAP = 8  # times the rounding of the value, which the bound has too, and more often
+MODERATE = 1e3  # rounding at points further out than this does not widen the gap any more
+INVISIBLE = 1e-4  # the share of a value not near zero that the default gap may amount to
+
+
+@dataclass
+class Tolerance:
+    """The gap that one part may leave. ``offset`` is the rest of the objective, in its units."""
+
+    relative: float
+    absolute: float | None
+    offset: float = 0.0
+    share: float = 1.0
+
+
+def applicable(default: float, value: float) -> float:
+    """What counts of the default gap: all of it only if it cannot tell the value from zero."""
+    return default if abs(value) <= default else min(default, INVISIBLE * abs(value))
+
+
+def default_gap(problem: Problem, x: Array) -> float:
+    """The absolute gap of a scaled problem: it follows the data, and covers rounding at x."""
+    fits = not any(isinstance(term, Exponential) for term in problem.terms)
+    if fits and floor_of_terms(problem) > NO_BOUND:
+        return _squares_gap(problem, x)
+    step = np.cos(1.0 + np.arange(problem.n))  # any direction that favours no variable
+    probes = (
+        problem.complete((x + way * step).clip(problem.lower, problem.upper)) for way in (1, -1)
+    )
+    nearby = np.maximum(*(_parts(problem, probe) for probe in probes))
+    lightest = nearby[nearby > 0].min() if nearby.any() else 0.0
+    general = min(GENERAL_GAP * _parts(problem, x).sum(), HEAVIEST_GAP * lightest)
+    return float(general + LIGHTEST_GAP * lightest + NOISE_GAP * problem.doubt(x, MODERATE))
+
+
+def _parts(problem: Problem, x: Array) -> Array:
+    """The size at x of each product, linear part and term of the objective."""
+    q = problem.quadratics
+    u, own, linear = q.forms @ x + q.offsets, q.row == 0, slice(0, q.linear.indptr[1])
+    products = q.weight[own] * u[q.left[own]] * u[q.right[own]]
+    lines = q.linear.data[linear] * x[q.linear.indices[linear]]
+    return finite(np.abs(np.concatenate([products, lines, problem.row_values(q(x))[1:]])))
+
+
+def _squares_gap(problem: Problem, x: Array) -> float:
+    q, sizes = problem.quadratics, np.sort(_parts(problem, np.zeros(problem.n)))
+    sizes = sizes[sizes > 0]
+    # The lower median, so that a few heavy terms cannot excuse errors in the light ones.
+    size = min(sizes.sum(), len(sizes) * sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
+    reach = np.abs(x).clip(1.0 * ~problem.is_derived, MODERATE)
+    rows = ROUNDING * q.absolute(reach)
+    forms = ROUNDING * (q.absolute.forms @ reach + q.absolute.offsets)
+    noise = sum(term.value(term.minimiser() + rows[term.rows]).sum() for term in problem.terms)
+    return float(SQUARES_GAP * size + noise + q.weight[q.row == 0] @ forms[q.left[q.row == 0]] ** 2)

@@ -1,0 +1,19 @@
+"""The families, in the order in which they are tried."""
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.scaling import Scaled, scale
+from pyomo_cdt.families.boxes.family import BoxQuadratic
+from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.networks.family import Norms
+
+FAMILIES: list[type[Family]] = [Norms, BoxQuadratic]
+
+
+def family_of(problem: Problem) -> Family:
+    return next(filter(None, (kind.find(problem) for kind in FAMILIES)), None) or Family(problem)
+
+
+def scaled_family(problem: Problem) -> tuple[Scaled, Family]:
+    """The problem in the units that suit its family, and the family of that."""
+    scaled = scale(problem, family_of(problem).units())
+    return scaled, family_of(scaled.problem)

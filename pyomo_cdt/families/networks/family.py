@@ -1,0 +1,119 @@
+"""Fits of squared norms of points, and among them networks of distances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cdt.canonical.geometry import Geometry, find_geometry
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
+from pyomo_cdt.families.networks import gram_sdp, localising
+from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
+from pyomo_cdt.families.networks.lifting import lifted_column
+from pyomo_cdt.families.networks.repair import Repairer
+from pyomo_cdt.methods.starts import nudged
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.relaxations.definite import repaired_bound
+from pyomo_cdt.runtime import budgets
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.tree.gap import Gap
+
+HUGE = 3000  # points; a larger network is lifted only where it turns out to be folded
+EVEN_FIT = 80  # points; with fewer, the median misfit says too little about the noise
+STRAY = 500  # variables of a huge network to each folded point that is left to repair alone
+DOUBTFUL_RESTARTS = 9  # without a gain, where a fold shows or could hide
+PATCH_SHARE = 0.7  # of the time left, so that their multipliers can still be checked
+
+
+class Norms(Family):
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        super().__init__(problem)
+        self.geometry = geometry
+        kind = "distances among" if geometry.is_distances else "norms of"
+        self.description = f"{kind} {geometry.points} point(s) in {geometry.dimension} dimension(s)"
+        if geometry.is_floating:
+            self.description += ", free to move and turn"
+            self.symmetry = "moving, turning or mirroring all the points changes nothing"
+
+    @classmethod
+    def find(cls, problem: Problem) -> Norms | None:
+        if (geometry := find_geometry(problem)) is None:
+            return None
+        return (Network if geometry.is_distances and geometry.points > 1 else Norms)(
+            problem, geometry
+        )
+
+    @cached_property
+    def repairer(self) -> Repairer:
+        return Repairer(self.problem, self.geometry)
+
+    def units(self) -> tuple[Array, Array] | None:
+        """One centre and one size for all points."""
+        geometry = self.geometry
+        if not (geometry.is_distances and geometry.lengths.any()):
+            return None
+        anchors = -geometry.offsets[geometry.to_anchor]
+        middle = anchors.mean(0) if len(anchors) else np.zeros(geometry.dimension)
+        centre = geometry.variables(np.broadcast_to(middle, geometry.index.shape))
+        return centre, np.full(len(centre), np.sqrt(np.mean(geometry.lengths**2)))
+
+    def column(self) -> Quadratics:
+        return lifted_column(self.geometry)
+
+    def twins(self, x: Array, context: Context) -> list[Array]:
+        return [
+            -x,
+            *(self.repairer.mirror_images(x, context) if self.geometry.is_distances else ()),
+        ]
+
+    def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
+        problem, geometry, x, clock = self.problem, self.geometry, gap.incumbent.x, context.clock
+        fits = problem.m <= gram_sdp.MOST_ROWS and geometry.points <= gram_sdp.MOST_POINTS
+        if x is None or not (fits or geometry.is_distances):
+            yield from self.staircase(gap, context)
+        elif not fits:
+            s = gram_sdp.patched_multipliers(problem, geometry, x, context.branch(PATCH_SHARE))
+            yield "dual SDPs of patches", repaired_bound(self.checker, s, x, clock)
+        else:
+            s = gram_sdp.GramSdp(problem, geometry, x).multipliers(context)
+            yield "dual SDP", repaired_bound(self.checker, s, x, clock)
+            if context.settings.method == "auto" and localising.suits(geometry):
+                limit, share = context.settings.time_limit, gap.tolerance.share
+                budget = budgets.patience(limit, share, budgets.PATIENCE / 2)
+                yield "localisation", localising.localise(problem, geometry, x, budget, context)
+
+
+class Network(Norms):
+    knows_starts = True
+
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        super().__init__(problem, geometry)
+        self.is_costly = geometry.points > HUGE
+
+    def start(self, context: Context) -> Array:
+        x = self.geometry.variables(classical_scaling(self.geometry, context))
+        return nudged(self.problem, x, context) if self.is_costly else self.squeezed(x, context)
+
+    def restart(self, number: int, context: Context) -> Array:
+        if number % 2:
+            return self.lifted_restart(number, context)
+        return self.geometry.variables(build_up(self.geometry, context))
+
+    def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
+        """None for a network of some size that fits its distances closely and evenly."""
+        repairer, strays = self.repairer, self.is_costly * self.problem.n // STRAY
+        if repairer.is_loose or (x is not None and repairer.folded(x) > strays):
+            return DOUBTFUL_RESTARTS
+        if x is None or self.geometry.points < EVEN_FIT:
+            return FEW_RESTARTS
+        return FEW_RESTARTS if not self.is_costly and repairer.is_noisy(x) else 0
+
+    def descend(self, x: Array, context: Context) -> Array:
+        return self.repairer.repair(self.local(x, context), self.local.newton, context)
+
+    def crossed(self, x: Array, other: Array, context: Context) -> Array:
+        return self.repairer.crossed(x, other, self.local.newton, context)

@@ -1,0 +1,93 @@
+"""The best feasible point of a problem so far, and the pool of its local minima."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.certify.tolerance import default_gap
+from pyomo_cdt.numerics.arrays import Array, largest
+
+DISTINCT = 1e-3  # scaled distance from which two minima are different
+DISTANT = 10.0  # scaled; further out, that distance grows in proportion
+ESCAPED = 1e9  # a scaled point this far out is a hint of unboundedness, not a solution
+LEEWAY = 1e-6  # relative; what the tolerance on constraints can be worth in the objective
+SAME_VALUE = 1e-9  # relative; how closely local solves agree on the value of one minimum
+SPARE = 8  # minima that are kept beyond those asked for
+
+
+def is_near(problem: Problem, x: Array, y: Array) -> bool:
+    return largest(((x - y) / (1 + np.abs(x) / DISTANT))[~problem.is_derived]) <= DISTINCT
+
+
+class Pool:
+    """Distinct local minima with their values, the best first."""
+
+    def __init__(self, problem: Problem, wanted: int) -> None:
+        self._problem, self._room = problem, wanted + SPARE
+        self.minima: list[tuple[float, Array]] = []
+
+    def add(self, value: float, x: Array) -> None:
+        near = [pair for pair in self.minima if is_near(self._problem, pair[1], x)]
+        best = min([*near, (value, x)], key=lambda pair: pair[0])
+        self.minima = sorted([*self.apart_from(x), best], key=lambda pair: pair[0])[: self._room]
+
+    def apart_from(self, x: Array) -> list[tuple[float, Array]]:
+        return [pair for pair in self.minima if not is_near(self._problem, pair[1], x)]
+
+
+class Incumbent:
+    """Only a feasible point gets in. A rough one is one that no local solve has finished with."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.x: Array | None = None
+        self.value, self.found_by, self.is_rough = np.inf, "", False
+        self.default_gap = self._doubt = 0.0
+        self.escape: Array | None = None  # a point far out, where some descent was heading
+
+    @property
+    def tie(self) -> float:
+        """The difference in value below which two minima are equally good."""
+        return 0.0 if self.x is None else self.default_gap + SAME_VALUE * abs(self.value)
+
+    @property
+    def leeway(self) -> float:
+        """How much better than its minimum a point can look by using up the tolerances."""
+        return LEEWAY * abs(self.value) + self.tie
+
+    @property
+    def diverges(self) -> bool:
+        """Whether some descent was still gaining when it ran off towards infinity."""
+        x = self.escape
+        return (
+            x is not None and self.problem.is_feasible(x) and self.problem.objective(x) < self.value
+        )
+
+    def worth(self, x: Array) -> float:
+        """The value of a completed point; infinite if it is not feasible, or has escaped."""
+        problem = self.problem
+        if largest(x[~problem.is_derived & ~problem.is_bounded]) > ESCAPED:
+            self.escape = x
+            return np.inf
+        value = problem.objective(x) if problem.is_feasible(x) else np.inf
+        return value if np.isfinite(value) else np.inf
+
+    def consider(
+        self, x: Array, value: float, method: str, is_rough: bool, tie: float, leeway: float
+    ) -> bool:
+        """Take a feasible point if it gains more than ``tie``, or refines a rough one."""
+        margin = tie
+        if self.x is not None and is_near(self.problem, x, self.x):
+            margin = leeway * (is_rough - self.is_rough)
+        if not value + margin < self.value:
+            return False
+        # A value counts with its rounding error, so that noise far out is never taken for a gain.
+        doubt = self.problem.doubt(x)
+        if not value + margin + max(0.0, doubt - 2 * self._doubt) < self.value:
+            return False
+        if self.x is None or value < self.value - self.leeway:
+            self.found_by = method
+        self.x, self.value, self.is_rough, self._doubt = x, value, is_rough, doubt
+        self.default_gap = default_gap(self.problem, x)
+        return True

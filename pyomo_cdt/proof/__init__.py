@@ -1,1 +1,0 @@
-"""Checked bounds, and the verdict that follows from them."""

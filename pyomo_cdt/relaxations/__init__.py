@@ -1,0 +1,1 @@
+"""Methods that propose multipliers, which ``certify`` turns into bounds."""

@@ -1,0 +1,57 @@
+"""What the tree asks of a relaxation, and what it gets back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from pyomo_cdt.certify.bound import CheckedBound
+from pyomo_cdt.certify.intervals import Box, Propagator
+from pyomo_cdt.certify.region import Region
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.context import Context
+
+
+class Request(NamedTuple):
+    box: Box
+    hint: Array  # a point near which accuracy matters
+    target: float  # a bound this high closes the box, so no more is needed
+    cutoff: float  # points that are worse may be discarded
+    depth: int  # in the tree
+    warm: Any = None  # what this relaxation left for the children of the box's parent
+
+
+class Relaxed(NamedTuple):
+    """``bound`` and ``narrowed`` are checked. The rest is advice, and any of it may be missing."""
+
+    bound: CheckedBound
+    x: Array | None = None
+    errors: Array | None = None  # how far off the relaxation is in each variable
+    samples: Array | None = None  # further points, one a row
+    narrowed: tuple[Array, Array] | None = None  # a smaller box with all that beats the cutoff
+    warm: tuple[Any, ...] = ()  # arrays and numbers
+    admits: Callable[[Array], bool] = lambda _: True  # whether its cuts hold at a point
+
+
+class Relaxation:
+    """A way to bound boxes of one smooth problem. ``tree/nodes.py`` lists them."""
+
+    is_fallback: ClassVar[bool] = False  # for boxes that are unbounded, or that no other takes
+
+    def __init__(self, region: Region, propagate: Propagator) -> None:
+        self.region, self.problem, self.propagate = region, region.problem, propagate
+
+    @property
+    def is_strong(self) -> bool:
+        """Whether branching on continuous variables is likely to close the gap."""
+        return False
+
+    def applies(self, box: Box) -> bool:
+        raise NotImplementedError
+
+    def relax(self, request: Request, context: Context) -> Relaxed:
+        raise NotImplementedError
+
+    def tighten(self, request: Request, context: Context) -> Box:
+        """A smaller box, before any relaxation is solved on it."""
+        return request.box

@@ -1,0 +1,125 @@
+"""Solve a canonical problem: split it, and share time and gap among its parts."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from itertools import takewhile
+
+import numpy as np
+
+from pyomo_cdt.canonical.components import Components
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.methods.dual_sdp import check_size
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime import budgets, workers
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve import strategy
+from pyomo_cdt.solve.outcome import Outcome
+from pyomo_cdt.solve.part import Part
+from pyomo_cdt.solve.verdict import judge
+
+MANY = 12  # parts; more than this get no lines of their own in the log
+SMALL = 30  # variables; many parts this small are first tried all at once
+SHARED = 0.5  # of the gap is divided among the parts, since better points may yet narrow it
+
+
+class Driver:
+    """``start`` is NaN where the user gave no value. For debugging, an optimum may be given."""
+
+    def __init__(
+        self, problem: Problem, start: Array, sense: int, context: Context, optimum: Array | None
+    ) -> None:
+        self._problem, self._start, self._sense = problem, start, sense
+        self._context, self._optimum, self._components = context, optimum, Components(problem)
+        self._columns: list[Array] = []
+        self._parts: list[Part] = []
+        self._whole: Part | None = None
+
+    def solve(self) -> Outcome:
+        try:
+            with suppress(OutOfTime):
+                self._work()
+        except KeyboardInterrupt:
+            self._context.clock.interrupt.set()
+        parts, is_complete = (
+            list(zip(self._columns, self._parts)),
+            len(self._parts) == self._components.count,
+        )
+        return judge(self._problem, parts, is_complete, self._whole, self._context)
+
+    def _part(self, problem: Problem, columns: Array) -> Part:
+        part = Part(problem, self._start[columns], self._context, self._sense)
+        if self._optimum is not None:
+            x = part.scaled.inward(self._optimum[columns])
+            part.gap.witness("optimum", part.problem.complete(x))
+        return part
+
+    def _work(self) -> None:
+        count, settings, whole = self._components.count, self._context.settings, None
+        are_small = np.bincount(self._components.of_variable).max(initial=0) <= SMALL
+        if (
+            count > MANY
+            and are_small
+            and settings.method in ("auto", "lowrank")
+            and settings.heuristics
+        ):
+            self._whole = whole = self._part(self._problem, np.arange(self._problem.n))
+            if strategy.follow("first look", whole).gap.is_settled and settings.solutions == 1:
+                return
+        for label in range(count):
+            if count > MANY:
+                self._context.clock.check()
+            columns, problem = self._components.part(label)
+            if settings.method in ("sdp", "saddle"):
+                check_size(problem, settings.method)
+            part = self._part(problem, columns)
+            part.gap.tolerance.share = 1 / count
+            if whole is not None and (best := whole.gap.incumbent).x is not None:
+                x = part.scaled.inward(whole.scaled.outward(best.x)[columns])
+                part.gap.offer(x, best.found_by, is_rough=True)
+            self._columns.append(columns)
+            self._parts.append(part)
+        if count == 1:
+            self._share_gap()
+        time_share = budgets.FINDING_SHARE if settings.prove else 1.0
+        self._follow("find" if settings.heuristics else "check", time_share)
+        for _ in range(min(count, 2)):  # a better point in one part narrows the gap of the others
+            self._share_gap()
+            self._follow("prove")
+        if settings.heuristics:
+            self._follow("survey")
+
+    def _share_gap(self) -> None:
+        """Divide the gap that the whole may leave among the parts."""
+        parts, constant = self._parts, float(self._problem.quadratics.constant[0])
+        values = np.array([part.gap.incumbent.value * part.scaled.unit for part in parts])
+        if len(parts) == 1:
+            parts[0].gap.tolerance.offset = constant / parts[0].scaled.unit
+        elif np.isfinite(values).all():
+            weights = np.abs(values) + (np.abs(values).mean() or 1.0)
+            for part, value, weight in zip(parts, values, weights):
+                part.gap.tolerance.offset = (values.sum() + constant - value) / part.scaled.unit
+                part.gap.tolerance.share = SHARED * weight / weights.sum()
+
+    def _follow(self, phase: str, time_share: float = 1.0) -> None:
+        """Follow a phase on every part that needs it, each with its share of the time."""
+        context, parts = self._context, self._parts
+        if len(parts) == 1:
+            strategy.follow(phase, parts[0])
+        if len(parts) == 1 or any(part.gap.bound.value == np.inf for part in parts):
+            return
+        waiting = [k for k, part in enumerate(parts) if not strategy.is_done(phase, part)]
+        waiting.sort(key=lambda k: parts[k].problem.n)
+        sizes = np.array([parts[k].problem.n for k in waiting])
+        shares = workers.count(context.executor) * time_share * sizes / np.cumsum(sizes[::-1])[::-1]
+        is_quiet = len(parts) > MANY or context.executor is not None
+
+        def task(k: int, share: float) -> tuple[str, Part]:
+            parts[k].context = context.branch(max(share, budgets.LEAST_TIME_SHARE), is_quiet)
+            return phase, parts[k]
+
+        tasks = takewhile(lambda _: not context.clock.expired, map(task, waiting, shares))
+        for done, part in enumerate(workers.each(strategy.follow, tasks, context)):
+            parts[waiting[done]] = part
+            context.log.progress("parts", f"{phase}: {done + 1} of {len(waiting)} done")

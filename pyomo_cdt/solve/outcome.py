@@ -1,0 +1,49 @@
+"""What a solve can conclude."""
+
+import enum
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_cdt.certify.tolerance import applicable
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.settings import Settings
+
+
+class Verdict(enum.Enum):
+    OPTIMAL = "a feasible point, and a checked bound that meets it"
+    LOCAL = "a local minimum that is not proved global"
+    UNSETTLED = "a feasible point at which the local solver did not converge"
+    INFEASIBLE = "a checked certificate that no point is feasible"
+    UNBOUNDED = "a feasible ray along which the objective falls without end"
+    NOT_FOUND = "no feasible point, and no certificate that there is none"
+    TIME_LIMIT = "the time limit"
+    NODE_LIMIT = "the node limit"
+    INTERRUPTED = "an interruption"
+
+
+@dataclass
+class Outcome:
+    """In the units of the problem that was solved, which is minimised."""
+
+    verdict: Verdict
+    points: list[Array] = field(default_factory=list)  # the best first
+    values: list[float] = field(default_factory=list)
+    bound: float = -np.inf
+    found_by: str = ""
+    proved_by: str = ""
+    nodes: int = 0
+    absolute_gap: float = 0.0  # the one that applied
+    ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
+    contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
+
+    def allowed_gap(self, value: float, settings: Settings) -> float:
+        """The widest gap that counts as closed at this value."""
+        absolute = applicable(self.absolute_gap, value)
+        given = settings.abs_gap
+        return max(settings.rel_gap * abs(value), absolute if given is None else given)
+
+
+def stopped(context: Context) -> Verdict:
+    return Verdict.INTERRUPTED if context.clock.interrupt.is_set() else Verdict.TIME_LIMIT

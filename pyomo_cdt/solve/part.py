@@ -1,0 +1,94 @@
+"""One connected part of a problem, scaled, and what is known about it so far."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.certify.bound import floor_of_terms
+from pyomo_cdt.certify.tolerance import Tolerance
+from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.methods.rays import has_falling_ray
+from pyomo_cdt.methods.starts import filled, nudged
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.relaxations.pointwise import PointBounds
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.tree.gap import Gap
+
+
+class Part:
+    def __init__(self, problem: Problem, start: Array, context: Context, sense: int = 1) -> None:
+        """``start`` is NaN where the user gave no value; ``sense`` only affects the log."""
+        self.scaled, self.family = scaled_family(problem)
+        self.problem, self.context, self._sense = self.scaled.problem, context, sense
+        self.start = np.where(problem.is_derived, np.nan, self.scaled.inward(start))
+        settings = context.settings
+        absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit
+        self.gap = Gap(self.problem, Tolerance(settings.rel_gap, absolute), settings.solutions)
+        self.method = settings.method if problem.is_canonical else "auto"
+        self.has_descended = False  # whether any local solve has been offered
+        self.ending: Verdict | None = None  # why its proofs stopped with the gap open
+        self.nodes = 0
+        self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
+        if problem.is_provable:
+            self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factorisations do not travel to a worker."""
+        return {name: value for name, value in self.__dict__.items() if name != "_point_bounds"}
+
+    @cached_property
+    def _point_bounds(self) -> PointBounds:
+        return PointBounds(self.problem)
+
+    @property
+    def has_start(self) -> bool:
+        return not np.isnan(self.start).all()
+
+    @property
+    def wants_proof(self) -> bool:
+        return self.context.settings.prove and self.problem.is_canonical
+
+    def offer(self, x: Array, method: str, is_minimum: bool = True) -> float:
+        """Consider the end of a local solve. A new best is tried with its own multipliers."""
+        gap, incumbent, clock = self.gap, self.gap.incumbent, self.context.clock
+        before, escape = incumbent.x, incumbent.escape
+        value = gap.offer(x, method, is_minimum and not clock.expired)
+        if incumbent.escape is not None and incumbent.escape is not escape:
+            self.try_ray(incumbent.escape)
+        is_fresh = incumbent.x is not before or (not self.has_descended and value < np.inf)
+        self.has_descended = True
+        if is_fresh and incumbent.x is not None and self.wants_proof and not gap.is_settled:
+            clock.check()
+            bound = self._point_bounds.bound(incumbent.x, gap.target, clock)
+            gap.raise_bound(bound, "multipliers at the point")
+        clock.check()
+        return value
+
+    def try_ray(self, escape: Array) -> None:
+        """See whether the objective falls without end from some feasible point towards this one."""
+        gap, problem, context = self.gap, self.problem, self.context
+        if gap.incumbent.x is None:
+            gap.offer(nudged(problem, filled(problem, self.start), context), "start", is_rough=True)
+        if gap.incumbent.x is None:
+            rows = problem.quadratics.times(1.0 * (np.arange(problem.m) > 0))
+            any_point = Family(replace(problem, quadratics=rows)).descend(
+                np.zeros(problem.n), context
+            )
+            gap.offer(any_point, "local solve")
+        if (x := gap.incumbent.x) is not None:
+            gap.is_unbounded |= has_falling_ray(problem, x, escape, context.clock.remaining)
+
+    def status(self) -> str:
+        """The incumbent, the bound and the gap, in the model's own terms."""
+        value, offset = self.gap.incumbent.value, self.gap.tolerance.offset
+        ends = np.array([value, min(self.gap.bound.value, value)])
+        value, bound = self._sense * (ends + offset) * self.scaled.unit
+        gap = f"{abs(1 - bound / value):.2%}" if np.isfinite(value - bound) and value else "-"
+        return f"incumbent {value:.8g}, bound {bound:.8g}, gap {gap}"

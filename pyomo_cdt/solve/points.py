@@ -1,0 +1,141 @@
+"""The steps that look for points."""
+
+from itertools import count
+
+import numpy as np
+
+from pyomo_cdt.canonical.components import Components, recognised_part
+from pyomo_cdt.families.family import BRANCHABLE, Family
+from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
+from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.runtime import budgets, workers
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.part import Part
+
+TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where a full one is costly
+HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is given up
+TINY, TINY_STEPS, STEPS = 10, 300, 3000  # up to so many variables, restarts beat a long descent
+SECOND_OPINION = 500, 200  # variables and steps up to which Ipopt, too, leaves the user's point
+FEW_PIECES = 20  # terms that fall into more pieces than this are no use as a start
+SAME_MINIMUM = 1e-5  # relative; how closely the values of one minimum from two starts agree
+CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
+UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
+FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
+TWINS_SOUGHT, TWIN_TRIES = 10, 4  # up to so many variables, so many restarts look for twins unasked
+FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
+
+
+def from_start(part: Part) -> None:
+    """A local solve from the user's start, and from a little off where it ends."""
+    problem, family, local, context = part.problem, part.family, part.family.local, part.context
+    x = filled(problem, part.start)
+    if not is_defined(problem, x):
+        x = nudged(problem, x, context)
+        part.gap.offer(x, "start", is_rough=True)
+    if family.is_costly:
+        x = local.newton.minimise(problem, x, context, *TRIAL)
+        if problem.objective(x) > HOPELESS * part.gap.incumbent.value:
+            return
+    if problem.has_only_bounds or problem.integer.any():
+        end = family.descend(x, context)
+    else:
+        steps = TINY_STEPS if problem.n <= TINY and problem.is_canonical else STEPS
+        end = local.refine(x, context, steps, warm=False)
+    part.offer(end, "local solve", is_minimum=False)
+    if not part.gap.is_settled and part.gap.incumbent.escape is None:
+        part.offer(local(nudged(problem, end, context), context), "local solve")
+
+
+def from_start_by_ipopt(part: Part) -> None:
+    """Ipopt's path differs from Newton's, and we promise to be no worse than it."""
+    problem, x, (largest_n, steps) = part.problem, filled(part.problem, part.start), SECOND_OPINION
+    is_plain = problem.has_only_bounds and not problem.integer.any()
+    if part.has_start and is_plain and problem.n <= largest_n and is_defined(problem, x):
+        end = part.family.local.refine(x, part.context, steps, warm=False)
+        part.offer(end, "local solve", is_minimum=False)
+
+
+def from_structure(part: Part) -> None:
+    family, context = part.family, part.context
+    part.offer(family.descend(family.start(context), context), "lowrank")
+
+
+def from_recognised_terms(part: Part) -> None:
+    """Solve the terms on their own, and start the whole problem from there."""
+    problem, context, found = part.problem, part.context, recognised_part(part.problem)
+    if found is None or (pieces := Components(found[1])).count > FEW_PIECES:
+        return
+    x, is_solved = filled(problem, part.start), False
+    for label in range(pieces.count):
+        columns, piece = pieces.part(label)
+        scaled, family = scaled_family(piece)
+        if family.knows_starts or not part.family.has_start:
+            y = family.descend(family.start(context), context)
+            x[found[0][columns]], is_solved = scaled.outward(y), True
+    if is_solved and is_defined(problem, x):
+        part.offer(part.family.descend(x, context), "lowrank")
+
+
+def _restart(family: Family, number: int, context: Context) -> tuple[Array, float]:
+    return family.descend(family.restart(number, context), context), context.clock.work
+
+
+def restarts(part: Part) -> None:
+    """New starts while they pay: until the best value is confirmed, or the work is in vain."""
+    family, gap, incumbent, context = part.family, part.gap, part.gap.incumbent, part.context
+    tree_follows = part.method == "auto" and part.wants_proof and part.problem.n <= BRANCHABLE
+    is_slow = not part.problem.has_only_bounds and context.clock.work > budgets.RESTARTS
+    if not family.restarts_wanted(incumbent.x, tree_follows) or (
+        is_slow and incumbent.x is not None
+    ):
+        return  # from a random start, a slow Ipopt would take longer still
+    idle, work, hits = 0, 0.0, 1
+    budget = budgets.patience(None, gap.tolerance.share, budgets.RESTARTS)
+    tasks = ((family, k, context.branch(quiet=context.executor is not None)) for k in count())
+    for number, (x, spent) in enumerate(workers.each(_restart, tasks, context), 1):
+        best, before, value = incumbent.x, incumbent.value, part.offer(x, "restart")
+        if best is not None and not gap.is_settled:
+            better, worse = (x, best) if value < before else (best, x)
+            if (child := family.crossed(better, worse, context)) is not None:
+                part.offer(child, "restart")
+        context.clock.work += spent
+        context.log.progress("restarts", f"{number} starts, {part.status()}")
+        near = 0.0 if incumbent.x is None else incumbent.tie + SAME_MINIMUM * abs(incumbent.value)
+        if incumbent.value < before - near:
+            idle, work, hits = 0, 0.0, 1
+        else:
+            idle, work = idle + 1, work + spent
+            hits += value <= incumbent.value + near < np.inf
+        wanted = family.restarts_wanted(incumbent.x, tree_follows)
+        enough = wanted if hits >= CONFIRMATIONS else min(budgets.MOST_IDLE, UNCONFIRMED * wanted)
+        if gap.is_settled or idle >= enough or work > budget:
+            return
+
+
+def polish(part: Part) -> None:
+    """The best point may have come straight from a relaxation, or stopped on its way out."""
+    incumbent, gap = part.gap.incumbent, part.gap
+    if incumbent.x is not None and incumbent.is_rough:
+        part.offer(part.family.local(incumbent.x, part.context), "local solve")
+    x = incumbent.x
+    if x is not None and not gap.is_closed and largest(x[~part.problem.is_derived]) > FAR_OUT:
+        part.try_ray(2 * x)
+
+
+def other_minima(part: Part) -> None:
+    """Look for the further minima that were asked for, and for twins of the best one."""
+    problem, gap, incumbent, context = part.problem, part.gap, part.gap.incumbent, part.context
+    for twin in () if incumbent.x is None else part.family.twins(incumbent.x, context):
+        x = problem.complete(problem.project(twin))
+        if problem.objective(x) <= incumbent.value + incumbent.tie:
+            gap.offer(x, "symmetry", is_minimum=True)
+    wanted, idle = context.settings.solutions, 0
+    is_cheap = problem.n <= TWINS_SOUGHT and problem.has_only_bounds and gap.tolerance.share == 1
+    patience = FIRST_TRIES + TRIES_A_SOLUTION * wanted if wanted > 1 else TWIN_TRIES * is_cheap
+    while idle < patience:
+        before = [value for value, _ in gap.pool.minima[:wanted]]
+        part.offer(part.family.descend(random_start(problem, context), context), "restart")
+        after = [value for value, _ in gap.pool.minima[:wanted]]
+        has_gained = len(after) > len(before) or sum(after) < sum(before) - wanted * incumbent.tie
+        idle = 0 if has_gained else idle + 1

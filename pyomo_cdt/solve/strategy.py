@@ -1,0 +1,108 @@
+"""What is tried on each part, in order."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.solve import named_methods, points, proofs
+from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.solve.part import Part
+
+Condition = Callable[[Part], bool]
+
+
+class Step(NamedTuple):
+    name: str  # in the log
+    take: Callable[[Part], None]
+    methods: str = "auto lowrank sdp saddle"  # those that take it
+    when: Condition = lambda _: True
+
+    def applies(self, part: Part) -> bool:
+        return part.method in self.methods.split() and self.when(part)
+
+
+def _starts_early(part: Part) -> bool:
+    return (part.has_start and not part.family.is_costly) or not part.family.has_start
+
+
+def _has_other_terms(part: Part) -> bool:
+    problem = part.problem
+    return bool(problem.terms) and not (problem.integer.any() or part.family.knows_starts)
+
+
+def _lacks_point(part: Part) -> bool:
+    return part.gap.incumbent.x is None
+
+
+FIRST_LOOK = [
+    Step("local solve", points.from_start, "auto", _starts_early),
+    Step("lowrank", points.from_recognised_terms, "auto", _has_other_terms),
+    Step("lowrank", points.from_structure, "auto", lambda part: part.family.has_start),
+    Step("local solve", points.from_start, "auto", lambda p: p.has_start and not _starts_early(p)),
+]
+PHASES = {
+    # The cheapest ways to a good point, for many small parts all at once.
+    "first look": [step._replace(methods="auto lowrank") for step in FIRST_LOOK],
+    # Look for the global minimum. Each new best point is tried with its own multipliers.
+    "find": [
+        Step("intervals", proofs.by_intervals),
+        Step("sdp", named_methods.dual_sdp, "sdp"),
+        Step("saddle", named_methods.saddle, "saddle"),
+        Step("lowrank", points.from_structure, "lowrank"),
+        *FIRST_LOOK,
+        Step(
+            "local solve",
+            points.from_start,
+            "lowrank sdp saddle",
+            lambda p: p.has_start or _lacks_point(p),
+        ),
+        Step("local solve", points.from_start_by_ipopt, "auto lowrank"),
+        Step("restarts", points.restarts, "auto lowrank"),
+    ],
+    # The same without heuristics, for debugging.
+    "check": [Step("intervals", proofs.by_intervals), Step("start", proofs.at_start)],
+    # Close the gap, or find a first feasible point, or show that there is none.
+    "prove": [
+        Step("dual", proofs.by_family, "auto lowrank"),
+        Step(
+            "branching", proofs.by_branching, when=lambda p: p.method == "auto" or _lacks_point(p)
+        ),
+    ],
+    # What is wanted even when the gap is closed.
+    "survey": [Step("polish", points.polish), Step("other minima", points.other_minima)],
+}
+
+
+def is_done(phase: str, part: Part) -> bool:
+    gap = part.gap
+    if phase == "survey":
+        return gap.is_unbounded or _lacks_point(part)
+    if phase == "prove":
+        is_needed = part.wants_proof or (part.problem.is_canonical and _lacks_point(part))
+        has_stalled = part.ending in (Verdict.LOCAL, Verdict.NODE_LIMIT)
+        return gap.is_closed or has_stalled or not is_needed or gap.incumbent.diverges
+    # A start that is within the gap is still taken to the minimum beside it.
+    return gap.is_settled and (part.has_descended or gap.bound.value == np.inf)
+
+
+def follow(phase: str, part: Part) -> Part:
+    """Take the steps of a phase until it has done its job or the part's time is up."""
+    gap, clock, ending = part.gap, part.context.clock, part.ending
+    with suppress(OutOfTime):
+        for step in PHASES[phase]:
+            if step.applies(part) and not is_done(phase, part):
+                clock.check()
+                before = gap.incumbent.value, gap.bound, clock.work
+                step.take(part)
+                if before != (gap.incumbent.value, gap.bound, clock.work):
+                    part.context.log.line(step.name, part.status())
+    if phase == "survey":
+        part.ending = ending
+    elif clock.expired:
+        part.ending = Verdict.TIME_LIMIT
+    elif part.ending is not Verdict.NODE_LIMIT:
+        part.ending = Verdict.LOCAL if phase == "prove" and not gap.is_closed else None
+    return part

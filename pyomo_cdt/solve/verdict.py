@@ -1,0 +1,100 @@
+"""Add up what is known about a problem's parts, and give the verdict."""
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
+from pyomo_cdt.solve.part import Part
+
+Placed = list[tuple[Array, Part]]  # each part with its variables
+
+
+def judge(
+    problem: Problem, placed: Placed, is_complete: bool, whole: Part | None, context: Context
+) -> Outcome:
+    """The parts lack the objective's constant; ``whole`` is a first try at all of them together."""
+    together = [] if whole is None else [(np.arange(problem.n), whole)]
+    parts = [part for _, part in together + placed]
+    outcome = Outcome(Verdict.NOT_FOUND, nodes=sum(part.nodes for part in parts))
+    x = np.full(problem.n, np.nan)
+    for columns, part in together + placed:
+        outcome.contradictions.update(part.gap.contradictions)
+        if part.gap.incumbent.x is not None:
+            x[columns] = part.scaled.outward(part.gap.incumbent.x)
+    empty = [part.gap.proved_by for part in parts if part.gap.bound.value == np.inf]
+    if empty or not (problem.n or problem.is_feasible(x)):
+        outcome.verdict, outcome.bound = Verdict.INFEASIBLE, np.inf
+        outcome.proved_by = [*empty, "evaluation"][0]
+        return outcome
+    sources = placed if is_complete else together
+    gaps = [(part.gap, part.scaled.unit) for _, part in sources]
+    constant = float(problem.quadratics.constant[0]) if is_complete else 0.0 if whole else -np.inf
+    # A bound can exceed its value only within the tolerances, or it would have been voided.
+    bound = constant + sum(min(g.bound.value, g.incumbent.value) * unit for g, unit in gaps)
+    outcome.bound = max([bound, *(part.gap.bound.value * part.scaled.unit for _, part in together)])
+    limit = _limit([part for _, part in placed], context)
+    outcome.verdict = limit or Verdict.NOT_FOUND
+    if np.isnan(x).any():
+        return outcome
+    if any(part.gap.is_unbounded for part in parts):
+        return Outcome(Verdict.UNBOUNDED, [x], [problem.objective(x)], nodes=outcome.nodes)
+    outcome.found_by = _names([gap.incumbent.found_by for gap, _ in gaps]) or "evaluation"
+    outcome.proved_by = _names([gap.proved_by for gap, _ in gaps if outcome.bound > -np.inf])
+    # The parts' values were computed around their centres, where the fewest digits cancel.
+    value = constant + sum(gap.incumbent.value * unit for gap, unit in gaps)
+    value = value if is_complete and np.isfinite(value) else problem.objective(x)
+    settings, absolute = context.settings, sum(gap.absolute * unit for gap, unit in gaps)
+    _list_minima(outcome, problem, x, value, sources, settings.solutions)
+    outcome.bound = min(outcome.bound, value)
+    outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
+    if value - outcome.bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
+        outcome.verdict = Verdict.OPTIMAL
+    elif limit is None:
+        is_settled = all(_is_local_minimum(part, context) for _, part in sources)
+        outcome.verdict = Verdict.LOCAL if is_settled else Verdict.UNSETTLED
+    return outcome
+
+
+def _names(names: list[str]) -> str:
+    return ", ".join(sorted(set(filter(None, names))))
+
+
+def _limit(parts: list[Part], context: Context) -> Verdict | None:
+    endings = {part.ending for part in parts if not part.gap.is_closed}
+    if context.clock.expired or Verdict.TIME_LIMIT in endings:
+        return stopped(context)
+    return Verdict.NODE_LIMIT if Verdict.NODE_LIMIT in endings else None
+
+
+def _is_local_minimum(part: Part, context: Context) -> bool:
+    incumbent = part.gap.incumbent
+    if incumbent.x is None or incumbent.diverges:
+        return False
+    return part.gap.is_closed or part.family.local.is_stationary(incumbent.x, context)
+
+
+def _list_minima(
+    outcome: Outcome, problem: Problem, x: Array, value: float, placed: Placed, wanted: int
+) -> None:
+    """The best combinations of the parts' minima, and whether the very best has a twin."""
+    best = [(value, x)]
+    for columns, part in placed:
+        own = part.gap.incumbent
+        others = [] if own.x is None else part.gap.pool.apart_from(own.x)
+        if part.family.symmetry:  # minima of one value are then images of each other
+            outcome.ambiguity = part.family.symmetry
+            values = [own.value] + [other for other, _ in others]
+            others = [pair for pair, v in zip(others, values) if pair[0] > v + own.tie]
+        elif others and others[0][0] <= own.value + own.tie:
+            outcome.ambiguity = "a different point has the same value"
+        changed = []
+        for total, point in best if wanted > 1 else ():
+            for other, y in others:
+                new = point.copy()
+                new[columns] = part.scaled.outward(y)
+                changed.append((total + max(other - own.value, 0) * part.scaled.unit, new))
+        best = sorted(best + changed, key=lambda pair: pair[0])[:wanted]
+    outcome.values = [total for total, _ in best]
+    outcome.points = [problem.project(point) for _, point in best]

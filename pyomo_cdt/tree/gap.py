@@ -1,0 +1,114 @@
+"""The incumbent and the best bound of one problem: whether they meet, and whether they clash."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
+from pyomo_cdt.certify.tolerance import Tolerance, applicable
+from pyomo_cdt.methods.incumbent import LEEWAY, Incumbent, Pool
+from pyomo_cdt.numerics.arrays import Array, largest
+
+DEGENERATE = 10.0  # times the root of a violation is what it can gain where a constraint is flat
+AIM = 0.98  # of the gap that is allowed, so that adding up the parts cannot reopen it
+REFINEMENT_SHARE = 0.01  # of that gap is the most that refining a rough point may lose
+
+
+class Witness(NamedTuple):
+    """A feasible point. A bound above its ceiling, on a set that holds it, is a contradiction."""
+
+    x: Array
+    ceiling: float
+
+
+class Gap:
+    def __init__(self, problem: Problem, tolerance: Tolerance, wanted: int = 1) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        self.incumbent, self.pool = Incumbent(problem), Pool(problem, wanted)
+        self.bound, self.proved_by, self.is_unbounded = NO_BOUND, "", False
+        self.witnesses: dict[str, Witness] = {}  # the incumbent, and an optimum when debugging
+        self.contradictions: dict[str, str] = {}  # a step whose bounds are void: why
+        self._bounds: dict[str, CheckedBound] = {}  # the best of each step
+
+    def offer(
+        self, x: Array, method: str, is_minimum: bool = False, is_rough: bool = False
+    ) -> float:
+        """Consider a point; return its value, which is infinite if it is not feasible."""
+        incumbent, x = self.incumbent, self.problem.complete(self.problem.project(x))
+        if (value := incumbent.worth(x)) == np.inf:
+            return value
+        tie = incumbent.tie * self.is_closed  # it goes to the earlier point, unless a proof waits
+        leeway = min(incumbent.leeway, REFINEMENT_SHARE * (incumbent.value - self.target))
+        if incumbent.consider(x, value, method, is_rough, tie, leeway):
+            self.witness("incumbent", x)
+        if is_minimum:
+            self.pool.add(value, x)
+        return value
+
+    def raise_bound(self, bound: CheckedBound, step: str) -> None:
+        if not isinstance(bound, CheckedBound):
+            raise TypeError(f"Step '{step}' offers a bound that was not checked.")
+        if bound > self._bounds.get(step, NO_BOUND) and step not in self.contradictions:
+            self._bounds[step] = bound
+            self._review()
+
+    def witness(self, name: str, x: Array) -> None:
+        """Hold all bounds against a feasible point, less what its tolerances can be worth."""
+        problem, limits = self.problem, self.problem.constraints
+        value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
+        violation = largest((rows + problem.rounding(x)[limits.rows]) * (rows > 0))
+        gained = LEEWAY * abs(value) + DEGENERATE * np.sqrt(violation) * (1 + abs(value))
+        self.witnesses[name] = Witness(x, value + gained + problem.doubt(x) + self.incumbent.tie)
+        self._review()
+
+    def contradict(self, step: str, reason: str) -> None:
+        """Void every bound of a step, those that it has given and those still to come."""
+        self.contradictions.setdefault(step, reason)
+        self._review()
+
+    def _review(self) -> None:
+        ceiling = min((witness.ceiling for witness in self.witnesses.values()), default=np.inf)
+        self.bound, self.proved_by = NO_BOUND, ""
+        for step, bound in self._bounds.items():
+            if bound.value > ceiling:
+                self.contradictions.setdefault(step, "its bound lies beyond a feasible value")
+            if bound > self.bound and step not in self.contradictions:
+                self.bound, self.proved_by = bound, step
+
+    @property
+    def width(self) -> float:
+        return self.incumbent.value - self.bound.value
+
+    @property
+    def absolute(self) -> float:
+        """The absolute gap that is allowed."""
+        given = self.tolerance.absolute
+        return self.incumbent.default_gap if given is None else given * self.tolerance.share
+
+    @property
+    def target(self) -> float:
+        """The bound that would close the gap; infinite while there is no point."""
+        value, tolerance = self.incumbent.value, self.tolerance
+        if value == np.inf:
+            return value
+        total, absolute = value + tolerance.offset, self.absolute
+        absolute = applicable(absolute, total) if tolerance.absolute is None else absolute
+        return value - AIM * max(tolerance.relative * tolerance.share * abs(total), absolute)
+
+    @property
+    def cutoff(self) -> float:
+        """Points worse than this may be discarded; those around the incumbent are not."""
+        return self.incumbent.value + self.incumbent.leeway
+
+    @property
+    def is_closed(self) -> bool:
+        return self.bound.value >= self.target or self.is_unbounded
+
+    @property
+    def is_settled(self) -> bool:
+        """Closed, and not merely because a large constant widens the relative gap."""
+        strict = max(self.tolerance.relative * abs(self.incumbent.value), self.absolute)
+        return self.is_unbounded or (self.is_closed and not self.width > strict)

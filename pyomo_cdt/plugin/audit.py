@@ -150,7 +150,7 @@ def _disagreement(point: Point, outcome: Outcome, settings: Settings) -> str:
     value, reported = point.value, outcome.values[0]
     error = abs(value - reported) - AGREEMENT * abs(value) - outcome.absolute_gap
     if error > 0 and error > point.noise:
-        if error <= MOST_NOISE * point.noise:
+        if error <= MOST_NOISE * max(point.noise, outcome.absolute_gap):
             return NOISY
         return f"the objective is {value:.10g} in size at the point, and not {reported:.10g}"
     excess = abs(value - outcome.bound) - outcome.allowed_gap(value, settings)

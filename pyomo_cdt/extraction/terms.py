@@ -32,7 +32,8 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
             if key[0] == key[1] and weight > 0:
                 found = _squared(reading, key[0], weight)
         elif key in atoms:
-            found = _applied(reading, atoms[key], weight, group=key)
+            found = next(filter(None, (each(reading, atoms[key], weight) for each in PATTERNS)), [])
+            found = [t._replace(parameter=key) if t.kind is outer.LogSumExp else t for t in found]
         terms += found
         if not found:
             rest[key] = rest.get(key, 0.0) + weight
@@ -81,25 +82,31 @@ def _squared(reading: Reading, form: int, weight: float) -> list[Term]:
     return []
 
 
-def _applied(reading: Reading, atom: Atom, weight: float, group: int) -> list[Term]:
+def _plain(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+    function = "sqrt" if atom.exponent == 0.5 else atom.function
+    kind = (CONVEX if weight > 0 else CONCAVE).get(function)
+    return [] if kind is None else [Term(kind, atom.argument, abs(weight))]
+
+
+def _power(reading: Reading, atom: Atom, weight: float) -> list[Term]:
     function, argument, exponent = atom
-    if weight < 0 and exponent == 0.5:
-        return [Term(outer.NegativeRoot, argument, -weight)]
-    if weight < 0:
-        return [Term(outer.NegativeLog, argument, -weight)] if function == "log" else []
-    if function in ("exp", "abs"):
-        return [Term(outer.Exponential if function == "exp" else outer.Absolute, argument, weight)]
-    if function == "power" and exponent > 1:
-        convex = exponent % 2 == 0 or is_nonnegative(reading, argument)
-        return [Term(outer.Power, argument, weight, exponent)] if convex else []
-    if function != "log":
+    if not (function == "power" and exponent > 1 and weight > 0):
         return []
+    is_convex = exponent % 2 == 0 or is_nonnegative(reading, argument)
+    return [Term(outer.Power, argument, weight, exponent)] if is_convex else []
+
+
+def _log_sum_exp(reading: Reading, atom: Atom, weight: float) -> list[Term]:
     terms = []
-    for key, c in argument.items():
+    for key, c in atom.argument.items() if atom.function == "log" and weight > 0 else ():
         inner = reading.algebra.atoms.get(key)
         if not (c > 0 and (key == ONE or (inner is not None and inner.function == "exp"))):
             return []
         poly = inner.argument if inner is not None else {}
-        poly = {**poly, ONE: poly.get(ONE, 0.0) + math.log(c)}
-        terms.append(Term(outer.LogSumExp, poly, weight, group))
+        terms.append(Term(outer.LogSumExp, {**poly, ONE: poly.get(ONE, 0.0) + math.log(c)}, weight))
     return terms
+
+
+CONVEX: dict[str, type[outer.Outer]] = {"exp": outer.Exponential, "abs": outer.Absolute}
+CONCAVE: dict[str, type[outer.Outer]] = {"log": outer.NegativeLog, "sqrt": outer.NegativeRoot}
+PATTERNS = [_plain, _power, _log_sum_exp]  # each gives the terms that ``weight * atom`` is, if any

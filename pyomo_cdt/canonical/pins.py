@@ -15,14 +15,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, csr, finite, largest
+from pyomo_cdt.numerics.arrays import Array, csr, finite
 from pyomo_cdt.numerics.rounding import ROUNDING
 
-PROBES = (0.1, 1.0, 1.0, 100.0)  # times the longest distance; the spreads of random placements
+PROBES = (0.01, 1.0, 1.0, 100.0)  # the spreads of random points; proofs see the scaled problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +46,10 @@ class Release:
         return x
 
     def is_faithful(self) -> bool:
-        """Whether the rows agree, up to rounding, at random placements around the pins."""
+        """Whether the rows agree at the pins, up to rounding, with the rest placed at random."""
         old, new, rng = self.original, self.problem, np.random.default_rng(0)
-        if (geometry := find_geometry(new)) is None or not geometry.is_distances:
-            return False
-        known = np.vstack([self.pins[geometry.index], geometry.network[1]])
-        middle = finite(known).sum(0) / np.isfinite(known).sum(0).clip(1)
-        for spread in np.multiply(PROBES, largest(geometry.lengths) or 1.0):
-            positions = middle + spread * rng.standard_normal(geometry.index.shape)
-            x = self.restrict(geometry.variables(positions))
+        for spread in PROBES:
+            x = self.restrict(spread * rng.standard_normal(new.n))
             y = self.extend(x)
             misfit = np.abs(old.quadratics(x)[self.rows] - new.quadratics(y))
             if not (misfit <= old.rounding(x)[self.rows] + new.rounding(y))[1:].all():

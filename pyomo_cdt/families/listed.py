@@ -5,8 +5,9 @@ from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.families.boxes.family import BoxQuadratic
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.networks.family import Norms
+from pyomo_cdt.families.networks.pinned import Pinned
 
-FAMILIES: list[type[Family]] = [Norms, BoxQuadratic]
+FAMILIES: list[type[Family]] = [Pinned, Norms, BoxQuadratic]
 
 
 def family_of(problem: Problem) -> Family:

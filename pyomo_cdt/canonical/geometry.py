@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,8 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, largest, row_of_entries, scale_rows
-
-SAME = 1e-12  # relative difference below which coefficients on two axes count as equal
+from pyomo_cdt.numerics.rounding import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +91,17 @@ class Geometry:
         return x
 
 
+_FOUND: WeakKeyDictionary[Problem, Geometry | None] = WeakKeyDictionary()
+
+
 def find_geometry(problem: Problem) -> Geometry | None:
     """The geometry of a connected problem that has nothing but such terms and bounds."""
+    if problem not in _FOUND:  # the checker asks again, since it trusts nobody's answer
+        _FOUND[problem] = _geometry(problem)
+    return _FOUND[problem]
+
+
+def _geometry(problem: Problem) -> Geometry | None:
     q, count = problem.quadratics, problem.m - 1
     if not (
         count
@@ -141,7 +150,7 @@ def _matched(problem: Problem, forms: Sparse, order: Array, index: Array) -> Geo
         offsets.append(q.offsets[q.left[products]] / lead)
         gains.append(q.weight[products] * lead**2)
     for incidence, gain in zip(incidences[1:], gains[1:]):
-        if max(largest((incidence - incidences[0]).data), largest(gain / gains[0] - 1)) > SAME:
+        if max(largest((incidence - incidences[0]).data), largest(gain / gains[0] - 1)) > ROUNDING:
             return None
     target = -q.constant
     for term in problem.terms:

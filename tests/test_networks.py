@@ -9,10 +9,8 @@ from peers import cvxpy_dual
 
 import pyomo_cdt
 from pyomo_cdt.canonical.geometry import find_geometry
-from pyomo_cdt.families.listed import family_of, scaled_family
-from pyomo_cdt.families.networks import gram_sdp
+from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.families.networks.embedding import build_up
-from pyomo_cdt.families.networks.localising import localise
 from pyomo_cdt.methods import newton
 
 
@@ -90,44 +88,12 @@ def test_repair_opens_a_fold(most_work, context):
     assert network.is_solved_by(problem.objective(scaled.outward(mended)))
 
 
-def test_dual_bounds_against_cvxpy(monkeypatch):
+def test_dual_bounds_against_cvxpy():
     network = Network(30, 4, 1e-3)
     expected = cvxpy_dual(network.model())[0]
     assert solve(network.model(), method="lowrank").problem.lower_bound == pytest.approx(
         expected, rel=1e-3
     )
-    monkeypatch.setattr(gram_sdp, "MOST_ROWS", 10)
-    monkeypatch.setattr(gram_sdp, "PATCH_ROWS", 120)
-    assert 0 < solve(network.model(), method="lowrank").problem.lower_bound < expected
-
-
-@pytest.mark.parametrize("factor", [1.0, 1e6, 1e-6])
-def test_localisation_proves_what_the_dual_cannot(factor):
-    network = Network(20, 4, 1e-3, degree=19)
-    model = network.model()
-    model.misfit.expr *= factor
-    assert solve(model, method="lowrank").solver.relative_gap > 0.1
-    results = solve(model)
-    assert (str(results.solver.termination_condition), results.solver.proof) == (
-        "optimal",
-        "localisation",
-    )
-    assert results.problem.lower_bound == pytest.approx(factor * network.reference, rel=1e-6)
-
-
-@pytest.mark.parametrize("offset", [3e-3, 3e-2, 0.3])
-def test_localisation_never_proves_the_worse_of_two_mirror_minima(offset, context):
-    anchors = np.array([[0, 0], [1, 0], [2, offset], [-1, 0]])
-    squares = ((anchors - [0.4, 0.8]) ** 2).sum(1) + [2e-3, -1e-3, 0, 1e-3]
-    terms = list(zip(anchors.tolist(), squares.tolist()))
-    problem = pyomo_cdt.extract(
-        build(2, lambda a, b: sum(((a - u) ** 2 + (b - v) ** 2 - d) ** 2 for (u, v), d in terms))
-    )
-    family = family_of(problem)
-    best, worse = (family.local(np.array([0.4, side]), context) for side in (0.8, -0.8))
-    assert problem.objective(best) < problem.objective(worse) / 1.01
-    bound = localise(problem, family.geometry, worse, 5.0, context).value
-    assert bound <= problem.objective(best)
 
 
 @pytest.mark.parametrize("constrained", [False, True])

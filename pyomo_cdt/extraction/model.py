@@ -103,9 +103,13 @@ class Extraction:
         x = _vector(self.written, self.unreduced, values.get)
         return self.unreduced.problem.complete(x)
 
+    def names(self, columns: Array) -> list[str]:
+        """Of some variables of the problem."""
+        variables, symbols = self.reading.walker.variables, self.assembly.symbols[columns].tolist()
+        return [variables[s].name if s in variables else f"<auxiliary {s}>" for s in symbols]
+
     def labelled(self) -> CanonicalProblem:
-        variables, symbols = self.reading.walker.variables, self.assembly.symbols.tolist()
-        names = tuple(variables[s].name if s in variables else f"<auxiliary {s}>" for s in symbols)
+        names = tuple(self.names(np.arange(self.problem.n)))
         parts = {field.name: getattr(self.problem, field.name) for field in fields(self.problem)}
         return CanonicalProblem(**parts, names=names, sense=self.sense)
 

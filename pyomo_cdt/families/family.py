@@ -19,6 +19,7 @@ from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
+from pyomo_cdt.relaxations.pointwise import PointBounds
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
@@ -45,6 +46,7 @@ class Family:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.local = problem, Local(problem)
+        self.weak_variables = np.zeros((0, 1), int)  # in groups: those that a proof failed at
         self._lifts: dict[int, LowRank] = {}
 
     @classmethod
@@ -54,7 +56,7 @@ class Family:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker gets the problem and sets up for itself."""
-        return type(self).find, (self.problem,)
+        return type(self).find, (self.problem,), {"weak_variables": self.weak_variables}
 
     def units(self) -> tuple[Array, Array] | None:
         """A centre and a size for each variable, where fitted ones would spoil the structure."""
@@ -99,6 +101,11 @@ class Family:
         """Points that may be as good as x."""
         return [-x]
 
+    def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
+        """The bounds that are worth a try at every new best point."""
+        if (x := gap.incumbent.x) is not None:
+            yield "multipliers at the point", self._point_bounds.bound(x, gap.target, context.clock)
+
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """Steps towards a bound, before any tree. The caller stops asking once the gap closes."""
         if context.settings.method == "lowrank" or (self.has_start and self.problem.n > BRANCHABLE):
@@ -111,6 +118,10 @@ class Family:
     @cached_property
     def checker(self) -> DualChecker:
         return DualChecker(self.problem)
+
+    @cached_property
+    def _point_bounds(self) -> PointBounds:
+        return PointBounds(self.problem)
 
     def column(self) -> Quadratics | None:
         """What one column of the low-rank iteration adds to each row, if there is a short form."""

@@ -122,6 +122,9 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
 
 
 def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) -> str:
+    if extraction is not None and outcome.weak:
+        points = [f"({', '.join(extraction.names(group))})" for group in outcome.weak[:SHOWN]]
+        return f"poorly tied in: {_some(points, len(outcome.weak))}; try more measurements there"
     if outcome.verdict is Verdict.NODE_LIMIT:
         return "try a higher node_limit"
     if extraction is None or outcome.verdict in (Verdict.TIME_LIMIT, Verdict.INTERRUPTED):

@@ -48,5 +48,5 @@ def splitting_step(order: int) -> float:
     return 2e-4 + 1.5e-9 * order**3
 
 
-def localising_round(rows: int, order: int) -> float:
-    return 3e-3 + 1e-8 * rows * order**2
+def rank_cut_round(entries: int) -> float:
+    return 5e-3 + 2e-7 * entries

@@ -36,6 +36,7 @@ class Outcome:
     nodes: int = 0
     absolute_gap: float = 0.0  # the one that applied
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
+    weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
 
     def allowed_gap(self, value: float, settings: Settings) -> float:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import floor_of_terms
+from pyomo_cdt.certify.bound import CheckedBound, floor_of_terms
 from pyomo_cdt.certify.tolerance import Tolerance
-from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.relaxations.pointwise import PointBounds
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap
@@ -39,14 +37,6 @@ class Part:
         if problem.is_provable:
             self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Factorisations do not travel to a worker."""
-        return {name: value for name, value in self.__dict__.items() if name != "_point_bounds"}
-
-    @cached_property
-    def _point_bounds(self) -> PointBounds:
-        return PointBounds(self.problem)
-
     @property
     def has_start(self) -> bool:
         return not np.isnan(self.start).all()
@@ -66,10 +56,20 @@ class Part:
         self.has_descended = True
         if is_fresh and incumbent.x is not None and self.wants_proof and not gap.is_settled:
             clock.check()
-            bound = self._point_bounds.bound(incumbent.x, gap.target, clock)
-            gap.raise_bound(bound, "multipliers at the point")
+            self.take(self.family.quick_proofs(gap, self.context))
         clock.check()
         return value
+
+    def take(self, findings: Iterator[Finding]) -> None:
+        """Bounds and points from a family, for as long as they are needed."""
+        for step, found in findings:
+            if isinstance(found, CheckedBound):
+                self.gap.raise_bound(found, step)
+            else:
+                self.offer(found, step)
+            if self.gap.is_settled:
+                return
+            self.context.clock.check()
 
     def try_ray(self, escape: Array) -> None:
         """See whether the objective falls without end from some feasible point towards this one."""

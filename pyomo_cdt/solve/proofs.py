@@ -1,6 +1,5 @@
 """The steps that raise the bound."""
 
-from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.intervals import Propagator
 from pyomo_cdt.certify.region import Lattice
 from pyomo_cdt.methods.starts import filled
@@ -29,14 +28,7 @@ def at_start(part: Part) -> None:
 
 
 def by_family(part: Part) -> None:
-    for step, found in part.family.proofs(part.gap, part.context):
-        if isinstance(found, CheckedBound):
-            part.gap.raise_bound(found, step)
-        else:
-            part.offer(found, step)
-        if part.gap.is_settled:
-            return
-        part.context.clock.check()
+    part.take(part.family.proofs(part.gap, part.context))
 
 
 def by_branching(part: Part) -> None:

@@ -51,7 +51,10 @@ def judge(
     outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
     if value - outcome.bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
         outcome.verdict = Verdict.OPTIMAL
-    elif limit is None:
+        return outcome
+    for columns, part in sources:
+        outcome.weak += [] if part.gap.is_closed else list(columns[part.family.weak_variables])
+    if limit is None:
         is_settled = all(_is_local_minimum(part, context) for _, part in sources)
         outcome.verdict = Verdict.LOCAL if is_settled else Verdict.UNSETTLED
     return outcome

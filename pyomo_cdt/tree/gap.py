@@ -108,7 +108,12 @@ class Gap:
         return self.bound.value >= self.target or self.is_unbounded
 
     @property
+    def strict_allowance(self) -> float:
+        """The gap that closes, without what a large constant adds to the relative one."""
+        value = self.incumbent.value
+        return min(max(self.tolerance.relative * abs(value), self.absolute), value - self.target)
+
+    @property
     def is_settled(self) -> bool:
         """Closed, and not merely because a large constant widens the relative gap."""
-        strict = max(self.tolerance.relative * abs(self.incumbent.value), self.absolute)
-        return self.is_unbounded or (self.is_closed and not self.width > strict)
+        return self.is_unbounded or (self.is_closed and not self.width > self.strict_allowance)

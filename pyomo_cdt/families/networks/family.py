@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +12,14 @@ from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
-from pyomo_cdt.families.networks import gram_sdp, localising
+from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.lifting import lifted_column
+from pyomo_cdt.families.networks.proving import RankProof
 from pyomo_cdt.families.networks.repair import Repairer
 from pyomo_cdt.methods.starts import nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
-from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
@@ -26,13 +27,15 @@ HUGE = 3000  # points; a larger network is lifted only where it turns out to be 
 EVEN_FIT = 80  # points; with fewer, the median misfit says too little about the noise
 STRAY = 500  # variables of a huge network to each folded point that is left to repair alone
 DOUBTFUL_RESTARTS = 9  # without a gain, where a fold shows or could hide
-PATCH_SHARE = 0.7  # of the time left, so that their multipliers can still be checked
+PLAIN_DUAL_GAP = 0.2  # the plain dual of a noisy network leaves more, so below this it cannot help
+MOST_REPAIRS = 5  # each of which a failed proof points to
 
 
 class Norms(Family):
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         super().__init__(problem)
         self.geometry = geometry
+        self._proof: RankProof | None = None  # of the last point that was tried
         kind = "distances among" if geometry.is_distances else "norms of"
         self.description = f"{kind} {geometry.points} point(s) in {geometry.dimension} dimension(s)"
         if geometry.is_floating:
@@ -71,20 +74,38 @@ class Norms(Family):
         ]
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        problem, geometry, x, clock = self.problem, self.geometry, gap.incumbent.x, context.clock
+        problem, geometry, x = self.problem, self.geometry, gap.incumbent.x
         fits = problem.m <= gram_sdp.MOST_ROWS and geometry.points <= gram_sdp.MOST_POINTS
-        if x is None or not (fits or geometry.is_distances):
+        is_plain = fits and context.settings.method != "auto"  # asked for the dual itself
+        if x is not None and geometry.is_distances and not is_plain:
+            with suppress(np.linalg.LinAlgError):
+                yield from self._by_rank(x, gap, context)
+            if gap.width < PLAIN_DUAL_GAP * gap.incumbent.value or not fits:
+                return
+        if x is None or not fits:
             yield from self.staircase(gap, context)
-        elif not fits:
-            s = gram_sdp.patched_multipliers(problem, geometry, x, context.branch(PATCH_SHARE))
-            yield "dual SDPs of patches", repaired_bound(self.checker, s, x, clock)
         else:
             s = gram_sdp.GramSdp(problem, geometry, x).multipliers(context)
-            yield "dual SDP", repaired_bound(self.checker, s, x, clock)
-            if context.settings.method == "auto" and localising.suits(geometry):
-                limit, share = context.settings.time_limit, gap.tolerance.share
-                budget = budgets.patience(limit, share, budgets.PATIENCE / 2)
-                yield "localisation", localising.localise(problem, geometry, x, budget, context)
+            yield "dual SDP", repaired_bound(self.checker, s, x, context.clock)
+
+    def _by_cuts(self, x: Array, gap: Gap, context: Context) -> Iterator[Finding]:
+        tried = np.inf if self._proof is None else self.problem.objective(self._proof.x)
+        if gap.incumbent.value < tried - gap.incumbent.tie:
+            self._proof = RankProof(self.problem, x, gap.strict_allowance, context)
+            yield "rank cuts", self._proof.by_cuts()
+            self.weak_variables = self.geometry.index[self._proof.loose_points]
+
+    def _by_rank(self, x: Array, gap: Gap, context: Context) -> Iterator[Finding]:
+        """Where the cuts fail, a better minimum may lie. Failing that, the gap is narrowed."""
+        for _ in range(MOST_REPAIRS):
+            yield from self._by_cuts(x, gap, context)
+            assert self._proof is not None and gap.incumbent.x is not None
+            better = self.repairer.around(x, self._proof.loose_points, self.local.newton, context)
+            if not self.problem.objective(better) < gap.incumbent.value - gap.incumbent.leeway:
+                break
+            yield "repair", better
+            x = gap.incumbent.x
+        yield from self._proof.by_tensions() if self._proof is not None else ()
 
 
 class Network(Norms):
@@ -111,6 +132,19 @@ class Network(Norms):
         if x is None or self.geometry.points < EVEN_FIT:
             return FEW_RESTARTS
         return FEW_RESTARTS if not self.is_costly and repairer.is_noisy(x) else 0
+
+    def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
+        """The cuts ignore the variables' bounds, so where one binds the plain dual comes first."""
+        x, problem = gap.incumbent.x, self.problem
+        if (
+            x is None
+            or context.settings.method != "auto"
+            or ((x <= problem.lower) | (x >= problem.upper)).any()
+        ):
+            yield from super().quick_proofs(gap, context)
+        elif self.repairer.folded(x) <= problem.n // STRAY:
+            with suppress(np.linalg.LinAlgError):
+                yield from self._by_cuts(x, gap, context)
 
     def descend(self, x: Array, context: Context) -> Array:
         return self.repairer.repair(self.local(x, context), self.local.newton, context)

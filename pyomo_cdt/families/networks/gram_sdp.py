@@ -18,7 +18,6 @@ from pyomo_cdt.runtime.context import Context
 
 MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
 MOST_POINTS = 800  # and each step finds the eigenvalues of matrices of this order
-PATCH_ROWS = 500  # a larger problem is cut into patches of about this many
 ACCURACY = 2e-5  # for each row, which adds about 1/2 to the scaled objective
 LEAST_RESIDUAL = 1e-9  # an exact fit would leave no size to scale by
 
@@ -33,10 +32,10 @@ class GramSdp:
         self._size = max(float(np.sqrt(np.mean((slopes / curvatures) ** 2))), LEAST_RESIDUAL)
         self._unit = self._size**2 * float(np.median(curvatures))
         gain = np.sqrt(geometry.gain)[:, None]
-        self._spreads = gain * geometry.incidence.toarray()
+        spreads = gain * geometry.incidence.toarray()
         if geometry.is_floating:  # the first point can stay where it is
-            self._spreads = self._spreads[:, 1:]
-        vectors = np.hstack([gain * arms / np.sqrt(self._size), self._spreads])[self._rows - 1]
+            spreads = spreads[:, 1:]
+        vectors = np.hstack([gain * arms / np.sqrt(self._size), spreads])[self._rows - 1]
         i, j = np.triu_indices(d)
         identity = np.eye(d, vectors.shape[1])
         corner = identity[i] + identity[j] * (i != j)[:, None]
@@ -45,15 +44,11 @@ class GramSdp:
         terms = ScaledTerms(problem, q[self._rows], size, q[self._rows])
         terms.unit = self._unit
         self._parts = RankOneRows(np.vstack([corner, vectors])), limits, len(corner), 0, terms
-        self._d = d
+        self._order = vectors.shape[1]
         self.step_work = costs.rank_one_interior_step(len(limits), vectors.shape[1])
 
-    def multipliers(self, context: Context, reward: Array | None = None) -> Array:
-        """The s that is best for the objective less ``sum reward_k h'A_k h / 2``."""
-        d, spreads = self._d, self._spreads
-        cost = np.zeros((d + spreads.shape[1],) * 2)
-        if reward is not None:
-            cost[d:, d:] = -(spreads.T * reward) @ spreads * self._size / self._unit
+    def multipliers(self, context: Context) -> Array:
+        cost = np.zeros((self._order, self._order))
 
         def is_enough(_: Iterate) -> bool:
             context.clock.work += self.step_work
@@ -64,24 +59,3 @@ class GramSdp:
         s = np.ones(self._problem.m)
         s[self._rows] = point.multipliers[-len(self._rows) :] * self._unit / self._size
         return s
-
-
-def patched_multipliers(problem: Problem, geometry: Geometry, x: Array, context: Context) -> Array:
-    """Multipliers for a large problem: those of its patches, and 0 on the rows between patches.
-
-    The G of each patch is semidefinite, and so is their sum. Patches come from halving the points
-    along their longest side. Those that the time does not reach keep multipliers of 0.
-    """
-    s, touching = np.zeros(problem.m), abs(geometry.incidence)
-    sizes, positions = touching @ np.ones(geometry.points), x[geometry.index]
-    pending = [(np.arange(geometry.points), np.arange(problem.m - 1))]
-    while pending and not context.clock.expired:
-        points, rows = pending.pop()
-        rows = rows[touching[rows][:, points] @ np.ones(len(points)) == sizes[rows]]
-        if len(rows) > PATCH_ROWS and len(points) > 1:
-            order = np.argsort(positions[points, np.ptp(positions[points], axis=0).argmax()])
-            pending += [(half, rows) for half in np.array_split(points[order], 2)]
-        elif 0 < len(rows) <= PATCH_ROWS:
-            part, patch = geometry.restricted(problem, x, points, rows)
-            s[rows + 1] = GramSdp(part, patch, positions[points].ravel()).multipliers(context)[1:]
-    return s

@@ -90,25 +90,39 @@ class Repairer:
             idle += 1
             if move == "lift" and len(moves) == ROUTINE and not self.is_noisy(x):
                 continue
-            seeds, points = self._regions(x, hops, idle > ROUTINE, context)
-            trial, columns = x, 0
-            if move == "lift":
-                columns = 1 + (idle > ROUTINE)
-            elif move == "scatter":
-                trial = x + context.rng.standard_normal(len(x))
-            else:
-                trial = self._mirrored(x, seeds, move != "mirror", context)
-            x = self._resolve(x, trial, points, columns, context)
+            suspects = self._suspects(x, idle > ROUTINE, context)
+            x = self._moved(x, move, hops, suspects, 1 + (idle > ROUTINE), context)
             new = float(self._costs(x).sum())
-            if (
-                new < OPENED * value
-            ):  # the strain that a fold put on distant points hides other folds
+            if new < OPENED * value:  # the strain of a fold on distant points hides other folds
                 x = newton.minimise(self.problem, x, context, *SETTLE)
                 new = float(self._costs(x).sum())
             if value - new > (WORTHWHILE_IF_FOLDED if folded else WORTHWHILE) * value:
                 idle = 0
             value = new
         return newton.minimise(self.problem, x, context, FINAL) if value < start else x
+
+    def around(self, x: Array, suspects: Array, newton: Newton, context: Context) -> Array:
+        """The same by one pass through the moves, at points that are suspect for another reason."""
+        start = x
+        for move, hops in MOVES if len(suspects) else ():
+            context.clock.check()
+            x = self._moved(
+                x, move, hops, context.rng.permutation(suspects[:ALWAYS_SUSPECT]), 1, context
+            )
+        has_gained = self._costs(x).sum() < (1 - WORTHWHILE) * self._costs(start).sum()
+        return newton.minimise(self.problem, x, context, FINAL) if has_gained else start
+
+    def _moved(
+        self, x: Array, move: str, hops: int, suspects: Array, columns: int, context: Context
+    ) -> Array:
+        seeds, points = self._regions(suspects, hops)
+        if move == "lift":
+            return self._resolve(x, x, points, columns, context)
+        if move == "scatter":
+            return self._resolve(x, x + context.rng.standard_normal(len(x)), points, 0, context)
+        return self._resolve(
+            x, self._mirrored(x, seeds, move != "mirror", context), points, 0, context
+        )
 
     def crossed(self, x: Array, other: Array, newton: Newton, context: Context) -> Array:
         """x, with each region in which another layout differs and does better taken from that."""
@@ -129,16 +143,18 @@ class Repairer:
         starts, columns = self._among.indptr, self._among.indices
         return np.unique(np.concatenate([columns[starts[i] : starts[i + 1]] for i in points]))
 
-    def _regions(
-        self, x: Array, hops: int, shuffle: bool, context: Context
-    ) -> tuple[list[int], Array]:
-        """Suspect points that lie apart, and the points within some hops of them."""
+    def _suspects(self, x: Array, shuffle: bool, context: Context) -> Array:
+        """The points whose misfit is worth a try, the worst first."""
         misfits = self._misfits(x)
         count = max(ALWAYS_SUSPECT, int((misfits > SUSPECT * np.median(misfits)).sum()))
         if shuffle:
             misfits *= np.exp(context.rng.standard_normal(len(misfits)))
+        return np.argsort(-misfits)[:count]
+
+    def _regions(self, suspects: Array, hops: int) -> tuple[list[int], Array]:
+        """Suspects that lie apart, and the points within some hops of them."""
         inside, seeds = np.zeros(self.geometry.points, bool), []
-        for seed in np.argsort(-misfits)[:count].tolist():
+        for seed in suspects.tolist():
             if not inside[seed]:
                 region = np.array([seed])
                 for _ in range(hops):

@@ -198,37 +198,24 @@ def test_a_point_with_a_mirror_image_does_not_block_the_proof():
     assert str(results.solver.termination_condition) == "optimal"
 
 
+def with_a_point_in_no_clique():
+    rng = np.random.default_rng(0)
+    places = np.vstack([[0.5, 0.5], [0.1, 0.2], [0.9, 0.3], [0.4, 0.9], rng.random((12, 2))])
+    others = [(i, j) for i, j in itertools.combinations(range(1, 16), 2) if j > 3 and i < 13]
+    errors = [3e-3] * 3 + list(rng.normal(0, 1e-3, len(others)))
+    return fit(places, 13, [(0, 1), (0, 2), (0, 3), *others], errors)[0]
+
+
 @pytest.mark.parametrize("whole", [tensions.WHOLE, 0], ids=["everywhere", "near the modes"])
 def test_a_point_in_no_clique_is_localised(whole, monkeypatch):
     monkeypatch.setattr(tensions, "WHOLE", whole)
-    rng = np.random.default_rng(0)
-    places = np.vstack([[0.5, 0.5], [0.1, 0.2], [0.9, 0.3], [0.4, 0.9], rng.random((12, 2))])
-    pairs = [
-        (0, 1),
-        (0, 2),
-        (0, 3),
-        *(p for p in itertools.combinations(range(1, 16), 2) if p[1] > 3 and p[0] < 13),
-    ]
-    model, _ = fit(places, 13, pairs, [3e-3] * 3 + list(rng.normal(0, 1e-3, len(pairs) - 3)))
-    results = solve(model, node_limit=0)
-    assert (str(results.solver.termination_condition), results.solver.proof) == (
-        "optimal",
-        "rank cuts and localisation",
-    )
+    results = solve(with_a_point_in_no_clique(), node_limit=0)
+    assert str(results.solver.termination_condition) == "optimal"
+    assert results.solver.proof == "rank cuts and localisation"
 
 
-def test_the_log_names_the_points_that_are_poorly_tied_in():
-    rng = np.random.default_rng(0)
-    places = np.vstack([[0.5, 0.8], [0.1, 0.5], [0.9, 0.5], [0.7, 0.5], rng.random((40, 2))])
-    pairs = [
-        (0, 1),
-        (0, 2),
-        (0, 3),
-        *(p for p in itertools.combinations(range(1, 44), 2) if p[1] > 3 and p[0] < 41),
-    ]
-    model, _ = fit(
-        places, 41, pairs, [0.02, 0.02, -0.02] + list(rng.normal(0, 1e-2, len(pairs) - 3))
-    )
-    results = solve(model)
-    assert "poorly tied in: (x[0], x[1])" in results.solver.message
-    assert results.solver.relative_gap < 0.05
+def test_the_log_names_the_points_that_are_poorly_tied_in(monkeypatch):
+    monkeypatch.setattr("pyomo_cdt.families.networks.proving.MOST_CONFINED", 0)
+    results = solve(with_a_point_in_no_clique(), node_limit=0)
+    assert "poorly tied in: (x[0], x[1]);" in results.solver.message
+    assert results.solver.proof == "rank cuts and tensions"

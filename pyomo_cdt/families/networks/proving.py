@@ -20,6 +20,7 @@ from pyomo_cdt.runtime.context import Context
 FEW_SEEDS, MANY_SEEDS = 2, 24  # edges at a point from which cliques grow: as a rule, and in doubt
 DOUBTFUL = 0.7  # of the median degree; a point with fewer edges lies at a rim
 SMALL = 300  # points; in so few, every one gets many seeds
+MODERATE, TOUCHED = 3000, 1e-4  # so too in so many once a try fails; in more, those a mode touches
 SPARE = 1e-6  # of each weight stays unspent, and pays for rounding
 TAUT = 0.25  # of the allowed gap goes to a tension on every edge, which lifts exactly flat modes
 # Rounding in the cuts can drown that tension, and slight noise needs only slight cuts.
@@ -111,7 +112,8 @@ class RankProof:
         return self._cuts.minorant(factor * self._shares)
 
     def _add_cliques(self) -> None:
-        points = self.loose_points[~self._is_seeded[self.loose_points]]
+        is_near = self._moves > TOUCHED * self._moves.max() * (self._framework.points > MODERATE)
+        points = self._framework.moving[is_near & ~self._is_seeded[self._framework.moving]]
         if len(points):
             self._is_seeded[points] = True
             new = cliques.around(self._framework, [(points, MANY_SEEDS)], self._context.rng)

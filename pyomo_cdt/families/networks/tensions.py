@@ -20,7 +20,7 @@ WHOLE = 3000  # points; in a larger framework a self-stress stays near the modes
 HOPS, MOVES = 3, 0.01  # how far it reaches from the points with this share of a mode's largest move
 MOST_ROUNDS, MOST_KEPT = 30, 40  # of inequalities; and idle ones that stay for later rounds
 DEAR = 0.3  # of the objective: tensions that cost more show that no self-stress will do
-MOST_RELEASES, COSTLY = 10, 0.3  # the edges with this share of the dearest one's cost then go
+MOST_RELEASES, STRAINED = 10, 0.1  # the edges with this share of the most strain then go
 REGULARISATION = 1e-9  # of the stiffness, which moving the whole does not strain
 UNREACHED = 1e-5  # a mode of whose strain a self-stress sees less cannot be raised
 DEPENDENT = 1e-7  # keeps inequalities that nearly repeat each other solvable
@@ -60,13 +60,14 @@ def definite_tensions(
     """``taut`` is added on every edge. Each mode ends this much further from 0 than it need."""
     released = np.zeros(len(minorant.weight), bool)
     for _ in range(MOST_RELEASES):
-        tension = taut + _cutting_planes(
+        tension, modes = _cutting_planes(
             framework, minorant, released, taut, overshoot, softness, context
         )
+        tension += taut
         if framework.bowl(minorant, tension).bound.value > (1 - DEAR) * framework.value:
             break
-        dearness = (tension - minorant.stress) ** 2 / minorant.weight * ~released
-        released |= dearness > COSTLY * dearness.max()
+        strain = ((framework.incidence @ modes) ** 2).sum(1) * ~released
+        released |= strain > STRAINED * strain.max()
     return tension
 
 
@@ -78,11 +79,13 @@ def _cutting_planes(
     overshoot: float,
     softness: Softness,
     context: Context,
-) -> Array:
+) -> tuple[Array, Array]:
+    """Tensions, and the modes that bind them, each as strong as its multiplier."""
     incidence, is_whole = framework.incidence, framework.points <= WHOLE
     near = _within_reach(framework, abs(incidence).T @ (1.0 * released) > 0) | is_whole
     slack = -framework.minorant.stress * released
     tension, modes, space = minorant.stress + slack, np.zeros((incidence.shape[1], 0)), None
+    binding = modes
     for turn in range(MOST_ROUNDS):
         context.clock.check()
         if turn or not released.any():
@@ -106,16 +109,17 @@ def _cutting_planes(
         if modes.shape[1]:
             curvatures = (modes * (framework.laplacian(base) @ modes)).sum(0)
             spare = np.where(curvatures < 0, overshoot, min(overshoot, 1) / 2) * np.abs(curvatures)
-            change, is_binding = _cheapest(
+            change, multipliers = _cheapest(
                 space, (incidence[space.edges] @ modes).T ** 2, spare - curvatures
             )
             tension[space.edges] += change
-            modes = modes[:, is_binding | (np.arange(len(is_binding))[::-1] < MOST_KEPT)]
-    return tension
+            binding = modes * np.sqrt(multipliers)
+            modes = modes[:, (multipliers > 0) | (np.arange(len(multipliers))[::-1] < MOST_KEPT)]
+    return tension, binding
 
 
 def _cheapest(space: _SelfStresses, strains: Array, needs: Array) -> tuple[Array, Array]:
-    """The self-stress with ``strains @ it >= needs``, and which of those inequalities bind."""
+    """The self-stress with ``strains @ it >= needs``, and the multipliers of those inequalities."""
     stresses = np.array([space.along(strain) for strain in strains])
     sizes = np.sqrt((stresses * strains).sum(1).clip(0))
     usable, multipliers = (
@@ -127,7 +131,7 @@ def _cheapest(space: _SelfStresses, strains: Array, needs: Array) -> tuple[Array
         root = np.linalg.cholesky((gram + gram.T) / 2 + DEPENDENT * np.eye(len(gram)))
         target = scipy.linalg.solve_triangular(root, (needs / sizes)[usable], lower=True)
         multipliers[usable] = nnls(root.T, target, maxiter=MOST_KEPT * len(gram))[0] / sizes[usable]
-    return multipliers @ stresses, multipliers > 0
+    return multipliers @ stresses, multipliers
 
 
 def _within_reach(framework: Framework, points: Array) -> Array:

@@ -85,6 +85,8 @@ MUTANTS = [Mutant(*fields) for fields in [
      "np.linalg.norm(rows @ centre, axis=1) + reach", "0.5 * reach", "rank_cuts localisation"),
     ("localisation charges 1% too little for its reach", "certify/localisation.py",
      "(1 / theta - 1) *", "(0.99 / theta - 1) *", "rank_cuts localisation"),
+    ("a released network is taken on trust", "canonical/pins.py",
+     "def is_faithful(self", "def is_faithful(self, *_): return True\n    def unused(self", "pinned"),
     ("the audit does not look at constraints", "plugin/audit.py",
      "in self._extraction.constraints:", "in ():", "false_verdicts audit"),
 ]]

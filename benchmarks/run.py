@@ -6,6 +6,7 @@ Every measurement runs in a fresh process, one at a time, with imports and model
 """
 
 import argparse
+import itertools
 import multiprocessing
 import resource
 import statistics
@@ -25,6 +26,8 @@ from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.runtime.settings import Settings
 
 SPAWN = multiprocessing.get_context("spawn")
+NOISES = (0.001, 0.01, 0.03, 0.05)
+PROOF_COST = ["Sensors", "Verdict", "Time", "Over `prove=False`", "Memory"]
 
 
 def _warmed_up(task, *arguments):
@@ -162,19 +165,32 @@ def linear_algebra():
         yield f"{sensors}, {anchors}", *(f"{seconds:.2f} s" for seconds in times)
 
 
-def proofs(sizes=(20, 50, 75, 100)):
+def proof_of(network, seconds):
+    results = pyo.SolverFactory("cdt").solve(network.model(), timelimit=seconds)
+    return str(results.solver.termination_condition) == "optimal", results.solver.relative_gap
+
+
+def proofs():
+    for (sensors, count), degree in itertools.product([(20, 5), (100, 5), (1000, 2)], (15, 30)):
+        cells = []
+        for noise in NOISES:
+            networks = [Network(sensors, 4, noise, seed, degree) for seed in range(count)]
+            proved, gaps = zip(*(proof_of(network, 5 + sensors / 50) for network in networks))
+            cells.append(f"{sum(proved)} of {count}, {statistics.median(gaps):.2%}")
+        yield sensors, degree, *cells
+
+
+def proof_cost(sizes=(1000, 10_000)):
     for sensors in sizes:
-        networks = [
-            Network(sensors, 4, 1e-3, seed, degree=max(18, sensors / 3)) for seed in range(4)
-        ]
-        runs = [isolated(ours, network, {"timelimit": 60}) for network in networks]
-        times = [seconds for _, verdict, seconds, _ in runs if verdict == "optimal"]
-        median = f"{statistics.median(times):.1f} s" if times else "-"
+        network = Network(sensors, sensors // 10, 1e-3, degree=28)
+        _, verdict, seconds, memory = isolated(ours, network, {})
+        bare = isolated(ours, network, {"prove": False})[2]
         yield (
-            sensors,
-            round(np.mean([len(n.first) for n in networks])),
-            f"{len(times)} of 4",
-            median,
+            f"{sensors:,}",
+            verdict,
+            f"{seconds:.1f} s",
+            f"{seconds / bare:.2f}",
+            f"{memory:.1f} GB",
         )
 
 
@@ -225,9 +241,11 @@ SECTIONS = {
     ),
     "proofs": (
         proofs,
-        "Proofs at 0.1% noise in 60 s",
-        ["Sensors", "Terms", "Proved", "Median time"],
+        "Proved, and the median gap",
+        ["Sensors", "Degree", *(f"{noise:.1%}" for noise in NOISES)],
     ),
+    "proof-cost": (proof_cost, "What a proof costs", PROOF_COST),
+    "largest": (lambda: proof_cost([100_000]), "The largest proof", PROOF_COST),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }
 

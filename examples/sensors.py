@@ -44,8 +44,11 @@ def draw(truth, result, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4.9), layout="constrained")
-    panels = [("Ipopt", result.local, "#d1495b"), ("cdt", result.ours, "#00798c")]
-    for axes, (name, model, colour) in zip(figure.subplots(1, 2, sharex=True, sharey=True), panels):
+    proof = "proved global" if result.verdict == "optimal" else "not proved"
+    panels = [("Ipopt", result.local, "#d1495b", "local"), ("cdt", result.ours, "#00798c", proof)]
+    for axes, (name, model, colour, verdict) in zip(
+        figure.subplots(1, 2, sharex=True, sharey=True), panels
+    ):
         found = positions(model)
         axes.add_collection(
             LineCollection(np.stack([truth, found], 1), colors=colour, lw=0.5, alpha=0.5)
@@ -53,7 +56,7 @@ def draw(truth, result, path):
         axes.scatter(*truth.T, s=34, facecolors="none", edgecolors="0.45", lw=0.8, label="true")
         axes.scatter(*found.T, s=9, color=colour, label=f"found by {name}")
         axes.scatter(*ANCHORS.T, s=55, color="black", marker="^", label="anchor")
-        axes.set(title=f"{name}: RMSD {rmsd(model, truth):.1e}", aspect="equal")
+        axes.set(title=f"{name}: RMSD {rmsd(model, truth):.1e}, {verdict}", aspect="equal")
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=3, frameon=False)
     figure.savefig(path, dpi=110, bbox_inches="tight")
 
@@ -62,7 +65,7 @@ def main(picture=None, count=200, reach=0.17):
     rng = np.random.default_rng(1)
     truth = rng.random((count, 2))
     model = network(truth, reach, 0.001, rng)
-    result = compare(model, lambda solved: f"RMSD {rmsd(solved, truth):.1e}", prove=False)
+    result = compare(model, lambda solved: f"RMSD {rmsd(solved, truth):.1e}")
     if picture:
         draw(truth, result, picture)
     return result, truth

@@ -91,6 +91,14 @@ class Algebra:
         self._form_numbers: dict[tuple[tuple[int, float], ...], int] = {}
         self._known: dict[Any, int] = {}
 
+    def copy(self) -> "Algebra":
+        other = Algebra(None)
+        vars(other).update(vars(self))
+        other.atoms, other.domains = dict(self.atoms), dict(self.domains)
+        other._forms, other._form_numbers = list(self._forms), dict(self._form_numbers)
+        other._known = dict(self._known)
+        return other
+
     def spend(self, work: int) -> None:
         """Count work, in coefficients handled, and call the checkpoint when enough is done."""
         self._work += work

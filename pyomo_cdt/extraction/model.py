@@ -15,6 +15,7 @@ from pyomo_cdt.canonical.labelled import CanonicalProblem
 from pyomo_cdt.canonical.presolve import presolve
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction.algebra import ONE
+from pyomo_cdt.extraction.angles import Angles, without_angles
 from pyomo_cdt.extraction.assembly import Assembly, assemble
 from pyomo_cdt.extraction.domains import move_inside
 from pyomo_cdt.extraction.elimination import find_eliminations
@@ -48,11 +49,19 @@ class Extraction:
     """``problem`` is the model after reductions, to be minimised.
 
     ``checkpoint`` is called now and then, and may raise to abandon the work. Without ``reduce``
-    nothing is eliminated, multiplied out or presolved.
+    nothing is eliminated, multiplied out or presolved, and angles stay. With ``loose`` they go even
+    if they also occur outside sines and cosines, which leaves a problem that is good for a bound.
     """
 
+    angles: Angles | None = None  # the change of variables between ``reading`` and ``problem``
+    can_loosen = False  # whether ``loose`` would make a difference
+
     def __init__(
-        self, model: Any, checkpoint: Callable[[], None] = lambda: None, reduce: bool = True
+        self,
+        model: Any,
+        checkpoint: Callable[[], None] = lambda: None,
+        reduce: bool = True,
+        loose: bool = False,
     ) -> None:
         self.goal, self.constraints = active_parts(model)
         with _collector_paused(), np.errstate(all="ignore"):
@@ -60,11 +69,36 @@ class Extraction:
             if reduce:
                 self._eliminate(checkpoint)
             checkpoint()
-            self.assembly = assemble(self.reading, reduce)
+            turned = self._without_angles(loose) if reduce else None
+            self.assembly = turned or assemble(self.reading, reduce)
             self.problem = presolve(self.assembly.problem) if reduce else self.assembly.problem
         self.sense = self.reading.sense
         # An answer is still to be read back when time is up.
-        self.written.algebra.checkpoint = self.reading.algebra.checkpoint = None
+        for reading in self.written, self.reading, self._assembled:
+            reading.algebra.checkpoint = None
+
+    @property
+    def _assembled(self) -> Reading:
+        return self.reading if self.angles is None else self.angles.reading
+
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether the problem may have points that stand for none of the model's."""
+        return self.angles is not None and not self.angles.is_exact
+
+    def _without_angles(self, loose: bool) -> Assembly | None:
+        """The problem in unit vectors and rectangular coordinates, if that is canonical."""
+        angles = without_angles(self.reading)
+        if angles is None:
+            return None
+        assembly = assemble(angles.reading)
+        if assembly.obstacles:
+            return None
+        if angles.is_loose and not loose:
+            self.can_loosen = True
+            return None
+        self.angles = angles
+        return assembly
 
     def _eliminate(self, checkpoint: Callable[[], None]) -> None:
         fixings: list[Elimination] = []
@@ -93,11 +127,18 @@ class Extraction:
 
     def start(self) -> Array:
         """The model's own values for the problem's variables; NaN where it has none."""
-        return _vector(self.reading, self.assembly, lambda variable: variable.value)
+        return self._reduced_vector(lambda variable: variable.value)
 
     def vector(self, values: ComponentMap) -> Array:
         """The point of the problem at which the model's variables have these values."""
-        return self.problem.complete(_vector(self.reading, self.assembly, values.get))
+        return self.problem.complete(self._reduced_vector(values.get))
+
+    def _reduced_vector(self, value_of: Callable[[Any], Any]) -> Array:
+        x = _vector(self.reading, self.assembly, value_of)
+        if self.angles is None:
+            return x
+        new = self.angles.coordinates(value_of)
+        return np.array([new.get(*pair) for pair in zip(self.assembly.symbols.tolist(), x)], float)
 
     def unreduced_point(self, values: ComponentMap) -> Array:
         x = _vector(self.written, self.unreduced, values.get)
@@ -105,7 +146,8 @@ class Extraction:
 
     def names(self, columns: Array) -> list[str]:
         """Of some variables of the problem."""
-        variables, symbols = self.reading.walker.variables, self.assembly.symbols[columns].tolist()
+        variables = self._assembled.walker.variables
+        symbols = self.assembly.symbols[columns].tolist()
         return [variables[s].name if s in variables else f"<auxiliary {s}>" for s in symbols]
 
     def labelled(self) -> CanonicalProblem:
@@ -118,11 +160,13 @@ class Extraction:
         reading, algebra = self.reading, self.reading.algebra
         known = dict(zip(self.assembly.symbols.tolist(), x.tolist()))
         known[ONE] = 1.0
-        variables = reading.walker.variables
-        for symbol, variable in variables.items():
+        for symbol, variable in self._assembled.walker.variables.items():
             if math.isnan(known.get(symbol, math.nan)):
                 known[symbol] = nearest_valid(variable, variable.value)
-        move_inside(reading, self.assembly.dropped, known)
+        move_inside(self._assembled, self.assembly.dropped, known)
+        if self.angles is not None:
+            self.angles.restore(known)
+        variables = reading.walker.variables
         values = ComponentMap((variable, known[symbol]) for symbol, variable in variables.items())
         algebra.evaluate_atoms(algebra.reachable(poly for _, poly in reading.eliminated), known)
         for elimination, poly in reading.eliminated:

@@ -113,6 +113,8 @@ def audit(
     fault = ""
     if found and flaws[0]:
         fault = f"{flaws[0]} at the point"
+    elif outcome.verdict is Verdict.UNBOUNDED and extraction.is_relaxed:
+        fault = "the ray is one of a relaxation"
     elif found and outcome.verdict is not Verdict.UNBOUNDED:
         fault = _disagreement(found[0], outcome, settings)
     for rival in rivals if outcome.verdict is not Verdict.UNBOUNDED or fault else ():
@@ -137,6 +139,24 @@ def audit(
             verdict = Verdict.UNSETTLED if points else Verdict.NOT_FOUND
         outcome = replace(outcome, verdict=verdict, bound=-math.inf, proved_by="")
     return Audit(outcome, points, fault)
+
+
+def with_bound(checked: Audit, relaxed: Extraction, proof: Outcome, settings: Settings) -> Audit:
+    """The audit with the bound of a relaxation, unless the best point casts doubt on that."""
+    outcome = checked.outcome
+    if not outcome.bound < proof.bound < math.inf or outcome.verdict is Verdict.UNBOUNDED:
+        return checked
+    outcome = replace(outcome, bound=proof.bound, proved_by=proof.proved_by)
+    outcome.nodes += proof.nodes
+    for point in checked.points[:1]:
+        gap = outcome.allowed_gap(point.value, settings)
+        image = relaxed.problem.objective(relaxed.vector(point.values))
+        if not max(image, proof.bound) <= point.value + gap:
+            return checked
+        outcome.bound = min(proof.bound, point.value)
+        if point.value - proof.bound <= gap and not checked.fault:
+            outcome.verdict = Verdict.OPTIMAL
+    return replace(checked, outcome=outcome)
 
 
 def _is_below(point: Point, level: float, outcome: Outcome) -> bool:

@@ -20,7 +20,7 @@ from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
-from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start
+from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start, with_bound
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
@@ -137,16 +137,20 @@ def _audited(
         return None, Audit(Outcome(stopped(context)), [])
     start = feasible_start(extraction)
     rivals = [] if start is None else [start]
-    first = audit(extraction, _solved(extraction, context, optimum), rivals, context.settings)
+    reduced = _solved(extraction, context, optimum)
+    first = audit(extraction, reduced, rivals, context.settings)
     if not first.fault:
         return extraction, first
     context.log.line("audit", f"{first.fault}; solving again without reductions")
     plain = None if context.clock.expired else _extracted(model, context, reduce=False)
-    if plain is None:
-        return extraction, first
-    outcome = _solved(plain, context, optimum)
-    outcome.contradictions.update(first.outcome.contradictions)
-    return plain, audit(plain, outcome, first.points[:1], context.settings)
+    last = first
+    if plain is not None:
+        outcome = _solved(plain, context, optimum)
+        outcome.contradictions.update(first.outcome.contradictions)
+        last = audit(plain, outcome, first.points[:1], context.settings)
+    if extraction.is_relaxed:
+        last = with_bound(last, extraction, reduced, context.settings)
+    return plain or extraction, last
 
 
 def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:

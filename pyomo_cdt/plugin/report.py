@@ -61,7 +61,11 @@ def recognised(extraction: Extraction) -> list[str]:
         for e, _ in reading.eliminated[:SHOWN]
     ]
     reductions = [_some(reductions, len(reading.eliminated))] * bool(reductions)
+    angles = extraction.angles
+    turned, polar = (0, 0) if angles is None else (len(angles.units), len(angles.magnitudes))
     for number, noun, verb in [
+        (turned - polar, "angle", "replaced by cosine and sine"),
+        (polar, "polar pair", "made rectangular"),
         (len(extraction.written.walker.fixed), "fixed variable", "put in"),
         (extraction.assembly.problem.m - problem.m, "constraint", "redundant or made into bounds"),
         (int((problem.defined_by >= 0).sum()), "auxiliary variable", "added for higher degrees"),

@@ -1,0 +1,137 @@
+"""Rewrite polys in phasors: ``e + i f = v exp(i phase)``, where v is 1 or the angle's magnitude.
+
+``v^p exp(i k phase)`` is the phasor to the power k, times ``v^(p - |k|)``, and ``v^2`` is
+``e^2 + f^2``. Squares stay squares of what is inside them.
+"""
+
+from typing import Any, TypeAlias
+
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into, pruned, scaled
+from pyomo_cdt.extraction.harmonics import Harmonics, Multiples, Spectra
+from pyomo_cdt.extraction.monomials import Monomial
+from pyomo_cdt.extraction.reading import Reading
+
+Complex: TypeAlias = tuple[Poly, Poly]  # the real and the imaginary part
+
+
+class Rewriter:
+    """``kept`` collects the angles and magnitudes that the new polys still mention themselves."""
+
+    def __init__(
+        self,
+        reading: Reading,
+        spectra: Spectra,
+        phasors: dict[int, tuple[int, int]],
+        magnitudes: dict[int, int],
+    ) -> None:
+        self._reading, self._algebra, self._spectra = reading, reading.algebra, spectra
+        self._phasors, self._magnitudes = phasors, magnitudes
+        self._angle_of = {v: angle for angle, v in magnitudes.items()}
+        self._known: dict[Any, Poly] = {ONE: {ONE: 1.0}}
+        self._harmonics: dict[tuple[Monomial, Multiples], Complex] = {}
+        self.kept: set[int] = set()
+
+    def __call__(self, poly: Poly) -> Poly:
+        total: Poly = {}
+        known = self._known
+        for key, factor in poly.items():
+            if key not in known:
+                known[key] = self._key(key)
+            for new, c in known[key].items():
+                total[new] = total.get(new, 0.0) + factor * c
+        self._algebra.spend(len(poly) + len(total))
+        return pruned(total)
+
+    def squared(self, v: int) -> Poly:
+        """The square of a variable, in its phasor if it is a magnitude."""
+        return {(s, s): 1.0 for s in self._phasors.get(self._angle_of.get(v, ONE), (v,))}
+
+    def real_part(self, c: complex, letters: Monomial, multiples: Multiples) -> Poly:
+        """Of a harmonic, whose letters must hold the magnitudes of its angles."""
+        if (letters, multiples) not in self._harmonics:
+            self._harmonics[letters, multiples] = self._harmonic(list(letters), multiples)
+        real, imaginary = self._harmonics[letters, multiples]
+        return pruned(add_into(scaled(real, c.real), imaginary, -c.imag))
+
+    def _key(self, key: Any) -> Poly:
+        algebra = self._algebra
+        if type(key) is tuple and key[0] == key[1]:
+            if key[0] in self._angle_of:
+                return self.squared(key[0])
+            inside = self._inside(key[0])
+            return self._times(inside, inside)
+        harmonics = self._spectra.of_product(key)
+        if harmonics is not None and (key in self._spectra.waves or self._is_polar(harmonics)):
+            total: Poly = {}
+            for (letters, multiples), c in harmonics.items():
+                if not multiples or multiples[0][1] > 0:  # which stands for its conjugate too
+                    add_into(total, self.real_part(c, letters, multiples), 2 if multiples else 1)
+            return total
+        if type(key) is tuple:
+            return self._times(self._inside(key[0]), self._inside(key[1]))
+        if key in algebra.atoms:
+            return self._atom(key)
+        if key in self._phasors or key in self._angle_of:
+            self.kept.add(key)
+        return {key: 1.0}
+
+    def _inside(self, form: int) -> Poly:
+        return self(dict(self._algebra.entries(form)))
+
+    def _is_polar(self, harmonics: Harmonics) -> bool:
+        return any(v in self._angle_of for letters, _ in harmonics for v in letters)
+
+    def _atom(self, symbol: int) -> Poly:
+        algebra, walker, owners = self._algebra, self._reading.walker, self._reading.owners
+        function, argument, exponent = algebra.atoms[symbol]
+        inside = self(argument)
+        if function == "quadratic":
+            return inside
+        if inside == argument:
+            return {symbol: 1.0}
+        if inside.keys() <= {ONE}:
+            raise ArithmeticError("the argument of a function cancels")
+        if function == "shared":
+            return algebra.shared(inside)
+        poly = algebra.function(function, inside, exponent)
+        [new] = poly
+        walker.origins.setdefault(new, walker.origins.get(symbol))
+        if symbol in walker.bases:
+            walker.bases.add(new)
+        if algebra.domains.pop(symbol, None):
+            owners[new] = owners[symbol]
+        return poly
+
+    def _harmonic(self, letters: list[int], multiples: Multiples) -> Complex:
+        factors: list[Complex] = []
+        for angle, k in multiples:
+            e, f = self._phasors[angle]
+            for _ in range(abs(k)):
+                factors.append(({e: 1.0}, {f: 1.0 if k > 0 else -1.0}))
+                if angle in self._magnitudes:
+                    letters.remove(self._magnitudes[angle])
+        while letters:
+            letter = letters.pop()
+            if letter in self._angle_of and letter in letters:
+                letters.remove(letter)
+                factors.append((self.squared(letter), {}))
+            else:
+                factors.append((self({letter: 1.0}), {}))
+        return self._product(factors or [({ONE: 1.0}, {})])
+
+    def _product(self, factors: list[Complex]) -> Complex:
+        if len(factors) == 1:
+            return factors[0]
+        self._algebra.spend(4 * ITEM_WORK)
+        half = len(factors) // 2
+        (a, b), (c, d) = self._product(factors[:half]), self._product(factors[half:])
+        real = add_into(self._times(a, c), self._times(b, d), -1.0)
+        return pruned(real), pruned(add_into(self._times(a, d), self._times(b, c)))
+
+    def _times(self, first: Poly, second: Poly) -> Poly:
+        for number, other in (first, second), (second, first):
+            if len(number) <= (ONE in number):
+                return pruned(scaled(other, number.get(ONE, 0.0)))
+        if first is second:
+            return self._algebra.square(first)
+        return self._algebra.multiply(first, second)

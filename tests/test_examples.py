@@ -4,6 +4,7 @@ import double_well
 import facility_layout
 import max_cut
 import molecule
+import optimal_power_flow
 import paper
 import phase_retrieval
 import power_state
@@ -44,6 +45,12 @@ def test_sensors(tmp_path):
 def test_the_truth_is_recovered(run, error, most):
     result, truth = run()
     assert error(result.ours, truth) < most
+
+
+def test_optimal_power_flow():
+    result = optimal_power_flow.main(12)
+    assert result.verdict == "optimal"
+    assert objective(result.ours) <= objective(result.local) * (1 + 1e-6)
 
 
 def test_facility_layout():

@@ -37,9 +37,15 @@ class Relaxation:
     """A way to bound boxes of one smooth problem. ``tree/nodes.py`` lists them."""
 
     is_fallback: ClassVar[bool] = False  # for boxes that are unbounded, or that no other takes
+    replaces: ClassVar[tuple[type[Relaxation], ...]] = ()  # where it is wanted
 
     def __init__(self, region: Region, propagate: Propagator) -> None:
         self.region, self.problem, self.propagate = region, region.problem, propagate
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether a tree on this problem should use it at all."""
+        return True
 
     @property
     def is_strong(self) -> bool:

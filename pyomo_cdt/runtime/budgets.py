@@ -7,6 +7,10 @@ LEAST_WORK_SHARE = 0.05  # of a budget that one of many parts gets, for the same
 RESTARTS = 4.0  # work without a gain, after which restarts no longer pay
 MOST_IDLE = 40  # restarts without a gain, however cheap
 STAIRCASE = 4.0  # work for the low-rank dual, after which more columns seldom help
+CHORDAL = 60.0  # work for the chordal dual, or its share of the time limit
+CHORDAL_SHARE = (
+    0.5  # of the time left, by an estimate that may be too low; half that without a point
+)
 PATIENCE = 16.0  # work, or the time limit if longer, after which a proof must be closing to go on
 BRIEFLY = 1 / 8  # of that patience, for a tree that has little hope
 CLOSING = 0.6  # a tree's gap must shrink to this fraction while its work doubles

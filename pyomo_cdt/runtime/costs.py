@@ -36,6 +36,12 @@ def conic_sdp(order: int) -> float:
     return 5e-3 + 1e-10 * order**6
 
 
+def block_sdp(shapes: list[tuple[int, ...]]) -> float:
+    """A whole solve, for so many blocks of each order. Larger ones take more steps."""
+    entries, cubes = (sum(count * (k * (k + 1) / 2) ** p for count, k in shapes) for p in (1, 3))
+    return 3e-3 + min(10 + 0.4 * entries**0.5, 90) * (1.7e-6 * entries + 1.7e-9 * cubes)
+
+
 def interior_step(rows: int, order: int) -> float:
     return 4e-4 + 1e-10 * rows * order**2 * (rows + 8 * order)
 

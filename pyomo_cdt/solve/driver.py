@@ -17,6 +17,7 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import strategy
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
+from pyomo_cdt.solve.proofs import sdp_is_chordal
 from pyomo_cdt.solve.verdict import judge
 
 MANY = 12  # parts; more than this get no lines of their own in the log
@@ -71,9 +72,11 @@ class Driver:
             if count > MANY:
                 self._context.clock.check()
             columns, problem = self._components.part(label)
-            if settings.method in ("sdp", "saddle"):
-                check_size(problem, settings.method)
             part = self._part(problem, columns)
+            if settings.method == "saddle" or (
+                settings.method == "sdp" and not sdp_is_chordal(part)
+            ):
+                check_size(problem, settings.method)
             part.gap.tolerance.share = 1 / count
             if whole is not None and (best := whole.gap.incumbent).x is not None:
                 x = part.scaled.inward(whole.scaled.outward(best.x)[columns])

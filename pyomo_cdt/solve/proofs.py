@@ -1,8 +1,13 @@
 """The steps that raise the bound."""
 
-from pyomo_cdt.certify.intervals import Propagator
-from pyomo_cdt.certify.region import Lattice
+import numpy as np
+
+from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.intervals import Box, Propagator
+from pyomo_cdt.certify.region import Lattice, Region
 from pyomo_cdt.methods.starts import filled
+from pyomo_cdt.relaxations.chordal import Chordal
+from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
@@ -11,15 +16,50 @@ from pyomo_cdt.tree.nodes import NodeSolver
 from pyomo_cdt.tree.search import Tree
 
 LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom closes, so it is brief
+LARGEST_WHOLE_SDP = 250  # variables; up to here cvxpy is quick, and its solution gives a point too
 
 
 def by_intervals(part: Part) -> None:
-    """Interval arithmetic alone may show that nothing is feasible."""
+    """Interval arithmetic gives a first bound, and may show that nothing is feasible."""
     problem = part.family.local.smoothed.problem
-    if len(problem.constraints.rows) or (problem.lower > problem.upper).any():
+    lacks_bound = part.wants_proof and part.gap.bound == NO_BOUND
+    may_be_empty = len(problem.constraints.rows) or (problem.lower > problem.upper).any()
+    if may_be_empty or (lacks_bound and part.problem.is_bounded.any()):
         box = Propagator(problem, Lattice.of_integers(problem))(problem.lower, problem.upper)
-        if box.is_empty:
+        if box.is_empty or lacks_bound:
             part.gap.raise_bound(box.least, "interval arithmetic")
+
+
+def _chordal(part: Part) -> tuple[Chordal, Box] | None:
+    """The relaxation and a box for it, if the problem is constrained, bounded and sparse."""
+    problem = part.family.local.smoothed.problem
+    if not problem.is_canonical or problem.has_only_bounds:
+        return None
+    region = Region(problem)
+    chordal = Chordal(region, Propagator(problem, region.lattice))
+    box = chordal.propagate(problem.lower, problem.upper)
+    return (chordal, box) if chordal.applies(box) else None
+
+
+def sdp_is_chordal(part: Part) -> bool:
+    """Whether ``method="sdp"`` is better served by our own blocks than through cvxpy."""
+    is_large = part.problem.n > LARGEST_WHOLE_SDP and not part.problem.terms
+    return is_large and part.context.settings.sdp_solver == "CLARABEL" and bool(_chordal(part))
+
+
+def by_chordal_dual(part: Part) -> None:
+    """The dual in blocks, unless the root of the tree will solve it as one dense matrix."""
+    gap, x, context = part.gap, part.gap.incumbent.x, part.context
+    if not part.wants_proof or (x is None and part.problem.terms) or not (found := _chordal(part)):
+        return
+    chordal, box = found
+    is_small = Semidefinite(chordal.region, chordal.propagate).is_strong
+    if is_small and part.method == "auto" and not chordal.is_wanted:
+        return
+    hint = 0 * box.lower if x is None else part.family.local.smoothed.extend(x)
+    work = budgets.CHORDAL_SHARE * context.clock.remaining / (1 + (x is None))
+    work = budgets.patience(None, gap.tolerance.share, budgets.CHORDAL) if work == np.inf else work
+    part.take(("chordal dual", bound) for bound in chordal.bounds(box, hint, work, context))
 
 
 def at_start(part: Part) -> None:

@@ -49,7 +49,7 @@ PHASES = {
     # Look for the global minimum. Each new best point is tried with its own multipliers.
     "find": [
         Step("intervals", proofs.by_intervals),
-        Step("sdp", named_methods.dual_sdp, "sdp"),
+        Step("sdp", named_methods.dual_sdp, "sdp", lambda part: not proofs.sdp_is_chordal(part)),
         Step("saddle", named_methods.saddle, "saddle"),
         Step("lowrank", points.from_structure, "lowrank"),
         *FIRST_LOOK,
@@ -60,10 +60,16 @@ PHASES = {
             lambda p: p.has_start or _lacks_point(p),
         ),
         Step("local solve", points.from_start_by_ipopt, "auto lowrank"),
+        Step("chordal dual", proofs.by_chordal_dual, "auto"),
+        Step("chordal dual", proofs.by_chordal_dual, "sdp", proofs.sdp_is_chordal),
         Step("restarts", points.restarts, "auto lowrank"),
     ],
     # The same without heuristics, for debugging.
-    "check": [Step("intervals", proofs.by_intervals), Step("start", proofs.at_start)],
+    "check": [
+        Step("intervals", proofs.by_intervals),
+        Step("start", proofs.at_start),
+        Step("chordal dual", proofs.by_chordal_dual, "auto"),
+    ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
         Step("dual", proofs.by_family, "auto lowrank"),

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_cdt.certify.intervals import Propagator
 from pyomo_cdt.certify.region import GRAIN_LEEWAY, Region
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.mccormick import McCormick
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.semidefinite import Semidefinite
@@ -19,7 +20,7 @@ from pyomo_cdt.tree.branching import Node, Splitter
 from pyomo_cdt.tree.gap import Gap
 from pyomo_cdt.tree.heuristics import NAME, NodeHeuristics, PointFinder
 
-RELAXATIONS: list[type[Relaxation]] = [McCormick, Semidefinite]  # the cheapest first
+RELAXATIONS: list[type[Relaxation]] = [McCormick, Chordal, Semidefinite]  # the cheapest first
 NEARBY = 1e-3  # how far a point within the feasibility tolerance may be from a feasible one
 
 
@@ -31,7 +32,10 @@ class NodeSolver:
         self.problem, self._extend = finder.local.smoothed.problem, finder.local.smoothed.extend
         self.region = Region(self.problem)
         self._propagate = Propagator(self.problem, self.region.lattice)
-        self.relaxations = [kind(self.region, self._propagate) for kind in RELAXATIONS]
+        listed = (kind(self.region, self._propagate) for kind in RELAXATIONS)
+        wanted = [relaxation for relaxation in listed if relaxation.is_wanted]
+        replaced = {kind for relaxation in wanted for kind in relaxation.replaces}
+        self.relaxations = [relaxation for relaxation in wanted if type(relaxation) not in replaced]
         self._split = Splitter(self.problem, self.region.lattice)
 
     def __reduce__(self) -> tuple[Any, ...]:

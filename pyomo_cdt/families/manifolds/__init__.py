@@ -1,0 +1,1 @@
+"""Quadratics over unit vectors, rotations and binaries, with free variables beside them."""

@@ -1,0 +1,92 @@
+"""Riemannian trust regions with truncated conjugate gradients (after Absil, Baker and Gallivan)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_cdt.families.manifolds.landscape import Landscape, solver
+from pyomo_cdt.numerics.arrays import EPS, Array
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
+
+Map = Callable[[Array], Array]
+
+STEPS, INNER_STEPS = 100, 60  # a descent that needs more is better lifted
+POOR, GOOD = 0.25, 0.75  # of the predicted gain: where the region shrinks, and where it grows
+FORCING = 0.03  # of its first size, the residual at which a Newton step is accurate enough
+EXACT = 1e-13  # of the value: a gain that is lost in rounding
+
+
+def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT) -> Array:
+    """A minimum near y, with as many columns."""
+    value, radius, has_moved = land.value(y), np.inf, True
+    for _ in range(STEPS):
+        if context.clock.expired:
+            break
+        if has_moved:
+            gradient, hessian, precondition = _model(land, y)
+        if (size := np.vdot(gradient, precondition(gradient))) <= 0:
+            break
+        radius = min(radius, np.sqrt(size) / EPS) if radius < np.inf else 4 * np.sqrt(size)
+        step, length = _truncated(gradient, hessian, precondition, radius, context)
+        predicted = -np.vdot(step, gradient + hessian(step) / 2)
+        trial = land.settled(y + step)
+        gain = value - land.value(trial)
+        is_last = not predicted > accuracy * abs(value) or np.abs(step).max() < EXACT
+        if has_moved := gain > -EXACT * abs(value) * is_last:
+            y, value = trial, value - gain
+        if is_last:
+            break
+        if gain < POOR * predicted:
+            radius = length / 4
+        elif gain > GOOD * predicted:
+            radius = max(radius, 3 * length)
+    return y
+
+
+def _model(land: Landscape, y: Array) -> tuple[Array, Map, Map]:
+    """The gradient and the Hessian on the manifold, and an approximate inverse of that."""
+    vectors, slope = land.vectors(y), land.gradient(y)
+    multipliers = land.multipliers(vectors, slope)
+    gradient = land.tangent(vectors, land.less(slope, multipliers, vectors))
+
+    def hessian(v: Array) -> Array:
+        return land.tangent(vectors, land.less(land.hessian @ v, multipliers, land.vectors(v)))
+
+    if y.shape[1] == 1 and land.can_factorise:  # Gauss and Newton's matrix
+        basis = land.tangent_basis(y)
+        across = basis.T.tocsr()
+        if (solve := solver(across @ land.hessian @ basis)) is not None:
+            return gradient, hessian, lambda v: basis @ solve(across @ v)
+    if y.shape[1] > 1 and (inverse := land.inverse) is not None:
+        return gradient, hessian, lambda v: land.tangent(vectors, inverse(v))
+    sizes = abs(land.hessian) @ np.ones(land.n) + np.abs(land.slope)
+    sizes[sizes == 0] = 1
+    return gradient, hessian, lambda v: land.tangent(vectors, v / sizes[:, None])
+
+
+def _truncated(
+    gradient: Array, hessian: Map, precondition: Map, radius: float, context: Context
+) -> tuple[Array, float]:
+    """Steihaug's step, and its length in the preconditioner's norm."""
+    step, residual, direction = 0 * gradient, gradient, -precondition(gradient)
+    size = first = reach = -float(np.vdot(gradient, direction))
+    length = overlap = 0.0  # with reach: the inner products of step and direction in that norm
+    for _ in range(INNER_STEPS):
+        context.clock.work += costs.sparse_newton_step(gradient.size)
+        image = hessian(direction)
+        curvature = np.vdot(direction, image)
+        stride = size / curvature
+        longer = length + 2 * stride * overlap + stride**2 * reach
+        if not (curvature > 0 and longer < radius**2):
+            stride = (np.sqrt(overlap**2 + reach * (radius**2 - length)) - overlap) / reach
+            return step + stride * direction, radius
+        step, residual, length = step + stride * direction, residual + stride * image, longer
+        scaled = precondition(residual)
+        size, previous = float(np.vdot(residual, scaled)), size
+        if size <= FORCING**2 * first or context.clock.expired:
+            break
+        ratio = size / previous
+        direction = ratio * direction - scaled
+        overlap, reach = ratio * (overlap + stride * reach), size + ratio**2 * reach
+    return step, float(np.sqrt(length))

@@ -1,0 +1,158 @@
+"""The objective ``tr(Y'HY) / 2 + c'Y[:, 0]`` on blocks of orthonormal vectors.
+
+Y has a row for each variable. With one column it is a point. With more, each vector has that many
+times its entries, which is the semidefinite relaxation in low rank (after Burer and Monteiro).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cdt.certify.frames import Frames
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, scale_rows
+from pyomo_cdt.numerics.separators import is_affordable
+from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+
+RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
+FAINT = 1e-6  # the say of terms with free variables in a start, since they shrink the blocks
+INVERSE_ITERATIONS = 4  # towards the lowest eigenvector, where no block is anchored
+
+
+def solver(matrix: Sparse, ridge: float = RIDGE) -> Solve | None:
+    """Applies the inverse to each column, or is None if the matrix is not semidefinite."""
+    diagonal = matrix.diagonal()
+    shift = ridge * np.where(diagonal > 0, diagonal, diagonal.max(initial=0))
+    if not len(diagonal) or (solve := Factoriser(matrix)(Symmetric(matrix), shift)) is None:
+        return None
+    return lambda b: np.column_stack([solve(np.ascontiguousarray(column)) for column in b.T])
+
+
+class Landscape:
+    def __init__(self, frames: Frames) -> None:
+        self.frames, self.groups, self.is_free = frames, frames.groups, frames.is_free
+        problem = frames.problem
+        q = problem.quadratics.substitute(frames.centre, sp.diags(frames.radius))
+        own, rows = q.row == 0, np.flatnonzero(problem.is_curved)
+        weights = np.zeros(q.m)
+        for term in problem.terms:
+            weights[term.rows] = term.weight
+        self._forms = sp.vstack([q.forms, q.linear[rows]], format="csr")
+        self._offsets = np.append(q.offsets, q.constant[rows])
+        squares, count = len(q.offsets) + np.arange(len(rows)), len(self._offsets)
+        ends = np.append(q.left[own], squares), np.append(q.right[own], squares)
+        half = csr(np.append(q.weight[own], weights[rows]), *ends, (count, count))
+        self._middle, self._linear = half + half.T, q.linear[0].toarray().ravel()
+        self.hessian, self.slope = self._expanded(self._middle)
+        self.n, self.constant = q.n, float(q.constant[0])
+        self.is_spin = np.zeros(q.n, bool)  # which variables have just two values
+        for group in self.groups:
+            self.is_spin[group.index] = group.index.shape[2] == 1
+
+    def _expanded(self, middle: Sparse) -> tuple[Sparse, Array]:
+        pulls = self._forms.T.tocsr() @ middle
+        return sp.csr_matrix(pulls @ self._forms), pulls @ self._offsets + self._linear
+
+    @cached_property
+    def can_factorise(self) -> bool:
+        return not self.is_spin.all() and is_affordable(self.hessian)
+
+    @cached_property
+    def inverse(self) -> Solve | None:
+        return solver(self.hessian) if self.can_factorise else None
+
+    @cached_property
+    def free_inverse(self) -> Solve | None:
+        return solver(self.hessian[self.is_free][:, self.is_free]) if self.can_factorise else None
+
+    def _residuals(self, y: Array) -> Array:
+        u = self._forms @ y
+        u[:, 0] += self._offsets
+        return u
+
+    def value(self, y: Array) -> float:
+        """From the residuals, since H would cancel most digits of a close fit."""
+        u = self._residuals(y)
+        return float(np.vdot(u, self._middle @ u) / 2 + self._linear @ y[:, 0] + self.constant)
+
+    def gradient(self, y: Array) -> Array:
+        gradient = self.hessian @ y
+        gradient[:, 0] += self.slope
+        return gradient
+
+    def vectors(self, y: Array) -> list[Array]:
+        """For each group, the vectors of each block."""
+        return [y[group.index].reshape(*group.index.shape[:2], -1) for group in self.groups]
+
+    def multipliers(self, vectors: list[Array], v: Array) -> list[Array]:
+        """For each block, the symmetric matrix that takes its vectors to the normal part of v."""
+        products = (np.einsum("bia,bja->bij", *pair) for pair in zip(self.vectors(v), vectors))
+        return [(each + each.swapaxes(1, 2)) / 2 for each in products]
+
+    def less(self, v: Array, multipliers: list[Array], vectors: list[Array]) -> Array:
+        v = v.copy()
+        for group, matrix, own in zip(self.groups, multipliers, vectors):
+            normal = matrix * own if own.shape[1] == 1 else matrix @ own
+            v[group.index] -= normal.reshape(*group.index.shape, -1)
+        return v
+
+    def tangent(self, vectors: list[Array], v: Array) -> Array:
+        return self.less(v, self.multipliers(vectors, v), vectors)
+
+    def project(self, y: Array) -> Array:
+        """The nearest orthonormal blocks, of the right hand if there is one column."""
+        y = finite(y)
+        for group, own in zip(self.groups, self.vectors(y)):
+            if own.shape[1] == 1:
+                own[~own.any(2), 0] = 1
+                own = own / np.linalg.norm(own, axis=2, keepdims=True)
+            else:
+                left, _, right = np.linalg.svd(own, full_matrices=False)
+                if own.shape[1] == own.shape[2]:
+                    left[np.linalg.det(left @ right) * group.hand < 0, :, -1] *= -1
+                own = left @ right
+            y[group.index] = own.reshape(*group.index.shape, -1)
+        return y
+
+    def settled(self, y: Array) -> Array:
+        """Projected, and with the best values of the free variables."""
+        y = self.project(y)
+        if self.free_inverse is not None:
+            y[self.is_free] -= self.free_inverse(self.gradient(y)[self.is_free])
+        return y
+
+    def tangent_basis(self, y: Array) -> Sparse:
+        """At a point: a column for each free variable, and each plane in which a block can turn."""
+        parts = [sp.identity(self.n, format="csc")[:, self.is_free]]
+        for group, own in zip(self.groups, self.vectors(y)):
+            blocks, count, length = own.shape
+            axes = np.linalg.qr(own.swapaxes(1, 2), mode="complete")[0].swapaxes(1, 2).copy()
+            axes[:, :count] = own
+            columns, shape = np.repeat(np.arange(blocks), length), (self.n, blocks)
+            for i, j in zip(*np.triu_indices(count, 1, length)):
+                turn = csr(axes[:, j].ravel(), group.index[:, i].ravel(), columns, shape)
+                if j < count:
+                    turn -= csr(axes[:, i].ravel(), group.index[:, j].ravel(), columns, shape)
+                parts.append(turn / np.sqrt(1 + (j < count)))
+        return sp.hstack(parts, format="csr")
+
+    def best_of(self, directions: Array) -> Array:
+        """The best point that a column, or its opposite, rounds to."""
+        points = (self.settled(way * v[:, None]) for v in directions.T for way in (1, -1))
+        return min(points, key=self.value)
+
+    def relaxed_start(self, rng: np.random.Generator) -> Array:
+        """The minimum without the blocks' equations, or the lowest eigenvector, projected."""
+        has_free = abs(self._forms) @ (1.0 * self.is_free) > 0
+        hessian, slope = self._expanded(scale_rows(np.where(has_free, FAINT, 1.0), self._middle))
+        y = rng.standard_normal((self.n, 1))
+        if self.can_factorise and (solve := solver(hessian)) is not None:
+            if slope[~self.is_free].any():
+                y = solve(-slope[:, None])
+            else:
+                for _ in range(INVERSE_ITERATIONS):
+                    y = solve(y * ~self.is_free[:, None])
+                    y /= np.abs(y).max()
+        return self.best_of(y)

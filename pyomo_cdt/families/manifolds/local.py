@@ -1,0 +1,78 @@
+"""Local solves on the manifolds, in place of Ipopt."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cdt.canonical.outer import FEASIBILITY
+from pyomo_cdt.families.family import BRANCHABLE
+from pyomo_cdt.families.manifolds.annealing import REPLICAS, Annealer
+from pyomo_cdt.families.manifolds.descent import descend
+from pyomo_cdt.families.manifolds.landscape import Landscape
+from pyomo_cdt.methods.local import STATIONARY, Bounds, Local
+from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
+from pyomo_cdt.runtime.context import Context
+
+
+class ManifoldLocal(Local):
+    """Ipopt takes over only where a bound, or a further equation of a block, cuts a point off."""
+
+    def __init__(self, land: Landscape) -> None:
+        super().__init__(land.frames.original)
+        self.land, self._frames = land, land.frames
+
+    def inward(self, x: Array) -> Array:
+        frames = self._frames
+        return ((x[frames.columns] - frames.centre) / frames.radius)[:, None]
+
+    def outward(self, y: Array) -> Array:
+        frames, x = self._frames, np.zeros(self.problem.n)
+        x[frames.columns] = frames.centre + frames.radius * y[:, 0]
+        return self.problem.complete(x)
+
+    @cached_property
+    def _annealer(self) -> Annealer:
+        return Annealer(self.land.hessian[self.land.is_spin][:, self.land.is_spin])
+
+    def annealed(
+        self, y: Array, context: Context, heat: float, starts: Array | None = None
+    ) -> Array:
+        """The point with better binaries for its other values, from those of ``starts``."""
+        is_spin = self.land.is_spin
+        if not is_spin.any():
+            return y
+        starts = np.tile(y, REPLICAS if heat else 1) if starts is None else starts
+        slope, y = self.land.gradient(y * ~is_spin[:, None])[is_spin, 0], y.copy()
+        y[is_spin, 0] = self._annealer(np.where(starts[is_spin] < 0, -1, 1), slope, context, heat)
+        return y
+
+    def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
+        y = self.annealed(self.land.settled(self.inward(x)), context, 0)
+        x = self.outward(y if self.land.is_spin.all() else descend(self.land, y, context))
+        inside = self.problem.complete(self.problem.project(x))
+        if largest(x - inside) <= FEASIBILITY and self.problem.is_feasible(inside):
+            return inside
+        return super().refine(x, context, steps)
+
+    def refine(
+        self,
+        x: Array,
+        context: Context,
+        steps: int = NLP_STEPS,
+        warm: bool = True,
+        box: Bounds | None = None,
+    ) -> Array:
+        """A cold start of a large problem gives way to the relaxed one, if that is better."""
+        if box is not None or self.problem.n <= BRANCHABLE:
+            return super().refine(x, context, steps, warm, box)
+        if not warm:
+            starts = self.land.settled(self.inward(x)), self.land.relaxed_start(context.rng)
+            x = self.outward(min(starts, key=self.land.value))
+        return self(x, context, steps)
+
+    def is_stationary(self, x: Array, context: Context) -> bool:
+        land, y = self.land, self.inward(x)
+        slope = largest(land.tangent(land.vectors(y), land.gradient(y)))
+        size = largest(abs(land.hessian) @ np.ones(land.n) + np.abs(land.slope))
+        return slope <= STATIONARY**2 * size or super().is_stationary(x, context)

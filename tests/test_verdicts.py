@@ -97,7 +97,7 @@ def test_infeasible_models_keep_their_values(model):
 
 
 def test_infeasibility_is_not_claimed_without_a_certificate():
-    model = build(1, lambda a: a**2, lambda a: pyo.sin(a) >= 2)
+    model = build(1, lambda a: a**2, lambda a: pyo.tanh(a) >= 2)
     assert verdict(model) == "noSolution"
 
 

@@ -104,6 +104,12 @@ class Angles:
             low, high = self._bounds_of(angle)
             if (low, high) != FREE:
                 self._limits[angle, GROUND] = unit * low, unit * high
+        for a, b in self._owners:  # bounds may close a limit that is open on its own
+            (low, high), one, two = (
+                self._limits.get(p, FREE) for p in [(a, b), (a, GROUND), (b, GROUND)]
+            )
+            if high - low >= TURN:
+                self._limits[a, b] = max(low, one[0] - two[1]), min(high, one[1] - two[0])
         return bounding, others
 
     def _suits(self, angle: int, v: int) -> bool:
@@ -209,8 +215,7 @@ class Angles:
             elif v is not None and known[v] < 0:
                 z = -z
             phases[angle] = cmath.phase(z) if z and cmath.isfinite(z) else math.nan
-            near = known.get(angle, variable.value)
-            starts[angle] = self.units[angle] * nearest_valid(variable, near)
+            starts[angle] = self.units[angle] * nearest_valid(variable, variable.value)
         for angle, phase in unwrapped(phases, starts, self._limits).items():
             known[angle] = _clipped(phase / self.units[angle], *self._bounds_of(angle))
 

@@ -144,10 +144,13 @@ def audit(
 def with_bound(checked: Audit, relaxed: Extraction, proof: Outcome, settings: Settings) -> Audit:
     """The audit with the bound of a relaxation, unless the best point casts doubt on that."""
     outcome = checked.outcome
-    if not outcome.bound < proof.bound < math.inf or outcome.verdict is Verdict.UNBOUNDED:
+    is_refuted = proof.bound == math.inf and checked.points
+    if not outcome.bound < proof.bound or is_refuted or outcome.verdict is Verdict.UNBOUNDED:
         return checked
     outcome = replace(outcome, bound=proof.bound, proved_by=proof.proved_by)
     outcome.nodes += proof.nodes
+    if proof.verdict is Verdict.INFEASIBLE:
+        outcome.verdict = proof.verdict
     for point in checked.points[:1]:
         gap = outcome.allowed_gap(point.value, settings)
         image = relaxed.problem.objective(relaxed.vector(point.values))

@@ -25,10 +25,11 @@ from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.solve.driver import Driver
-from pyomo_cdt.solve.outcome import Outcome, stopped
+from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
+RELAXED_SHARE = 0.9  # of the time, for a problem whose point may be refused and need replacing
 
 
 @dataclass(frozen=True)
@@ -137,20 +138,40 @@ def _audited(
         return None, Audit(Outcome(stopped(context)), [])
     start = feasible_start(extraction)
     rivals = [] if start is None else [start]
-    reduced = _solved(extraction, context, optimum)
+    sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
+    reduced = _solved(extraction, sooner if extraction.is_relaxed else context, optimum)
     first = audit(extraction, reduced, rivals, context.settings)
     if not first.fault:
-        return extraction, first
+        return extraction, _bounded(model, first, context) if extraction.can_loosen else first
     context.log.line("audit", f"{first.fault}; solving again without reductions")
-    plain = None if context.clock.expired else _extracted(model, context, reduce=False)
+    is_barred = extraction.angles is not None and not context.settings.fallback
+    plain = None if context.clock.expired or is_barred else _extracted(model, context, reduce=False)
     last = first
     if plain is not None:
         outcome = _solved(plain, context, optimum)
         outcome.contradictions.update(first.outcome.contradictions)
         last = audit(plain, outcome, first.points[:1], context.settings)
-    if extraction.is_relaxed:
+    if extraction.angles is not None:
         last = with_bound(last, extraction, reduced, context.settings)
     return plain or extraction, last
+
+
+def _bounded(model: Any, local: Audit, context: Context) -> Audit:
+    """A local answer with the bound from letting sines and cosines go free of their angles."""
+    settings = context.settings
+    is_open = local.outcome.verdict in (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND)
+    if not (is_open and settings.prove and settings.method == "auto"):
+        return local
+    context.log.line("relaxation", "sines and cosines go free of their angles, for a bound")
+    loose = _extracted(model, context, loose=True)
+    if loose is None:
+        return local
+    # Its points are of no use, and it is too loose to repay a tree.
+    root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
+    start = loose.vector(local.points[0].values) if local.points else loose.start()
+    brief = replace(context.branch(quiet=True), settings=root)
+    proof = Driver(loose.problem, start, loose.sense, brief, None).solve()
+    return with_bound(local, loose, proof, settings)
 
 
 def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:
@@ -158,14 +179,14 @@ def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | No
     return Driver(extraction.problem, extraction.start(), extraction.sense, context, known).solve()
 
 
-def _extracted(model: Any, context: Context, reduce: bool = True) -> Extraction | None:
+def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -> Extraction | None:
     def checkpoint() -> None:
         context.log.progress("extraction", "reading the model")
         if context.clock.is_overdue:
             raise OutOfTime
 
     try:
-        extraction = Extraction(model, checkpoint, reduce)
+        extraction = Extraction(model, checkpoint, reduce, **how)
     except OutOfTime:
         return None
     if extraction.assembly.obstacles and not context.settings.fallback:

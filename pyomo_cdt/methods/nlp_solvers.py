@@ -209,7 +209,8 @@ def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
         return np.zeros(0)
     if sp.issparse(matrix):
         matrix.sort_indices()
-    return np.asarray(matrix[pattern]).ravel()
+    # SciPy fails on indices that lie in the memory of a pickle, as they do in a child process.
+    return np.asarray(matrix[pattern[0].copy(), pattern[1].copy()]).ravel()
 
 
 class Callbacks:

@@ -15,6 +15,7 @@ REPLICAS = 8  # few long runs beat many short ones, but fewer would not be any f
 HOT, COLD = 0.65, 0.06  # of the typical field: about where order sets in, and where it is frozen
 SWEEPS_A_VARIABLE, MOST_WORK = 8, 5.0  # the length of a full run, and its limit in work
 TIME_SHARE = 0.3  # of the time left, within which a run cools down whatever its length
+RELUCTANCE = 0.2  # refuses some level moves, or the walls between domains would march in step
 QUENCHES = 100  # sweeps without heat, at most
 
 
@@ -42,7 +43,7 @@ class Annealer:
             spent = 1 - clock.remaining / at_first if 0 < at_first < np.inf else clock.expired
             if (progress := max(sweep / sweeps, spent / TIME_SHARE)) >= 1:
                 break
-            noise = np.log(context.rng.random(s.shape, np.float32))
+            noise = np.log(context.rng.random(s.shape, np.float32)) + np.float32(RELUCTANCE)
             self._sweep(s, pull, noise * np.float32((heat + progress * (COLD - heat)) / 2))
             clock.work += self._cost
         for _ in range(QUENCHES):

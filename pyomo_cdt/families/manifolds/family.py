@@ -136,9 +136,7 @@ class Manifolds(Family):
         land, rng, x = self.land, context.rng, gap.incumbent.x
         y = land.relaxed_start(rng) if x is None else self.local.inward(x)
         for columns in STAIRCASE[-1:] if land.is_spin.all() else STAIRCASE:
-            new = rng.standard_normal((land.n, columns - y.shape[1]))
-            if land.inverse is not None:  # the soft modes, along which a twist comes undone
-                new = land.inverse(new * ~land.is_free[:, None])
+            new = land.falling_modes(y, columns - y.shape[1], context)
             new *= NEW_COLUMN / np.sqrt(np.mean(new[~land.is_free] ** 2))
             y = descend(land, land.settled(np.hstack([y, new])), context, LIFTED_ACCURACY)
             relaxed = land.value(y)

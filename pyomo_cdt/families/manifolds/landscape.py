@@ -12,13 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.frames import Frames
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
 from pyomo_cdt.numerics.separators import is_affordable
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+from pyomo_cdt.runtime.context import Context
 
 RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
 FAINT = 1e-6  # the say of terms with free variables in a start, since they shrink the blocks
-INVERSE_ITERATIONS = 4  # towards the lowest eigenvector, where no block is anchored
+INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
+SHIFTS = 6.0 ** np.arange(-6, 1)  # of the largest multiplier: tried until a Lagrangian is convex
 
 
 def solver(matrix: Sparse, ridge: float = RIDGE) -> Solve | None:
@@ -138,6 +140,31 @@ class Landscape:
                 parts.append(turn / np.sqrt(1 + (j < count)))
         return sp.hstack(parts, format="csr")
 
+    def falling_modes(self, y: Array, count: int, context: Context) -> Array:
+        """New columns along which y falls fastest: the Lagrangian's lowest eigenvectors, roughly."""
+        modes, in_block = context.rng.standard_normal((self.n, count)), 1.0 * ~self.is_free
+        if not self.can_factorise:
+            return modes
+        curvature, size = self.hessian, 0.0
+        for group, matrix in zip(self.groups, self.multipliers(self.vectors(y), self.gradient(y))):
+            entries = np.broadcast_arrays(
+                matrix[..., None], group.index[:, :, None], group.index[:, None]
+            )
+            curvature = curvature - csr(*(each.ravel() for each in entries), curvature.shape)
+            size = max(size, 2 * group.index.shape[1] * largest(matrix))
+        for shift in size * SHIFTS:
+            if context.clock.expired:
+                break
+            if (solve := solver(curvature + sp.diags(shift * in_block))) is not None:
+                return self._inverse_iteration(solve, modes)
+        return modes
+
+    def _inverse_iteration(self, solve: Solve, modes: Array) -> Array:
+        for _ in range(INVERSE_ITERATIONS):
+            modes = solve(modes * ~self.is_free[:, None])
+            modes /= largest(modes[~self.is_free])
+        return modes
+
     def best_of(self, directions: Array) -> Array:
         """The best point that a column, or its opposite, rounds to."""
         points = (self.settled(way * v[:, None]) for v in directions.T for way in (1, -1))
@@ -152,7 +179,5 @@ class Landscape:
             if slope[~self.is_free].any():
                 y = solve(-slope[:, None])
             else:
-                for _ in range(INVERSE_ITERATIONS):
-                    y = solve(y * ~self.is_free[:, None])
-                    y /= np.abs(y).max()
+                y = self._inverse_iteration(solve, y)
         return self.best_of(y)

@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import peers
+import poses
 import pyomo.environ as pyo
 from instances import Network, long_sum
 
@@ -246,6 +247,7 @@ SECTIONS = {
     ),
     "proof-cost": (proof_cost, "What a proof costs", PROOF_COST),
     "largest": (lambda: proof_cost([100_000]), "The largest proof", PROOF_COST),
+    "poses": (lambda: (isolated(poses.row, *c) for c in poses.CASES), "Pose graphs", poses.HEADS),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }
 

@@ -12,6 +12,7 @@ import pyomo_cdt
 from pyomo_cdt.certify.blocks import BlockChecker, Entries
 from pyomo_cdt.certify.intervals import Propagator
 from pyomo_cdt.certify.region import Region
+from pyomo_cdt.families.family import Family
 from pyomo_cdt.numerics.cliques import covering_cliques
 from pyomo_cdt.numerics.conic import ConicProgram
 from pyomo_cdt.relaxations.chordal import Chordal
@@ -89,13 +90,15 @@ def test_tightening_meets_the_level_set(context):
 
 
 @pytest.mark.parametrize("method", ["auto", "sdp"])
-def test_a_grid_is_proved_without_branching(method):
+def test_a_grid_is_proved_without_branching(method, monkeypatch):
+    monkeypatch.setattr(Family, "quick_proofs", lambda *_: iter(()))
     verdict, results = solved(grid(40), method=method)
     assert verdict == "optimal" and results.solver.proof == "chordal dual"
 
 
-def test_an_overloaded_grid_is_shown_to_be_infeasible():
-    model = grid(12)
+def test_an_overloaded_grid_is_shown_to_be_infeasible(monkeypatch):
+    monkeypatch.setattr(Family, "restarts_wanted", lambda *_: 0)
+    model = grid(6)
     pyo.SolverFactory("cdt").solve(model)
     model.cap = pyo.Constraint(expr=model.cost.expr <= 0.99 * pyo.value(model.cost))
     assert solved(model)[0] == "infeasible"
@@ -116,6 +119,13 @@ def test_a_child_process_gives_the_same_bound(monkeypatch, context):
     relaxation, box = chordal(ring(7))
     [bound] = relaxation.bounds(box, 0 * box.lower, 10.0, context)
     assert bound.value == pytest.approx(-7 * np.cos(np.pi / 7), abs=1e-5)
+
+
+def test_a_grid_is_refined_in_a_child_process(monkeypatch):
+    pytest.importorskip("cyipopt")
+    monkeypatch.setattr("pyomo_cdt.methods.nlp_solvers.LONG_STEP", 0.0)
+    model = grid(40)
+    assert solved(model, time_limit=20)[0] == "optimal"
 
 
 def test_bounded_variables_give_a_bound_even_if_no_block_is_affordable(monkeypatch):

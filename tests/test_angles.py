@@ -13,7 +13,9 @@ from pyomo.environ import cos, sin
 import pyomo_cdt
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.extraction.turns import GROUND, TURN, unwrapped
-from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.plugin.audit import audit
+from pyomo_cdt.runtime.settings import Settings
+from pyomo_cdt.solve.outcome import Outcome, Verdict
 
 DEGREE = math.pi / 180
 FREE, POSITIVE = (None, None), (0, None)
@@ -197,10 +199,15 @@ def test_a_ray_of_the_relaxation_is_no_ray_of_the_model():
     steps = [lambda *a, k=k: (2, a[k] - a[(k + 1) % 3], 2.2) for k in range(3)]
     model = build(4, lambda a, b, c, t: cos(a) + cos(b) + cos(c) - t, *steps)
     assert exposed(model, node_limit=3).verdict not in (Verdict.UNBOUNDED, Verdict.OPTIMAL)
+    # Nor is it when the ray sets out from a point that does not wind.
+    extraction = Extraction(ring(lambda a: sin(a[1]) + sin(a[2])))
+    ray = Outcome(Verdict.UNBOUNDED, [extraction.start()], [0.0])
+    assert audit(extraction, ray, [], Settings()).outcome.verdict is Verdict.UNSETTLED
 
 
 def test_an_angle_that_also_occurs_plainly_gets_a_bound():
     model = build(1, lambda a: sin(3 * a) + (a - 1.2) ** 2, bounds=(0, 3))
+    assert pyomo_cdt.extract(model).links  # which is still the model, and no relaxation
     grid = np.linspace(0, 3, 10**6)
     results = solve_new(model)
     least = (np.sin(3 * grid) + (grid - 1.2) ** 2).min()

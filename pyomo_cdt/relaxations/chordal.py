@@ -44,13 +44,14 @@ class Chordal(Relaxation):
 
     @cached_property
     def is_wanted(self) -> bool:
-        """Few variables multiply others, and none is in a linear row, which a dense matrix uses."""
+        """Few variables multiply others, and no linear equation would eliminate one of them."""
         problem, q = self.problem, self.problem.quadratics
         if problem.terms or problem.has_only_bounds or problem.integer.any():
             return False
         if not can_multiply_out(problem):
             return False
-        coupled, rows = self._sparsity.is_coupled, problem.constraints.rows
+        coupled, limits = self._sparsity.is_coupled, problem.constraints
+        rows = limits.rows[limits.low == limits.high]
         return bool(
             0 < coupled.sum() <= min(MOST_COUPLED, COUPLED_SHARE * problem.n)
             and not coupled[q.linear[rows[q.is_linear[rows]]].indices].any()

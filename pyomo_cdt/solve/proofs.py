@@ -33,7 +33,7 @@ def by_intervals(part: Part) -> None:
 def _chordal(part: Part) -> tuple[Chordal, Box] | None:
     """The relaxation and a box for it, if the problem is constrained, bounded and sparse."""
     problem = part.family.local.smoothed.problem
-    if not problem.is_canonical or problem.has_only_bounds:
+    if not (problem.is_canonical and problem.n) or problem.has_only_bounds:
         return None
     region = Region(problem)
     chordal = Chordal(region, Propagator(problem, region.lattice))

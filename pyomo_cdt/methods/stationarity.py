@@ -13,6 +13,7 @@ from pyomo_cdt.numerics.arrays import Array, Matrix, dense, largest, selection
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
 ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound may bind
+TIGHT = 1e-7  # the same for a second fit: nearly active rows can push binding ones out of the first
 LARGEST_DENSE = 400  # variables plus constraints
 REGULARISATION = 1e-10  # lets dependent constraints through a sparse factorisation
 SIGN_ROUNDS = 5  # of dropping multipliers of the wrong sign; each costs a factorisation
@@ -21,14 +22,16 @@ FIT_RANK, STEP_RANK = 1e-11, 1e-12  # relative singular values that count as 0 i
 REFINEMENTS = 4  # steps; each gains many digits, so these reach rounding
 
 
-def fit_multipliers(nlp: Nlp, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def fit_multipliers(
+    nlp: Nlp, x: Array, lower: Array, upper: Array, slack: float = ACTIVE
+) -> tuple[Array, Array]:
     """Multipliers of constraints and of bounds that bring the Lagrangian's gradient nearest 0.
 
     They are positive at an upper limit and negative at a lower one.
     """
     values, count = np.append(nlp.constraints(x), x), len(nlp.rows)
-    at_low = values - np.append(nlp.low, lower) <= ACTIVE
-    at_high = np.append(nlp.high, upper) - values <= ACTIVE
+    at_low = values - np.append(nlp.low, lower) <= slack
+    at_high = np.append(nlp.high, upper) - values <= slack
     active = np.flatnonzero(at_low | at_high)
     multipliers, gradient = np.zeros(len(values)), nlp.gradient(x)
     if len(active):
@@ -99,10 +102,10 @@ def sharpen(nlp: Nlp, x: Array, lower: Array, upper: Array) -> Array:
 
 def stationarity_error(nlp: Nlp, x: Array, lower: Array, upper: Array) -> float:
     """The Lagrangian's gradient under the best multipliers, relative to the size of its parts."""
-    multipliers, of_bounds = fit_multipliers(nlp, x, lower, upper)
-    gradient = nlp.gradient(x)
+    fits = (fit_multipliers(nlp, x, lower, upper, slack) for slack in (ACTIVE, TIGHT))
+    gradient, normals = nlp.gradient(x), nlp.jacobian_matrix(x).T
     slopes = np.abs(nlp.problem.slopes(nlp.problem.quadratics(x)))
     reach = np.abs(x).clip(1)  # far out, a slight slope is worth much
     size = largest(reach * nlp.derivatives.absolute.gradient(np.abs(x), slopes))
-    residual = gradient + nlp.jacobian_matrix(x).T @ multipliers + of_bounds
-    return largest(reach * residual) / (1 + size)
+    residuals = (gradient + normals @ multipliers + of_bounds for multipliers, of_bounds in fits)
+    return min(largest(reach * residual) for residual in residuals) / (1 + size)

@@ -15,8 +15,9 @@ from pyomo_cdt.certify.framework import Framework
 from pyomo_cdt.certify.localisation import Localisation
 from pyomo_cdt.certify.rank_cuts import RankCuts
 from pyomo_cdt.families.listed import family_of
-from pyomo_cdt.families.networks import cliques, tensions
+from pyomo_cdt.families.networks import cliques
 from pyomo_cdt.families.networks.proving import RankProof
+from pyomo_cdt.relaxations import tensions
 from pyomo_cdt.solve.outcome import Verdict
 
 

@@ -17,22 +17,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.geometry import find_geometry
-from pyomo_cdt.canonical.outer import Range
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.certify.dual import deepest_drop
+from pyomo_cdt.certify.minorant import Minorant, minorant_at
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, scale_rows
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
-
-
-class Minorant(NamedTuple):
-    """``P >= P* + sum stress D + weight D^2``, for some stresses within ``error`` of these."""
-
-    stress: Array
-    weight: Array
-    error: Array
 
 
 class Bowl(NamedTuple):
@@ -69,18 +61,8 @@ class Framework:
         self.factorise = Factoriser(self._assemble.pattern)
         self.allowance = allowance(self.points)
 
-        q, error, doubt = problem.quadratics(x), problem.rounding(x), problem.doubt(x)
-        self.value = problem.objective(x) * (1 - allowance(problem.m)) - doubt
-        self.ceiling = problem.objective(x) * (1 + allowance(problem.m)) + doubt
-        slopes, curvatures = problem.slopes(q), problem.curvatures(q)
-        weights = curvatures / 2
-        for term in problem.terms:
-            if isinstance(term, Range):  # its curvature falls, but no term can exceed the whole
-                longest = term.level(np.full(len(term.rows), self.ceiling - q[0]))[1] ** 0.5
-                length = np.sqrt(q[term.rows] + error[term.rows])
-                weights[term.rows] = term.weight * term.distance / length / (length + longest) ** 2
-        errors, gain = 2 * curvatures * error + ROUNDING * np.abs(slopes), geometry.gain
-        parts = slopes[1:] * gain, weights[1:] * gain**2 * (1 - ROUNDING), errors[1:] * gain
+        (stress, weight, error), self.value, self.ceiling = minorant_at(problem, x)
+        parts = stress * geometry.gain, weight * geometry.gain**2, error * geometry.gain
         self.minorant = Minorant(*(add_up(edge, part, len(keys)) for part in parts))
 
     @cached_property
@@ -102,11 +84,5 @@ class Framework:
         pulls = tension[:, None] * self.arms
         forces, errors = (incidence.T @ pulls).T, ROUNDING * (sizes @ np.abs(pulls)).T
         drop = 2 * sum(deepest_drop(solve, *axis) for axis in zip(forces, errors))
-        loss = (drop + self.price(minorant, tension)) * (1 + self.allowance)
+        loss = (drop + minorant.price(tension)) * (1 + self.allowance)
         return Bowl(certified(self.value - loss), -np.column_stack([*map(solve, forces)]), solve)
-
-    @staticmethod
-    def price(minorant: Minorant, tension: Array) -> float:
-        """What it costs to take these tensions for the stresses."""
-        stress, weight, error = minorant
-        return float(((np.abs(tension - stress) + error) ** 2 / (4 * weight)).sum())

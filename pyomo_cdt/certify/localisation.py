@@ -16,7 +16,8 @@ import scipy.sparse as sp
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.certify.dual import deepest_drop
-from pyomo_cdt.certify.framework import Framework, Minorant
+from pyomo_cdt.certify.framework import Framework
+from pyomo_cdt.certify.minorant import Minorant
 from pyomo_cdt.numerics.arrays import Array, Sparse, scale_rows
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
@@ -79,5 +80,5 @@ class Localisation:
         drop = deepest_drop(
             solve, jacobian.T @ tension, ROUNDING * (abs(jacobian).T @ np.abs(tension))
         )
-        loss = drop / 2 + framework.price(minorant, tension) / PRICING
+        loss = drop / 2 + minorant.price(tension) / PRICING
         return certified(framework.value - loss * (1 + framework.allowance))

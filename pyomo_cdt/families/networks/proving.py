@@ -6,14 +6,15 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.framework import Framework, Minorant
+from pyomo_cdt.certify.framework import Framework
 from pyomo_cdt.certify.localisation import Localisation
+from pyomo_cdt.certify.minorant import Minorant
 from pyomo_cdt.certify.rank_cuts import RankCuts
 from pyomo_cdt.families.networks import cliques
 from pyomo_cdt.families.networks.shares import first_shares, moved_shares
-from pyomo_cdt.families.networks.tensions import definite_tensions
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.modes import Softness, weighted
+from pyomo_cdt.relaxations.tensions import Structure, definite_tensions
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
@@ -95,8 +96,10 @@ class RankProof:
         )
         for reserve, overshoot in ATTEMPTS:
             minorant = self._minorant(1 - reserve)
+            own = framework.minorant.stress, self._taut, framework.value, framework.rigidity
+            matrices = abs(framework.incidence), framework.laplacian, self._strains, self._softness
             tension = definite_tensions(
-                framework, minorant, self._taut, overshoot, self._softness, self._context
+                Structure(minorant, *own, *matrices), overshoot, self._context
             )
             yield "rank cuts and tensions", (bound := framework.bowl(minorant, tension).bound)
             if not can_localise and bound > NO_BOUND:
@@ -107,6 +110,9 @@ class RankProof:
                 )
                 local.confine(minorant, tension, edges)
                 yield "rank cuts and localisation", self._convexified(local)
+
+    def _strains(self, edges: Array, modes: Array) -> Array:
+        return (self._framework.incidence[edges] @ modes) ** 2
 
     def _minorant(self, factor: float) -> Minorant:
         return self._cuts.minorant(factor * self._shares)

@@ -4,11 +4,12 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.families.boxes.family import BoxQuadratic
 from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.grids.family import PhasorFit
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.families.networks.family import Norms
 from pyomo_cdt.families.networks.pinned import Pinned
 
-FAMILIES: list[type[Family]] = [Pinned, Norms, Manifolds, BoxQuadratic]
+FAMILIES: list[type[Family]] = [Pinned, Norms, PhasorFit, Manifolds, BoxQuadratic]
 
 
 def family_of(problem: Problem) -> Family:

@@ -1,0 +1,1 @@
+"""Fits of power flows and voltages, and of any other Hermitian forms in phasors."""

@@ -13,6 +13,7 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import estimation
 import numpy as np
 import peers
 import poses
@@ -248,6 +249,11 @@ SECTIONS = {
     "proof-cost": (proof_cost, "What a proof costs", PROOF_COST),
     "largest": (lambda: proof_cost([100_000]), "The largest proof", PROOF_COST),
     "poses": (lambda: (isolated(poses.row, *c) for c in poses.CASES), "Pose graphs", poses.HEADS),
+    "estimation": (
+        lambda: (isolated(estimation.row, buses) for buses in estimation.SIZES),
+        "State estimation",
+        estimation.HEADS,
+    ),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }
 

@@ -80,6 +80,12 @@ def test_wrong_multipliers_still_give_a_true_bound(noise):
         assert checker.emptiness(s, blocks).value == -np.inf
 
 
+def test_without_multipliers_each_entry_takes_its_worst_value():
+    relaxation, box = chordal(build(2, lambda a, b: a * b - a * a, bounds=(-2, 2)))
+    checker = BlockChecker(Entries(relaxation.problem, []), *box[:2], 0 * box.lower, False)
+    assert -8 - 1e-9 < checker.bound(0 * checker.low, []).value <= -8
+
+
 def test_tightening_meets_the_level_set(context):
     """Within the disc, a b <= -1/4 and a >= 0 leave a between sin 15 and cos 15 degrees."""
     model = build(2, lambda a, b: a * b, lambda a, b: a * a + b * b <= 1, bounds=(-3, 2))

@@ -22,7 +22,7 @@ from pyomo_cdt.certify.dual import DualChecker
 from pyomo_cdt.certify.implied import implied_frame
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
-from pyomo_cdt.numerics.separators import is_affordable
+from pyomo_cdt.numerics.separators import factoriser
 from pyomo_cdt.numerics.symmetric import Factoriser
 
 
@@ -135,10 +135,8 @@ class FrameChecker(DualChecker):
 
     @cached_property
     def _factorise(self) -> Factoriser | None:
-        if self._derivatives.is_dense:
-            return Factoriser()
-        pattern = self._derivatives.pattern()
-        return Factoriser(pattern) if is_affordable(pattern) else None
+        derivatives = self._derivatives
+        return Factoriser() if derivatives.is_dense else factoriser(derivatives.pattern())
 
 
 def _cofactors(index: Array, hand: Array, n: int) -> Quadratics:

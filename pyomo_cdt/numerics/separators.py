@@ -1,12 +1,57 @@
-"""Whether a sparse factorisation is affordable, judged by how wide its graph is."""
+"""Choose how to factorise a sparse matrix by how wide its graph is.
 
-from pyomo_cdt.numerics.arrays import Sparse
-from pyomo_cdt.numerics.symmetric import envelope_work
+The separators of a path or a map are small, and a sparse factorisation is quick. Those of a solid or
+a random graph fill the factor anyway, and LAPACK is many times faster at that.
+"""
 
-WIDEST = 3500  # a dense front of this order takes about ten seconds
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from pyomo_cdt.numerics.arrays import Array, Sparse
+from pyomo_cdt.numerics.symmetric import Factoriser, Solve, envelope_work
+
+NARROW = 400  # a band's width, up to which any method is quick
+SOLID = 20  # times the order of a connected matrix; the squared width of a map stays below this
+LARGEST_BAND = 1.5e8  # entries, of 8 bytes
+WIDEST = 2000  # beyond it, a sparse factorisation of a solid graph takes a minute
 
 
-def is_affordable(pattern: Sparse) -> bool:
-    """A good ordering spends most on its largest separator, which is about a band's width."""
-    n = pattern.shape[0]
-    return bool(n <= WIDEST or envelope_work(pattern) <= n * WIDEST**2)
+class Banded(Factoriser):
+    """Cholesky's method within the band that Cuthill and McKee's order leaves."""
+
+    def __init__(self, pattern: Sparse) -> None:
+        super().__init__()
+        self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        self._place, entries = np.argsort(self._order), pattern.tocoo()
+        self.height = 1 + np.abs(self._place[entries.row] - self._place[entries.col]).max()
+
+    def _sparse(self, core: Sparse, shift: Array) -> Solve | None:
+        entries = sp.csr_matrix(core + sp.diags(shift)).tocoo()
+        rows, columns = self._place[entries.row], self._place[entries.col]
+        band, lower = np.zeros((self.height, len(shift)), order="F"), rows >= columns
+        band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
+        factor, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+        if failed or not np.isfinite(factor[0]).all():
+            return None
+        return lambda b: lapack.dpbtrs(factor, b[self._order], lower=True)[0][self._place]
+
+
+def _width(pattern: Sparse) -> float:
+    return (envelope_work(pattern) / pattern.shape[0]) ** 0.5
+
+
+def is_solid(pattern: Sparse) -> bool:
+    if pattern.shape[0] <= NARROW or (width := _width(pattern)) <= NARROW:
+        return False
+    return bool(width**2 > SOLID * np.bincount(connected_components(pattern, False)[1]).max())
+
+
+def factoriser(pattern: Sparse) -> Factoriser | None:
+    """The faster kind, or None if both would take too long."""
+    if not is_solid(pattern):
+        return Factoriser(pattern)
+    if (banded := Banded(pattern)).height * pattern.shape[0] <= LARGEST_BAND:
+        return banded
+    return Factoriser(pattern) if _width(pattern) <= WIDEST else None

@@ -11,15 +11,19 @@ from pyomo_cdt.runtime.context import Context
 
 Map = Callable[[Array], Array]
 
-STEPS, INNER_STEPS = 100, 60  # a descent that needs more is better lifted
+STEPS = 100  # a descent that needs more is better lifted
+INNER_STEPS, PLAIN_STEPS = 60, 600  # of conjugate gradients, with a factorisation and without
 POOR, GOOD = 0.25, 0.75  # of the predicted gain: where the region shrinks, and where it grows
 FORCING = 0.03  # of its first size, the residual at which a Newton step is accurate enough
+PLAIN_ACCURACY = 3e-7  # of the value; without a factorisation, further digits come very slowly
 EXACT = 1e-13  # of the value: a gain that is lost in rounding
 
 
 def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT) -> Array:
     """A minimum near y, with as many columns."""
     value, radius, has_moved = land.value(y), np.inf, True
+    steps = INNER_STEPS if land.can_factorise else PLAIN_STEPS
+    accuracy = max(accuracy, 0 if land.can_factorise else PLAIN_ACCURACY)
     for _ in range(STEPS):
         if context.clock.expired:
             break
@@ -28,7 +32,7 @@ def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT
         if (size := np.vdot(gradient, precondition(gradient))) <= 0:
             break
         radius = min(radius, np.sqrt(size) / EPS) if radius < np.inf else 4 * np.sqrt(size)
-        step, length = _truncated(gradient, hessian, precondition, radius, context)
+        step, length = _truncated(gradient, hessian, precondition, radius, steps, context)
         predicted = -np.vdot(step, gradient + hessian(step) / 2)
         trial = land.settled(y + step)
         gain = value - land.value(trial)
@@ -60,19 +64,17 @@ def _model(land: Landscape, y: Array) -> tuple[Array, Map, Map]:
             return gradient, hessian, lambda v: basis @ solve(across @ v)
     if y.shape[1] > 1 and (inverse := land.inverse) is not None:
         return gradient, hessian, lambda v: land.tangent(vectors, inverse(v))
-    sizes = abs(land.hessian) @ np.ones(land.n) + np.abs(land.slope)
-    sizes[sizes == 0] = 1
-    return gradient, hessian, lambda v: land.tangent(vectors, v / sizes[:, None])
+    return gradient, hessian, lambda v: v / land.stiffness[:, None]
 
 
 def _truncated(
-    gradient: Array, hessian: Map, precondition: Map, radius: float, context: Context
+    gradient: Array, hessian: Map, precondition: Map, radius: float, steps: int, context: Context
 ) -> tuple[Array, float]:
     """Steihaug's step, and its length in the preconditioner's norm."""
     step, residual, direction = 0 * gradient, gradient, -precondition(gradient)
     size = first = reach = -float(np.vdot(gradient, direction))
     length = overlap = 0.0  # with reach: the inner products of step and direction in that norm
-    for _ in range(INNER_STEPS):
+    for _ in range(steps):
         context.clock.work += costs.sparse_newton_step(gradient.size)
         image = hessian(direction)
         curvature = np.vdot(direction, image)

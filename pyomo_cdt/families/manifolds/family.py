@@ -68,7 +68,7 @@ class Manifolds(Family):
         ends = (self.frames.centre + way * reach for way in (-1, 1))
         lower, upper = problem.lower[self.frames.columns], problem.upper[self.frames.columns]
         is_inside = ((lower <= next(ends)) & (next(ends) <= upper)) | land.is_free
-        is_convex = not len(free) or land.free_inverse is not None or not land.can_factorise
+        is_convex = not len(free) or land.free_inverse is not None
         is_curved = (land.hessian.diagonal()[land.is_free] > 0).all()
         return bool(is_inside.all() and problem.is_feasible(x) and is_curved and is_convex)
 

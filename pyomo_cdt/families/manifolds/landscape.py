@@ -13,11 +13,12 @@ import scipy.sparse as sp
 
 from pyomo_cdt.certify.frames import Frames
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
-from pyomo_cdt.numerics.separators import is_affordable
-from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+from pyomo_cdt.numerics.separators import is_solid
+from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric, conjugate_gradients
 from pyomo_cdt.runtime.context import Context
 
 RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
+ROUGH = 1e-7, 600  # the accuracy and the most steps of conjugate gradients
 FAINT = 1e-6  # the say of terms with free variables in a start, since they shrink the blocks
 INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
 SHIFTS = 6.0 ** np.arange(-6, 1)  # of the largest multiplier: tried until a Lagrangian is convex
@@ -30,6 +31,16 @@ def solver(matrix: Sparse, ridge: float = RIDGE) -> Solve | None:
     if not len(diagonal) or (solve := Factoriser(matrix)(Symmetric(matrix), shift)) is None:
         return None
     return lambda b: np.column_stack([solve(np.ascontiguousarray(column)) for column in b.T])
+
+
+def rough_solver(matrix: Sparse) -> Solve:
+    """The same by conjugate gradients. Where those meet negative curvature it gives zeros."""
+
+    def solve(b: Array) -> Array:
+        x = conjugate_gradients(Symmetric(matrix), RIDGE * matrix.diagonal(), b, *ROUGH)
+        return 0 * b if x is None else x
+
+    return lambda b: np.column_stack([solve(column) for column in b.T])
 
 
 class Landscape:
@@ -59,7 +70,8 @@ class Landscape:
 
     @cached_property
     def can_factorise(self) -> bool:
-        return not self.is_spin.all() and is_affordable(self.hessian)
+        """Whether that pays in a descent. Solid graphs are dear, and well conditioned without."""
+        return not (self.is_spin.all() or is_solid(self.hessian))
 
     @cached_property
     def inverse(self) -> Solve | None:
@@ -67,7 +79,17 @@ class Landscape:
 
     @cached_property
     def free_inverse(self) -> Solve | None:
-        return solver(self.hessian[self.is_free][:, self.is_free]) if self.can_factorise else None
+        """None if there are no free variables, or the objective is not convex in them."""
+        own = self.hessian[self.is_free][:, self.is_free]
+        return rough_solver(own) if is_solid(own) else solver(own)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """A bound on each variable's curvature; even within a block, to keep tangents tangent."""
+        sizes = abs(self.hessian) @ np.ones(self.n) + np.abs(self.slope)
+        for group in self.groups:
+            sizes[group.index] = sizes[group.index].max((1, 2), keepdims=True)
+        return np.where(sizes > 0, sizes, 1.0)
 
     def _residuals(self, y: Array) -> Array:
         u = self._forms @ y
@@ -141,7 +163,7 @@ class Landscape:
         return sp.hstack(parts, format="csr")
 
     def falling_modes(self, y: Array, count: int, context: Context) -> Array:
-        """New columns along which y falls fastest: the Lagrangian's lowest eigenvectors, roughly."""
+        """New columns along which y falls: roughly, the Lagrangian's lowest eigenvectors."""
         modes, in_block = context.rng.standard_normal((self.n, count)), 1.0 * ~self.is_free
         if not self.can_factorise:
             return modes
@@ -175,7 +197,8 @@ class Landscape:
         has_free = abs(self._forms) @ (1.0 * self.is_free) > 0
         hessian, slope = self._expanded(scale_rows(np.where(has_free, FAINT, 1.0), self._middle))
         y = rng.standard_normal((self.n, 1))
-        if self.can_factorise and (solve := solver(hessian)) is not None:
+        solve = solver(hessian) if self.can_factorise else rough_solver(hessian)
+        if solve is not None and not self.is_spin.all():
             if slope[~self.is_free].any():
                 y = solve(-slope[:, None])
             else:

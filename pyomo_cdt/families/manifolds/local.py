@@ -74,5 +74,4 @@ class ManifoldLocal(Local):
     def is_stationary(self, x: Array, context: Context) -> bool:
         land, y = self.land, self.inward(x)
         slope = largest(land.tangent(land.vectors(y), land.gradient(y)))
-        size = largest(abs(land.hessian) @ np.ones(land.n) + np.abs(land.slope))
-        return slope <= STATIONARY**2 * size or super().is_stationary(x, context)
+        return slope <= STATIONARY**2 * largest(land.stiffness) or super().is_stationary(x, context)

@@ -6,6 +6,7 @@ import numpy as np
 import pose_graph
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from comparison import objective
 from models import exposed
 from scipy.spatial.transform import Rotation
@@ -15,6 +16,8 @@ from pyomo_cdt.canonical.blocks import find_shapes
 from pyomo_cdt.certify.frames import Frames
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.manifolds.family import Manifolds
+from pyomo_cdt.numerics.separators import Banded
+from pyomo_cdt.numerics.symmetric import Symmetric
 
 AXES = range(3)
 CYCLES = [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
@@ -206,6 +209,17 @@ def test_a_ring_gets_its_best_cut_and_the_semidefinite_bound():
     problem = solved(m, method="lowrank")[1]
     assert objective(m) >= 0.99 * 1.5 * count
     assert relaxed <= problem.upper_bound <= 1.003 * relaxed
+
+
+def test_the_banded_factorisation_tells_the_sign_of_the_least_eigenvalue():
+    rng = np.random.default_rng(5)
+    half = sp.csr_matrix(rng.standard_normal((60, 60)) * (rng.random((60, 60)) < 0.05))
+    matrix, b = sp.csr_matrix(half + half.T), rng.standard_normal(60)
+    least, factorise = np.linalg.eigvalsh(matrix.toarray())[0], Banded(matrix)
+    assert factorise(Symmetric(matrix), np.full(60, -least - 1e-9)) is None
+    assert factorise(Symmetric(matrix), np.full(60, -least + 1e-9)) is not None
+    x = factorise(Symmetric(matrix), np.full(60, 1 - least))(b)
+    assert matrix @ x + (1 - least) * x == pytest.approx(b)
 
 
 def test_the_example(tmp_path):

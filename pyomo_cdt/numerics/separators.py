@@ -1,7 +1,7 @@
 """Choose how to factorise a sparse matrix by how wide its graph is.
 
-The separators of a path or a map are small, and a sparse factorisation is quick. Those of a solid or
-a random graph fill the factor anyway, and LAPACK is many times faster at that.
+The separators of a path or a map are small, and a sparse factorisation is quick. Those of a solid
+or a random graph fill the factor anyway, and LAPACK is many times faster at that.
 """
 
 import numpy as np

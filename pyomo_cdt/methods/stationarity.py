@@ -23,7 +23,7 @@ REFINEMENTS = 4  # steps; each gains many digits, so these reach rounding
 
 
 def fit_multipliers(
-    nlp: Nlp, x: Array, lower: Array, upper: Array, slack: float = ACTIVE
+    nlp: Nlp, x: Array, lower: Array, upper: Array, *, slack: float = ACTIVE
 ) -> tuple[Array, Array]:
     """Multipliers of constraints and of bounds that bring the Lagrangian's gradient nearest 0.
 
@@ -102,7 +102,7 @@ def sharpen(nlp: Nlp, x: Array, lower: Array, upper: Array) -> Array:
 
 def stationarity_error(nlp: Nlp, x: Array, lower: Array, upper: Array) -> float:
     """The Lagrangian's gradient under the best multipliers, relative to the size of its parts."""
-    fits = (fit_multipliers(nlp, x, lower, upper, slack) for slack in (ACTIVE, TIGHT))
+    fits = (fit_multipliers(nlp, x, lower, upper, slack=slack) for slack in (ACTIVE, TIGHT))
     gradient, normals = nlp.gradient(x), nlp.jacobian_matrix(x).T
     slopes = np.abs(nlp.problem.slopes(nlp.problem.quadratics(x)))
     reach = np.abs(x).clip(1)  # far out, a slight slope is worth much

@@ -25,6 +25,7 @@ WIDTHS = (4, 8, 12, 16, 24, 32, 48, 64)  # of blocks; 4 holds two complex number
 BRIEF = 1.0  # work; Clarabel cannot be interrupted, so more than this goes to a child process
 FIRST_SHARE = 0.3  # of the work for wide blocks, below which narrow ones are worth solving first
 SAFE = 5.0  # work up to which wide blocks are sure enough to finish without that
+LAST_RESORT = 2.0  # times the work given, for the narrowest blocks, since nothing cheaper follows
 MOST_COUPLED = 60  # variables that a tree can hope to branch on
 COUPLED_SHARE = 1 / 3  # of the variables; with more, one dense matrix wastes little
 DEEPEST_TIGHTENING = 2  # further down, splitting gains more for the same work
@@ -73,7 +74,7 @@ class Chordal(Relaxation):
         plans: list[list[Array]] = []
         for width in WIDTHS:
             blocks = self._sparsity.blocks(width)
-            if _work(blocks) > work or context.clock.expired:
+            if _work(blocks) > work * (1 if plans else LAST_RESORT) or context.clock.expired:
                 break
             plans.append(blocks)
         if not plans:

@@ -98,10 +98,13 @@ def test_other_frames(shape):
     assert objective(m) == pytest.approx(((np.linalg.svd(target)[1] - 1) ** 2).sum(), rel=1e-6)
 
 
-@pytest.mark.parametrize("spelling", [*SPELLINGS, "planar"])
+@pytest.mark.parametrize("spelling", [*SPELLINGS, "planar", "planar, mirrored"])
 def test_every_restated_equation_holds_on_the_user_s_set(spelling):
-    planar = lambda r: [*orthonormal(r), r[0, 0] * r[1, 1] - r[0, 1] * r[1, 0] == 1], 1
-    (rules, hand), size = SPELLINGS.get(spelling, planar), 3 - (spelling == "planar")
+    def planar(r):
+        return [*orthonormal(r), r[0, 0] * r[1, 1] - r[0, 1] * r[1, 0] == hand]
+
+    rules, hand = SPELLINGS.get(spelling, (planar, -1 if "mirrored" in spelling else 1))
+    size = 2 if rules is planar else 3
     rng = np.random.default_rng(3)
     m, [r] = blocks_model((1, size, size), rules)
     m.goal = pyo.Objective(expr=sum((a - 2) ** 2 for a in r.flat))

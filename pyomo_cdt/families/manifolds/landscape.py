@@ -172,7 +172,8 @@ class Landscape:
             entries = np.broadcast_arrays(
                 matrix[..., None], group.index[:, :, None], group.index[:, None]
             )
-            curvature = curvature - csr(*(each.ravel() for each in entries), curvature.shape)
+            values, rows, columns = (each.ravel() for each in entries)
+            curvature = curvature - csr(values, rows, columns, curvature.shape)
             size = max(size, 2 * group.index.shape[1] * largest(matrix))
         for shift in size * SHIFTS:
             if context.clock.expired:

@@ -8,7 +8,8 @@ from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as E
 
 from pyomo_cdt.canonical.links import FUNCTIONS
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, pruned, scaled
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned, scaled
+from pyomo_cdt.extraction.losses import excess_of_range, huber_of_choice
 from pyomo_cdt.extraction.pyomo_private import apply_operation
 from pyomo_cdt.numerics.arrays import EPS
 
@@ -106,7 +107,8 @@ class Walker:
                     values.append(short)
                 elif kind in rules or _learn(kind):
                     stack.append((node, children, values))
-                    node, children, values = child, iter(child.args), []
+                    operands = _operands(child) if kind is E.Expr_ifExpression else child.args
+                    node, children, values = child, iter(operands), []
                     break
                 else:
                     values.append(self._leaf(child))
@@ -273,10 +275,27 @@ class Walker:
     def _named(self, node: Any, values: list[Any]) -> Value:
         return values[0]
 
+    def _choice(self, node: Any, values: list[Any]) -> Value:
+        *sides, then, otherwise = map(_settled, values)
+        condition = node.args[0]
+        if dict not in map(type, sides):
+            holds = sides[0] if len(sides) == 1 else apply_operation(condition, sides)
+            return then if holds else otherwise
+        if len(sides) == 1:
+            raise _not_smooth(node)
+        polys = [_as_poly(side) for side in sides]
+        if len(polys) == 2:
+            excess = pruned(add_into(dict(polys[0]), polys[1], -1.0))
+        else:
+            excess = excess_of_range(self.algebra, *polys)
+        loss = huber_of_choice(self.algebra, excess, _as_poly(then), _as_poly(otherwise))
+        if loss is None:
+            raise _not_smooth(condition)
+        poly = scaled(self._apply(node, "huber", loss.argument), loss.weight)
+        return pruned({**poly, ONE: loss.constant})
+
     def _other(self, node: Any, values: list[Any]) -> Value:
         values = [_settled(value) for value in values]
-        if isinstance(node, E.Expr_ifExpression) and type(values[0]) is not dict:
-            return values[1] if values[0] else values[2]
         if dict not in map(type, values):
             return apply_operation(node, values)
         if isinstance(node, E.ExternalFunctionExpression):
@@ -284,10 +303,21 @@ class Walker:
                 f"it calls the external function '{node.getname()}'; write the function as a "
                 "Pyomo expression, or approximate it with pyomo.contrib.piecewise"
             )
-        raise Unreadable(
-            f"{describe(node)} is not smooth; model it with integer variables, or with pyomo.gdp "
-            "and TransformationFactory('gdp.bigm')"
-        )
+        raise _not_smooth(node)
+
+
+def _not_smooth(node: Any) -> Unreadable:
+    return Unreadable(
+        f"{describe(node)} is not smooth; model it with integer variables, or with pyomo.gdp "
+        "and TransformationFactory('gdp.bigm')"
+    )
+
+
+def _operands(choice: Any) -> tuple[Any, ...]:
+    """Those of an ``Expr_if``, with the sides of an inequality in place of the inequality."""
+    condition, *branches = choice.args
+    is_inequality = isinstance(condition, E.InequalityExpression | E.RangedExpression)
+    return (*condition.args, *branches) if is_inequality else choice.args
 
 
 _RULES: dict[type, Callable[[Walker, Any, list[Any]], Value]] = {}  # filled as types are met
@@ -308,6 +338,7 @@ def _learn(kind: type) -> bool:
         (E.NegationExpression, Walker._negation),
         (E.DivisionExpression, Walker._division),
         (E.UnaryFunctionExpression, Walker._function),
+        (E.Expr_ifExpression, Walker._choice),
         (E.ExpressionBase, Walker._other),
     ]
     _RULES[kind] = next((rule for base, rule in rules if issubclass(kind, base)), Walker._named)

@@ -1,0 +1,167 @@
+"""Models that ask each of many distances to lie within an interval, however that is written.
+
+Suppose that every term and square of the objective is at its least. What is left of the model is
+then linear in the squared distances and the other variables, but for roots. Passing bounds through
+it shows the interval of each distance, be that a constraint, a bounded target, a slack or a hinge.
+The intervals only guide the search: no bound rests on them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_cdt.canonical.geometry import Geometry, find_geometry
+from pyomo_cdt.canonical.outer import UNCONSTRAINED, Square
+from pyomo_cdt.canonical.pins import Release, release
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries, selection
+
+SWEEPS = 6  # a bound passes one equation a sweep, and a hinge on a root is four deep
+
+
+class _AtRest:
+    """Linear equations in x, then each row's squared distance, then each row's value."""
+
+    def __init__(self, problem: Problem, rows: Array, signs: Array) -> None:
+        q, n, m = problem.quadratics, problem.n, problem.m
+        self.squares, values = n + rows, n + m + np.arange(m)
+        self.lower = np.concatenate([problem.lower, np.zeros(m), np.full(m, -np.inf)])
+        self.upper = np.append(problem.upper, np.full(2 * m, np.inf))
+        limits, costs = problem.constraints, q.linear[0].toarray().ravel()
+        self.lower[values[limits.rows]], self.upper[values[limits.rows]] = limits.low, limits.high
+        for term in problem.terms:
+            self.lower[values[term.rows]] = self.upper[values[term.rows]] = term.minimiser()
+        costly = np.flatnonzero(costs)
+        cheapest = np.where(costs > 0, problem.lower, problem.upper)[costly]
+        self.lower[costly] = self.upper[costly] = cheapest
+        self.exists = bool((self.lower < np.inf).all() and (self.upper > -np.inf).all())
+        for link in problem.links:
+            self.lower[link.variables] = self.lower[link.variables].clip(0)
+        self._roots = [(k.variables, values[k.rows]) for k in problem.links if k.function != "abs"]
+        used, own = np.union1d(np.flatnonzero(q.is_linear[1:]) + 1, rows), q.left[q.row == 0]
+        table = sp.hstack([q.linear, csr(signs, rows, rows, (m, m)), -sp.identity(m)], format="csr")
+        forms = q.forms[own] @ selection(np.arange(n), n + 2 * m)
+        self._matrix = sp.vstack([table[used], forms], format="csr")
+        self._matrix.eliminate_zeros()
+        self._constant = np.append(q.constant[used], q.offsets[own])
+
+    def tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        lower, upper, matrix = lower.copy(), upper.copy(), self._matrix
+        row, column, a = row_of_entries(matrix), matrix.indices, matrix.data
+
+        def implied(parts: Array, endless: float) -> Array:
+            """The value of each entry's variable, given these parts for the rest of its row."""
+            total = add_up(row, finite(parts), len(self._constant)) + self._constant
+            is_open = np.isinf(parts)
+            others = add_up(row, 1.0 * is_open, len(total))[row] > is_open
+            return -np.where(others, endless, total[row] - finite(parts)) / a
+
+        for _ in range(SWEEPS):
+            parts = a * lower[column], a * upper[column]
+            ends = implied(np.minimum(*parts), -np.inf), implied(np.maximum(*parts), np.inf)
+            np.maximum.at(lower, column, np.minimum(*ends))
+            np.minimum.at(upper, column, np.maximum(*ends))
+            for roots, squares in self._roots:
+                for bound, tighter in (lower, np.maximum), (upper, np.minimum):
+                    bound[roots] = tighter(bound[roots], np.sqrt(bound[squares].clip(0)))
+                    bound[squares] = tighter(bound[squares], bound[roots] ** 2)
+            lower = np.minimum(lower, upper)  # where rounding has crossed them
+        return lower, upper
+
+    def groups(self, coordinates: Array) -> Array:
+        """A label for each squared distance, the same where other variables tie them together."""
+        size = len(self.lower)
+        ties = abs(self._matrix) @ sp.diags(1.0 * ~np.isin(np.arange(size), coordinates))
+        joins = ties.T @ ties
+        for roots, squares in self._roots:
+            joins += csr(np.ones(len(roots)), roots, squares, (size, size))
+        return connected_components(joins, directed=False)[1][self.squares]
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """x is a point of the problem, and y holds the coordinates of ``geometry``, none fixed."""
+
+    problem: Problem
+    coordinates: Array  # their variables in x
+    released: Release
+    geometry: Geometry  # one row for each pair of points; ``lengths`` are typical ones
+    low: Array
+    high: Array
+    _at_rest: _AtRest
+
+    def positions(self, x: Array) -> Array:
+        return self.released.extend(x[self.coordinates])
+
+    def point(self, y: Array) -> Array:
+        """x with these coordinates, and the targets and slacks that suit them."""
+        at_rest, own = self._at_rest, self.released.restrict(y)
+        lower, upper = at_rest.tightened(at_rest.lower, at_rest.upper)
+        squares, places = self.released.original.quadratics(own)[1:], at_rest.squares
+        lower[places] = upper[places] = squares.clip(lower[places], upper[places])
+        x = np.clip(0.0, *at_rest.tightened(lower, upper))[: self.problem.n]
+        x[self.coordinates] = own
+        return self.problem.complete(self.problem.project(x))
+
+
+def _distances(problem: Problem) -> tuple[Array, Array, Array, Problem]:
+    """Rows that hold a sum of squares, its signs and variables, and a problem of those alone."""
+    q = problem.quadratics
+    is_square = (q.left == q.right) & (q.absolute.forms @ (1.0 * problem.is_derived) == 0)[q.left]
+    balance = add_up(q.row, np.sign(q.weight) * is_square, q.m)
+    counts = np.bincount(q.row, minlength=q.m)
+    rows = 1 + np.flatnonzero(((np.abs(balance) == counts) & (counts > 0))[1:])
+    signs, count = np.sign(balance[rows]), len(rows) + 1
+    squares = q.take(rows).times(signs)
+    affine = {"linear": sp.csr_matrix((count, q.n)), "constant": np.zeros(count), "blur": 0.0}
+    squares = replace(squares, row=squares.row + 1, **affine)
+    coordinates, terms = np.flatnonzero(squares.in_products), np.arange(1, count)
+    alone = replace(problem, quadratics=squares, constraints=UNCONSTRAINED, links=())
+    alone = replace(alone, terms=(Square(terms, np.ones(len(rows))),))
+    return rows, signs, coordinates, alone.keep_variables(coordinates, np.zeros(q.n))
+
+
+def find_spans(problem: Problem) -> Spans | None:
+    q = problem.quadratics
+    are_plain = all(
+        link.function == "abs" or (link.function, link.exponent) == ("power", 0.5)
+        for link in problem.links
+    )
+    if not (are_plain and q.is_convex[0]) or q.is_linear[1:].all() or problem.integer.any():
+        return None
+    rows, signs, coordinates, alone = _distances(problem)
+    if not len(rows) or q.incidence()[0, coordinates].count_nonzero():
+        return None
+    at_rest = _AtRest(problem, rows, signs)
+    if not at_rest.exists or (released := release(alone)) is None:
+        return None
+    if (geometry := find_geometry(released.problem)) is None or geometry.dimension < 2:
+        return None
+    ends, anchors = geometry.network
+    pairs, first, pair = np.unique(ends, axis=0, return_index=True, return_inverse=True)
+    kept, pair = released.rows[1:] - 1, pair.ravel()
+    group = at_rest.groups(coordinates)[kept]
+    if len(np.unique(group * len(pairs) + pair)) > len(np.unique(group)):
+        return None  # a radius or an offset is shared, so the intervals move together
+    # What fixed coordinates add to a square is missing from ``alone``, or was moved to a constant.
+    constant = released.problem.quadratics.constant[1:]
+    least, most = (
+        np.sqrt(((bound[at_rest.squares[kept]] - constant) / geometry.gain).clip(0))
+        for bound in at_rest.tightened(at_rest.lower, at_rest.upper)
+    )
+    low, high = np.zeros(len(pairs)), np.full(len(pairs), np.inf)
+    np.maximum.at(low, pair, least)
+    np.minimum.at(high, pair, most)
+    low, high = np.minimum(low, high), np.maximum(low, high)
+    near, size = pairs[np.isfinite(high)], geometry.points + len(anchors)
+    graph = csr(np.ones(len(near)), *near.T, (size, size))
+    if not high.all() or connected_components(graph, directed=False)[0] > 1:
+        return None
+    lengths = np.where(np.isfinite(high), (low + high) / 2, low)
+    arms = geometry.incidence[first], geometry.offsets[first]
+    geometry = Geometry(geometry.index, *arms, np.ones(len(pairs)), lengths)
+    return Spans(problem, coordinates, released, geometry, low, high, at_rest)

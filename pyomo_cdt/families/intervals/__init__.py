@@ -1,0 +1,1 @@
+"""Distances that should lie within intervals."""

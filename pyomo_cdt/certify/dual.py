@@ -14,9 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.derivatives import Derivatives
+from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified, priced
+from pyomo_cdt.certify.cancelling import cancelled_minimum, may_cancel
 from pyomo_cdt.certify.singular import exact_minimum, minimum_of_squares
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.balance import balanced
@@ -85,6 +87,17 @@ class DualChecker:
         least = minimum_of_squares(q, s, x, solve, self._allowance)
         least = exact_minimum(q, s) if least == -np.inf else least
         return Certificate(certified(least + constant), x)
+
+    def check_cancelling(self, s: Array) -> CheckedBound:
+        """The bound from multipliers near s, with which what nearly cancels in L does so exactly.
+
+        Only those of squares move: any will do there, and ``priced`` allows for their rounding.
+        """
+        q, squares = self.problem.quadratics, [t for t in self.problem.terms if type(t) is Square]
+        if not (squares and np.isfinite(s).all() and may_cancel(q, s := self._priced(s)[0])):
+            return NO_BOUND
+        moved, least = cancelled_minimum(q, s, np.concatenate([term.rows for term in squares]))
+        return certified(least + self._priced(moved)[1])
 
     def _priced(self, s: Array) -> tuple[Array, float]:
         problem = self.problem

@@ -6,7 +6,6 @@ rounding here: either G is a sum of squares as written, or the arithmetic is exa
 
 from collections import defaultdict
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,9 @@ REFINEMENTS = 6  # each gains about as many digits as the regularisation leaves
 CANCELLED = 1e-6  # of a tangent's point: what a refinement leaves where it means 0
 LARGEST_EXACT = 20  # variables; fractions grow long
 MOST_EXACT_PRODUCTS = 500
+
+Matrix = dict[tuple[int, int], Fraction]  # symmetric, of a quadratic in the variables and then 1
+Entries = list[tuple[int, Fraction]]
 
 
 def minimum_of_squares(q: Quadratics, s: Array, x: Array, solve: Solve, rounding: float) -> float:
@@ -47,30 +49,47 @@ def exact_minimum(q: Quadratics, s: Array) -> float:
     """The minimum of a small ``s'q``, by elimination in rational numbers."""
     if q.n > LARGEST_EXACT or len(q.row) > MOST_EXACT_PRODUCTS:
         return -np.inf
-    one = q.n
-    matrix: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
+    used = np.flatnonzero(s)
+    return least_of(weighted_sum(exact_rows(q.take(used)), list(map(Fraction, s[used]))), q.n)
 
-    def entries(rows: Sparse, constants: Array, k: Any) -> list[tuple[int, Fraction]]:
-        row = rows[k]
-        return [*zip(row.indices.tolist(), map(Fraction, row.data)), (one, Fraction(constants[k]))]
 
-    def add(
-        weight: Fraction, first: list[tuple[int, Fraction]], second: list[tuple[int, Fraction]]
-    ) -> None:
-        for i, a in first:
-            for j, b in second:
-                matrix[i, j] += weight * a * b / 2
-                matrix[j, i] += weight * a * b / 2
+def exact_rows(q: Quadratics) -> list[Matrix]:
+    def entries(rows: Sparse, constants: Array) -> list[Entries]:
+        pairs = list(zip(rows.indices.tolist(), map(Fraction, rows.data.tolist())))
+        ends = zip(rows.indptr, rows.indptr[1:], constants.tolist())
+        return [[*pairs[first:last], (q.n, Fraction(c))] for first, last, c in ends]
 
-    for k in np.flatnonzero(s[q.row]):
-        ends = (entries(q.forms, q.offsets, form) for form in (q.left[k], q.right[k]))
-        add(Fraction(s[q.row[k]]) * Fraction(q.weight[k]), *ends)
-    for k in np.flatnonzero(s):
-        add(Fraction(s[k]), entries(q.linear, q.constant, k), [(one, Fraction(1))])
-    for i in range(q.n):
-        row = [(j, matrix[i, j]) for j in range(i + 1, q.n + 1) if matrix[i, j]]
+    matrices: list[Matrix] = [defaultdict(Fraction) for _ in range(q.m)]
+    forms = entries(q.forms, q.offsets)
+    for k, left, right, weight in zip(q.row, q.left, q.right, q.weight.tolist()):
+        _add(matrices[k], Fraction(weight), forms[left], forms[right])
+    for matrix, line in zip(matrices, entries(q.linear, q.constant)):
+        _add(matrix, Fraction(1), line, [(q.n, Fraction(1))])
+    return matrices
+
+
+def weighted_sum(matrices: list[Matrix], weights: list[Fraction]) -> Matrix:
+    total: Matrix = defaultdict(Fraction)
+    for matrix, weight in zip(matrices, weights):
+        for key, c in matrix.items():
+            total[key] += weight * c
+    return total
+
+
+def least_of(matrix: Matrix, n: int) -> float:
+    """The minimum of a quadratic in n variables. Its matrix is used up."""
+    for i in range(n):
+        row = [(j, matrix[i, j]) for j in range(i + 1, n + 1) if matrix[i, j]]
         if matrix[i, i] < 0 or (row and not matrix[i, i]):
             return -np.inf
         if row:
-            add(-1 / matrix[i, i], row, row)
-    return float(np.nextafter(float(matrix[one, one]), -np.inf))
+            _add(matrix, -1 / matrix[i, i], row, row)
+    return float(np.nextafter(float(matrix[n, n]), -np.inf))
+
+
+def _add(matrix: Matrix, weight: Fraction, first: Entries, second: Entries) -> None:
+    for i, a in first:
+        half = weight * a / 2
+        for j, b in second:
+            matrix[i, j] += (part := half * b)
+            matrix[j, i] += part

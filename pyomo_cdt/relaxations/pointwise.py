@@ -61,6 +61,8 @@ class PointBounds:
         if (best := self._checker.check(s, x).bound).value >= enough:
             return best
         best = repaired_bound(self._checker, s, x, clock, thorough=False)
+        if best.value < enough and not clock.expired:
+            best = max(best, self._checker.check_cancelling(s))
         for weight in PENALTIES:
             if best.value >= enough or self._with_penalty is None or clock.expired:
                 break

@@ -163,7 +163,7 @@ def test_an_empty_box_that_holds_the_incumbent_voids_the_tree(monkeypatch, alarm
 def spoil(monkeypatch, change, always):
     real = Extraction.__init__
 
-    def extract(self, model, checkpoint, reduce):
+    def extract(self, model, checkpoint, reduce, **_):
         real(self, model, checkpoint, reduce)
         if reduce or always:
             change(self.problem)

@@ -17,11 +17,13 @@ from pyomo_cdt.extraction import domains
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Atom, Domain, Poly, add_into
 from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
 from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
+from pyomo_cdt.extraction.rows import convex_absolutes
 from pyomo_cdt.extraction.terms import Term, split_terms
 from pyomo_cdt.extraction.walker import describe
 from pyomo_cdt.numerics.arrays import Array, add_up, csr, row_of_entries
 
 NAMED = 3  # obstacles; the others are only counted
+LONGEST = 50  # characters of an obstacle's expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,7 @@ class _Atoms:
         self._linked: dict[tuple[str, float], list[tuple[int, int]]] = defaultdict(list)
         self.defined_by: dict[int, int] = {}
         self.obstacles: list[str] = []
+        self._convex: set[int] = set()  # absolute values that need only be bounded from below
         self.unused: list[int] = []  # in no row, but kept so that they must have a value
 
     def keep_domains(self, terms: list[Term], may_move: bool) -> list[int]:
@@ -147,7 +150,10 @@ class _Atoms:
 
     def define(self) -> None:
         algebra, rows = self._reading.algebra, self._rows
-        done = set(self.unused)
+        done, limited = set(self.unused), {k: ends for k, _, *ends in rows.limits}
+        others = [poly for k, poly in enumerate(rows.polys) if k not in limited]
+        constraints = ((rows.polys[k], low, high) for k, (low, high) in limited.items())
+        self._convex = convex_absolutes(algebra, constraints, [*others, dict.fromkeys(done, 1.0)])
         for symbol in self.unused:
             self._define(symbol, algebra.atoms[symbol], self._reading.owners[symbol])
         for poly, owner in zip(rows.polys, rows.owners):  # both grow as atoms are defined
@@ -169,11 +175,12 @@ class _Atoms:
             sides = [add_into({symbol: 1.0}, entries, sign * factor) for sign in (1, -1)]
             for side in sides:
                 rows.add(owner, side, 0.0, np.inf)
-            rows.add(owner, algebra.multiply(*sides), -np.inf, 0.0)
+            if symbol not in self._convex:
+                rows.add(owner, algebra.multiply(*sides), -np.inf, 0.0)
         else:
             node = self._reading.walker.origins[symbol]
             many = len(self.obstacles) >= NAMED
-            self.obstacles.append("" if many else f"{describe(node)} in {name_of(owner)}")
+            self.obstacles.append("" if many else f"{_briefly(node)} in {name_of(owner)}")
 
     def links(self, symbols: Array) -> tuple[Link, ...]:
         links = []
@@ -182,6 +189,11 @@ class _Atoms:
             variables = np.asarray(np.searchsorted(symbols, own))
             links.append(Link(function, exponent, rows, variables))
         return tuple(links)
+
+
+def _briefly(node: Any) -> str:
+    text = describe(node)
+    return text if len(text) <= LONGEST else f"{text[:LONGEST]}..."
 
 
 class _Flattened:

@@ -11,6 +11,7 @@ from itertools import product
 
 from pyomo_cdt.extraction.algebra import NONZERO, ONE, Algebra, Poly
 from pyomo_cdt.extraction.reading import Reading, limits_of
+from pyomo_cdt.extraction.rows import Limited
 from pyomo_cdt.extraction.signs import is_nonnegative
 from pyomo_cdt.numerics.arrays import EPS
 
@@ -20,8 +21,6 @@ HAIRS = (1e-30, *(10.0**k for k in range(-15, -6)))
 SLACK = 1e-9  # the violation tolerated in the row of a domain, which a move must be able to undo
 MOST_TRIED = 20  # variables of one argument
 MARGIN = 4 * EPS  # of an argument's size: Pyomo adds its parts in another order
-
-Limited = tuple[Poly, float, float]  # a row with its lower and upper limit
 
 
 def keep(reading: Reading, symbol: int, may_move: bool) -> tuple[Limited | None, bool]:

@@ -13,6 +13,7 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.canonical.labelled import CanonicalProblem
 from pyomo_cdt.canonical.presolve import presolve
+from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction.algebra import ONE
 from pyomo_cdt.extraction.angles import Angles, without_angles
@@ -28,6 +29,8 @@ from pyomo_cdt.extraction.reading import (
     nearest_valid,
     read,
 )
+from pyomo_cdt.extraction.rows import with_plain_rows
+from pyomo_cdt.extraction.unwrapping import unwrapped
 from pyomo_cdt.numerics.arrays import Array
 
 MOST_ROUNDS = 4  # of elimination: enough for objective variable, epigraph, residual, difference
@@ -51,9 +54,11 @@ class Extraction:
     ``checkpoint`` is called now and then, and may raise to abandon the work. Without ``reduce``
     nothing is eliminated, multiplied out or presolved, and angles stay. With ``loose`` they go even
     if they also occur outside sines and cosines, which leaves a problem that is good for a bound.
+    With ``unwrap`` the problem's objective may lack an increasing function, which ``wrapper`` is.
     """
 
     angles: Angles | None = None  # the change of variables between ``reading`` and ``problem``
+    wrapper = Wrapper()
     can_loosen = False  # whether ``loose`` would make a difference
 
     def __init__(
@@ -62,12 +67,16 @@ class Extraction:
         checkpoint: Callable[[], None] = lambda: None,
         reduce: bool = True,
         loose: bool = False,
+        unwrap: bool = False,
     ) -> None:
         self.goal, self.constraints = active_parts(model)
         with _collector_paused(), np.errstate(all="ignore"):
             self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
             if reduce:
                 self._eliminate(checkpoint)
+                self.reading = with_plain_rows(self.reading)
+            if reduce and unwrap:
+                self.reading, self.wrapper = unwrapped(self.reading)
             checkpoint()
             turned = self._without_angles(loose) if reduce else None
             self.assembly = turned or assemble(self.reading, reduce)

@@ -115,6 +115,8 @@ def audit(
         fault = f"{flaws[0]} at the point"
     elif outcome.verdict is Verdict.UNBOUNDED and extraction.is_relaxed:
         fault = "the ray is one of a relaxation"
+    elif outcome.verdict is Verdict.UNBOUNDED and extraction.wrapper(-math.inf) > -math.inf:
+        fault = "the function around the objective levels off along the ray"
     elif found and outcome.verdict is not Verdict.UNBOUNDED:
         fault = _disagreement(found[0], outcome, settings)
     for rival in rivals if outcome.verdict is not Verdict.UNBOUNDED or fault else ():
@@ -153,7 +155,7 @@ def with_bound(checked: Audit, relaxed: Extraction, proof: Outcome, settings: Se
         outcome.verdict = proof.verdict
     for point in checked.points[:1]:
         gap = outcome.allowed_gap(point.value, settings)
-        image = relaxed.problem.objective(relaxed.vector(point.values))
+        image = relaxed.wrapper(relaxed.problem.objective(relaxed.vector(point.values)))
         if not max(image, proof.bound) <= point.value + gap:
             return checked
         outcome.bound = min(proof.bound, point.value)

@@ -22,7 +22,7 @@ def explain(model: Any) -> None:
     from pyomo_cdt.runtime.context import numerical_limits
 
     with numerical_limits(None):
-        extraction = Extraction(model)
+        extraction = Extraction(model, unwrap=True)
         print("\n".join(report.recognised(extraction) + report.outlook(extraction)))
 
 

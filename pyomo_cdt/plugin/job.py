@@ -22,6 +22,7 @@ from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start, with_bound
 from pyomo_cdt.plugin.options import Config, settings_of
+from pyomo_cdt.plugin.outliers import outliers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.solve.driver import Driver
@@ -123,9 +124,9 @@ def run_job(
             LOGGER.warning("A check of solver 'cdt' failed, and %s.", warning)
             write(f"Warning: a check failed, and {warning}.")
         message = report.conclusion(extraction, outcome, settings)
-        if outcome.ambiguity:
-            write(f"Warning: the best minimum is not unique: {outcome.ambiguity}.")
-        write(message)
+        if ambiguity := report.ambiguity(extraction, outcome):
+            write(f"Warning: the best minimum is not unique: {ambiguity}.")
+        write("\n".join([*outliers(extraction, solutions), message]))
     times = started, extraction_time, context.log.elapsed, timer
     return Job(extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
 
@@ -170,13 +171,14 @@ def _bounded(model: Any, local: Audit, context: Context) -> Audit:
     root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
     start = loose.vector(local.points[0].values) if local.points else loose.start()
     brief = replace(context.branch(quiet=True), settings=root)
-    proof = Driver(loose.problem, start, loose.sense, brief, None).solve()
+    proof = Driver(loose.problem, start, loose.sense, brief, None, loose.wrapper).solve()
     return with_bound(local, loose, proof, settings)
 
 
 def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:
     known = None if optimum is None else extraction.vector(optimum)
-    return Driver(extraction.problem, extraction.start(), extraction.sense, context, known).solve()
+    problem, start = extraction.problem, extraction.start()
+    return Driver(problem, start, extraction.sense, context, known, extraction.wrapper).solve()
 
 
 def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -> Extraction | None:
@@ -186,12 +188,12 @@ def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -
             raise OutOfTime
 
     try:
-        extraction = Extraction(model, checkpoint, reduce, **how)
+        extraction = Extraction(model, checkpoint, reduce, unwrap=True, **how)
     except OutOfTime:
         return None
     if extraction.assembly.obstacles and not context.settings.fallback:
         raise ModelError(
-            f"Cannot prove anything about {report.obstacles(extraction)}, which is outside the "
-            "canonical form. Reformulate it, or pass fallback=True for a local solve."
+            f"Cannot solve {report.obstacles(extraction)}, which is outside the canonical form. "
+            "Reformulate it, or pass fallback=True for a solve that may be only local."
         )
     return extraction

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 
 from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.wrapper import Wrapper
+from pyomo_cdt.certify.floors import floor_of_losses
 from pyomo_cdt.methods.dual_sdp import check_size
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, workers
@@ -29,8 +32,17 @@ class Driver:
     """``start`` is NaN where the user gave no value. For debugging, an optimum may be given."""
 
     def __init__(
-        self, problem: Problem, start: Array, sense: int, context: Context, optimum: Array | None
+        self,
+        problem: Problem,
+        start: Array,
+        sense: int,
+        context: Context,
+        optimum: Array | None,
+        wrapper: Wrapper,
     ) -> None:
+        self._wrapper, self._settings = wrapper, context.settings
+        if wrapper.layers:  # the parts know nothing of the model's own objective
+            context, sense = replace(context, settings=replace(context.settings, abs_gap=None)), 1
         self._problem, self._start, self._sense = problem, start, sense
         self._context, self._optimum, self._components = context, optimum, Components(problem)
         self._columns: list[Array] = []
@@ -47,10 +59,12 @@ class Driver:
             list(zip(self._columns, self._parts)),
             len(self._parts) == self._components.count,
         )
-        return judge(self._problem, parts, is_complete, self._whole, self._context)
+        context = replace(self._context, settings=self._settings)
+        return judge(self._problem, parts, is_complete, self._whole, context, self._wrapper)
 
     def _part(self, problem: Problem, columns: Array) -> Part:
         part = Part(problem, self._start[columns], self._context, self._sense)
+        part.gap.raise_bound(floor_of_losses(part.problem), "zero multipliers")
         if self._optimum is not None:
             x = part.scaled.inward(self._optimum[columns])
             part.gap.witness("optimum", part.problem.complete(x))
@@ -66,7 +80,9 @@ class Driver:
             and settings.heuristics
         ):
             self._whole = whole = self._part(self._problem, np.arange(self._problem.n))
-            if strategy.follow("first look", whole).gap.is_settled and settings.solutions == 1:
+            strategy.follow("first look", whole)
+            self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
+            if whole.gap.is_settled and settings.solutions == 1:
                 return
         for label in range(count):
             if count > MANY:
@@ -87,7 +103,8 @@ class Driver:
             self._share_gap()
         time_share = budgets.FINDING_SHARE if settings.prove else 1.0
         self._follow("find" if settings.heuristics else "check", time_share)
-        for _ in range(min(count, 2)):  # a better point in one part narrows the gap of the others
+        # A better point narrows the gap of the other parts, and under a wrapper perhaps its own.
+        for _ in range(min(count + len(self._wrapper.layers), 2)):
             self._share_gap()
             self._follow("prove")
         if settings.heuristics:
@@ -97,6 +114,7 @@ class Driver:
         """Divide the gap that the whole may leave among the parts."""
         parts, constant = self._parts, float(self._problem.quadratics.constant[0])
         values = np.array([part.gap.incumbent.value * part.scaled.unit for part in parts])
+        self._unwrap_gap(parts, values.sum() + constant)
         if len(parts) == 1:
             parts[0].gap.tolerance.offset = constant / parts[0].scaled.unit
         elif np.isfinite(values).all():
@@ -104,6 +122,16 @@ class Driver:
             for part, value, weight in zip(parts, values, weights):
                 part.gap.tolerance.offset = (values.sum() + constant - value) / part.scaled.unit
                 part.gap.tolerance.share = SHARED * weight / weights.sum()
+
+    def _unwrap_gap(self, parts: list[Part], value: float) -> None:
+        """Give the parts the relative gap that, at this value, meets the model's own gaps."""
+        wrapper, settings = self._wrapper, self._settings
+        if wrapper.layers and any(part.has_descended for part in parts):
+            allowed = max(settings.rel_gap * abs(wrapper(value)), settings.abs_gap or 0.0)
+            if 0 < allowed < np.inf:
+                share = wrapper.inner_share(value, allowed)
+                for part in parts:
+                    part.gap.tolerance.relative = share
 
     def _follow(self, phase: str, time_share: float = 1.0) -> None:
         """Follow a phase on every part that needs it, each with its share of the time."""

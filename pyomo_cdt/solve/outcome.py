@@ -25,7 +25,7 @@ class Verdict(enum.Enum):
 
 @dataclass
 class Outcome:
-    """In the units of the problem that was solved, which is minimised."""
+    """Values and bounds are those of the problem with its wrapper, which is minimised."""
 
     verdict: Verdict
     points: list[Array] = field(default_factory=list)  # the best first
@@ -36,7 +36,11 @@ class Outcome:
     nodes: int = 0
     absolute_gap: float = 0.0  # the one that applied
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
+    differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
+    open_variables: list[int] = field(default_factory=list)  # of the largest part left unproved
+    was_searched: bool = False  # whether boxes or a tree took that part on
     weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed
+    unconfined: list[int] = field(default_factory=list)  # variables that a proof needs bounds on
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
 
     def allowed_gap(self, value: float, settings: Settings) -> float:

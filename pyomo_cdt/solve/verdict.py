@@ -3,6 +3,8 @@
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.wrapper import Wrapper
+from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
@@ -12,7 +14,12 @@ Placed = list[tuple[Array, Part]]  # each part with its variables
 
 
 def judge(
-    problem: Problem, placed: Placed, is_complete: bool, whole: Part | None, context: Context
+    problem: Problem,
+    placed: Placed,
+    is_complete: bool,
+    whole: Part | None,
+    context: Context,
+    wrapper: Wrapper,
 ) -> Outcome:
     """The parts lack the objective's constant; ``whole`` is a first try at all of them together."""
     together = [] if whole is None else [(np.arange(problem.n), whole)]
@@ -33,9 +40,11 @@ def judge(
     constant = float(problem.quadratics.constant[0]) if is_complete else 0.0 if whole else -np.inf
     # A bound can exceed its value only within the tolerances, or it would have been voided.
     bound = constant + sum(min(g.bound.value, g.incumbent.value) * unit for g, unit in gaps)
-    outcome.bound = max([bound, *(part.gap.bound.value * part.scaled.unit for _, part in together)])
+    bound = max([bound, *(part.gap.bound.value * part.scaled.unit for _, part in together)])
+    outcome.bound = wrapper(bound)
     limit = _limit([part for _, part in placed], context)
     outcome.verdict = limit or Verdict.NOT_FOUND
+    _note_open_parts(outcome, sources)
     if np.isnan(x).any():
         return outcome
     if any(part.gap.is_unbounded for part in parts):
@@ -47,17 +56,34 @@ def judge(
     value = value if is_complete and np.isfinite(value) else problem.objective(x)
     settings, absolute = context.settings, sum(gap.absolute * unit for gap, unit in gaps)
     _list_minima(outcome, problem, x, value, sources, settings.solutions)
+    outcome.values = list(map(wrapper, outcome.values))
+    absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)
     outcome.bound = min(outcome.bound, value)
     outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
-    if value - outcome.bound <= outcome.allowed_gap(value, settings) and problem.is_provable:
+    if value - outcome.bound <= outcome.allowed_gap(value, settings) < np.inf:
         outcome.verdict = Verdict.OPTIMAL
         return outcome
-    for columns, part in sources:
-        outcome.weak += [] if part.gap.is_closed else list(columns[part.family.weak_variables])
     if limit is None:
         is_settled = all(_is_local_minimum(part, context) for _, part in sources)
         outcome.verdict = Verdict.LOCAL if is_settled else Verdict.UNSETTLED
     return outcome
+
+
+def _note_open_parts(outcome: Outcome, placed: Placed) -> None:
+    """Record where the proofs stopped."""
+    for columns, part in placed:
+        if not part.gap.is_closed:
+            outcome.unconfined += columns[part.unconfined].tolist()
+            outcome.weak += list(columns[part.family.weak_variables])
+            if len(own := columns[~part.problem.is_derived]) > len(outcome.open_variables):
+                outcome.open_variables, outcome.was_searched = own.tolist(), part.nodes > 0
+
+
+def _differing(part: Part, x: Array, twins: list[Array]) -> Array:
+    """The variables in which any twin differs from x, the most different first."""
+    distance = np.abs(np.array(twins) - x).max(0) / (1 + np.abs(x) / DISTANT)
+    distance[part.problem.is_derived] = 0
+    return np.argsort(-distance, kind="stable")[: (distance > DISTINCT).sum()]
 
 
 def _names(names: list[str]) -> str:
@@ -90,8 +116,9 @@ def _list_minima(
             outcome.ambiguity = part.family.symmetry
             values = [own.value] + [other for other, _ in others]
             others = [pair for pair, v in zip(others, values) if pair[0] > v + own.tie]
-        elif others and others[0][0] <= own.value + own.tie:
-            outcome.ambiguity = "a different point has the same value"
+        elif own.x is not None and (twins := [y for v, y in others if v <= own.value + own.tie]):
+            outcome.ambiguity = outcome.ambiguity or "a different point has the same value"
+            outcome.differing += columns[_differing(part, own.x, twins)].tolist()
         changed = []
         for total, point in best if wanted > 1 else ():
             for other, y in others:

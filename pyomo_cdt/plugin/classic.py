@@ -119,7 +119,7 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
     solver.termination_condition = TerminationCondition(condition)
     solver.termination_message = solver.message = job.message
     solver.wallclock_time = solver.time = job.wall_time
-    for name in ("method", "proof", "gap", "relative_gap", "nodes", "ambiguous"):
+    for name in ("method", "proof", "gap", "relative_gap", "nodes", "ambiguous", "ambiguity"):
         setattr(solver, name, results.extra_info[name])
     solver.extraction_time, solver.solve_time = job.extraction_time, results.timing_info.solve_time
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = job.outcome.nodes

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.extraction.algebra import HIGHEST_POWER
 from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.plugin.advice import advice
+from pyomo_cdt.plugin.words import SHOWN, count, some, some_variables
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.strategy import FIRST_LOOK
+from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
 REDUCTIONS = {
     "fixed": "fixed by",
@@ -19,20 +21,11 @@ REDUCTIONS = {
     "root": "the root of",
     "epigraph": "the epigraph variable of",
 }
-SHOWN = 3  # names in a list
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _some(names: list[str], total: int) -> str:
-    return ", ".join(names[:SHOWN]) + (f" and {total - SHOWN} more" if total > SHOWN else "")
 
 
 def obstacles(extraction: Extraction) -> str:
     found = extraction.assembly.obstacles
-    return _some(found, len(found))
+    return some(found, len(found))
 
 
 def recognised(extraction: Extraction) -> list[str]:
@@ -41,15 +34,17 @@ def recognised(extraction: Extraction) -> list[str]:
     q = problem.quadratics
     owners = {id(v.parent_component()): v.parent_component() for v in extraction.variables}
     families = [owner.name for owner in owners.values()]
-    sizes = [_count(len(extraction.variables), "variable")]
-    sizes[0] += f" ({_some(families, len(families))})" if families else ""
+    sizes = [count(len(extraction.variables), "variable")]
+    sizes[0] += f" ({some(families, len(families))})" if families else ""
     sizes += [f"{problem.integer.sum()} of them integer"] * bool(problem.integer.any())
-    lines = [f"Model: {', '.join(sizes)}, {_count(len(extraction.constraints), 'constraint')}"]
+    lines = [f"Model: {', '.join(sizes)}, {count(len(extraction.constraints), 'constraint')}"]
     kinds = [
-        _count(len(np.unique(getattr(term, "group", term.rows))), f"{term.name} term")
+        count(len(np.unique(getattr(term, "group", term.rows))), f"{term.name} term")
         for term in problem.terms
     ]
-    if not q.is_linear[0] or q.linear[0].nnz:
+    if problem.is_derived[q.take(np.zeros(1, int)).incidence().indices].any():
+        kinds.append("other nonlinear terms" if kinds else "general nonlinear terms")
+    elif not q.is_linear[0] or q.linear[0].nnz:
         kinds.append("a linear part" if q.is_linear[0] else "a quadratic part")
     if goal is None:
         lines.append("Objective: none, so any feasible point will do")
@@ -60,7 +55,11 @@ def recognised(extraction: Extraction) -> list[str]:
         f"{e.variable.name} is {REDUCTIONS[e.kind]} '{e.constraint.name}'"
         for e, _ in reading.eliminated[:SHOWN]
     ]
-    reductions = [_some(reductions, len(reading.eliminated))] * bool(reductions)
+    reductions = [some(reductions, len(reading.eliminated))] * bool(reductions)
+    if extraction.wrapper.layers:
+        reductions.append(
+            "a monotone function is taken off the objective, and off its progress below"
+        )
     angles = extraction.angles
     turned, polar = (0, 0) if angles is None else (len(angles.units), len(angles.magnitudes))
     for number, noun, verb in [
@@ -70,12 +69,12 @@ def recognised(extraction: Extraction) -> list[str]:
         (extraction.assembly.problem.m - problem.m, "constraint", "redundant or made into bounds"),
         (int((problem.defined_by >= 0).sum()), "auxiliary variable", "added for higher degrees"),
     ]:
-        reductions += [f"{_count(number, noun)} {verb}"] * bool(number)
+        reductions += [f"{count(number, noun)} {verb}"] * bool(number)
     lines += [f"Reductions: {'; '.join(reductions)}"] * bool(reductions)
     if extraction.assembly.obstacles:
         lines.append(
-            f"Not recognised: {obstacles(extraction)}. That is no convex function of a quadratic "
-            f"in the objective and no whole power up to {HIGHEST_POWER}, so the solve is local."
+            f"Not recognised: {obstacles(extraction)}. A proof then needs independent parts of "
+            f"at most {MOST_UNKNOWNS} unknowns, all continuous."
         )
     return lines
 
@@ -87,7 +86,7 @@ def outlook(extraction: Extraction) -> list[str]:
         return ["Method: nothing is free, so the model is evaluated"]
     columns, problem = parts.part(int(np.bincount(parts.of_variable).argmax()))
     part = Part(problem, extraction.start()[columns], Context.start(Settings()))
-    structure = _count(parts.count, "independent part")
+    structure = count(parts.count, "independent part")
     if part.family.description:
         structure += f"{', the largest' if parts.count > 1 else ''} with {part.family.description}"
     steps = dict.fromkeys(step.name for step in FIRST_LOOK if step.applies(part))
@@ -101,11 +100,11 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
         return f"The model is proved infeasible (by {outcome.proved_by}); check its constraints."
     if verdict is Verdict.UNBOUNDED:
         return "The model is unbounded along a feasible ray; add bounds or constraints."
-    advice = _advice(extraction, outcome, settings)
+    remedy = advice(extraction, outcome, settings)
     if extraction is None or not outcome.values:
         if verdict is Verdict.NOT_FOUND:
-            return f"No feasible point was found, but infeasibility is not proved; {advice}."
-        return f"Stopped by {verdict.value} with no feasible point, so nothing is proved; {advice}."
+            return f"No feasible point was found, but infeasibility is not proved; {remedy}."
+        return f"Stopped by {verdict.value} with no feasible point, so nothing is proved; {remedy}."
     value, bound = (
         extraction.sense * outcome.values[0] + 0.0,
         extraction.sense * outcome.bound + 0.0,
@@ -122,29 +121,12 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
         Verdict.UNSETTLED: "is feasible, did not converge,",
     }
     how = state.get(verdict, f"is the best found before {verdict.value}")
-    return f"The objective {value:.10g} {how} and is not proved global ({known}); {advice}."
+    return f"The objective {value:.10g} {how} and is not proved global ({known}); {remedy}."
 
 
-def _advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) -> str:
-    if extraction is not None and outcome.weak:
-        points = [f"({', '.join(extraction.names(group))})" for group in outcome.weak[:SHOWN]]
-        return f"poorly tied in: {_some(points, len(outcome.weak))}; try more measurements there"
-    if outcome.verdict is Verdict.NODE_LIMIT:
-        return "try a higher node_limit"
-    if extraction is None or outcome.verdict in (Verdict.TIME_LIMIT, Verdict.INTERRUPTED):
-        return "try giving it more time"
-    if outcome.verdict is Verdict.UNSETTLED:
-        return "try bounds on the variables or another start, since the objective may be unbounded"
-    if extraction.assembly.obstacles:
-        return (
-            f"{obstacles(extraction)} stands in the way, so try other starts, or SCIP for a proof"
-        )
-    if not settings.prove and outcome.values:
-        return "try prove=True"
-    if settings.method != "auto":
-        return "try method='auto', which has further proofs"
-    if not extraction.problem.is_bounded[~extraction.problem.is_derived].all() and not np.isfinite(
-        outcome.bound
-    ):
-        return "try bounds on every variable"
-    return "try a longer time_limit, tighter bounds, or a wider rel_gap"
+def ambiguity(extraction: Extraction | None, outcome: Outcome) -> str:
+    """Why the best minimum is not unique; empty if nothing shows that."""
+    if extraction is None or not outcome.differing:
+        return outcome.ambiguity
+    names = some_variables(extraction, outcome.differing)
+    return f"{outcome.ambiguity}; equal minima differ in {names}"

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 
+from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.job import Job
 from pyomo_cdt.plugin.loader import Loader
 from pyomo_cdt.solve.outcome import Verdict
@@ -52,6 +53,7 @@ def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
         "nodes": outcome.nodes,
         "objectives": tuple(values),
         "ambiguous": bool(outcome.ambiguity),
+        "ambiguity": report.ambiguity(extraction, outcome) or None,
     }
     for name, value in extra.items():
         results.extra_info[name] = value

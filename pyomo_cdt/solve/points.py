@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.families.family import BRANCHABLE, Family
 from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.methods.secants import second_root
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime import budgets, workers
@@ -23,6 +24,7 @@ CONFIRMATIONS = 3  # times that the best value must have come up before restarts
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
 FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
 TWINS_SOUGHT, TWIN_TRIES = 10, 4  # up to so many variables, so many restarts look for twins unasked
+TWIN_WORK = 0.5  # estimated seconds, after which no further one of them begins
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
 
 
@@ -123,6 +125,25 @@ def polish(part: Part) -> None:
         part.try_ray(2 * x)
 
 
+def _seek_twin(part: Part) -> None:
+    """A few restarts on a small problem, the first from where a second root should be."""
+    problem, incumbent, context = part.problem, part.gap.incumbent, part.context
+    is_small = (~problem.is_derived).sum() <= TWINS_SOUGHT and part.gap.tolerance.share == 1
+    if not is_small or (problem.integer.any() and not problem.has_only_bounds):
+        return
+    end = context.clock.work + TWIN_WORK
+    for number in range(TWIN_TRIES):
+        if (x := incumbent.x) is None or context.clock.work > end:
+            return
+        if any(v <= incumbent.value + incumbent.tie for v, _ in part.gap.pool.apart_from(x)):
+            return
+        start = random_start(problem, context)
+        if number == 0 and (guess := second_root(problem, x, start - x)) is not None:
+            start = problem.project(guess)
+        if is_defined(problem, start):
+            part.offer(part.family.descend(start, context), "restart")
+
+
 def other_minima(part: Part) -> None:
     """Look for the further minima that were asked for, and for twins of the best one."""
     problem, gap, incumbent, context = part.problem, part.gap, part.gap.incumbent, part.context
@@ -131,9 +152,9 @@ def other_minima(part: Part) -> None:
         if problem.objective(x) <= incumbent.value + incumbent.tie:
             gap.offer(x, "symmetry", is_minimum=True)
     wanted, idle = context.settings.solutions, 0
-    is_cheap = problem.n <= TWINS_SOUGHT and problem.has_only_bounds and gap.tolerance.share == 1
-    patience = FIRST_TRIES + TRIES_A_SOLUTION * wanted if wanted > 1 else TWIN_TRIES * is_cheap
-    while idle < patience:
+    if wanted == 1:
+        _seek_twin(part)
+    while wanted > 1 and idle < FIRST_TRIES + TRIES_A_SOLUTION * wanted:
         before = [value for value, _ in gap.pool.minima[:wanted]]
         part.offer(part.family.descend(random_start(problem, context), context), "restart")
         after = [value for value, _ in gap.pool.minima[:wanted]]

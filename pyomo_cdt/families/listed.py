@@ -5,11 +5,21 @@ from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.families.boxes.family import BoxQuadratic
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
+from pyomo_cdt.families.intervals.family import DistanceIntervals
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.families.networks.family import Norms
 from pyomo_cdt.families.networks.pinned import Pinned
+from pyomo_cdt.families.robust.family import RobustFit
 
-FAMILIES: list[type[Family]] = [Pinned, Norms, PhasorFit, Manifolds, BoxQuadratic]
+FAMILIES: list[type[Family]] = [
+    Pinned,
+    Norms,
+    PhasorFit,
+    Manifolds,
+    BoxQuadratic,
+    RobustFit,
+    DistanceIntervals,
+]
 
 
 def family_of(problem: Problem) -> Family:

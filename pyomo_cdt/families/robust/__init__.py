@@ -1,0 +1,1 @@
+"""Fits under losses that let some measurements be wrong."""

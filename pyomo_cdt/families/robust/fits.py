@@ -1,0 +1,149 @@
+"""Descents on a sum of losses, in the variables that nothing defines."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import least_squares
+
+from pyomo_cdt.canonical.outer import TINY
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.canonical.residuals import Residuals
+from pyomo_cdt.families.robust.losses import loss, widened
+from pyomo_cdt.methods.starts import nudged, random_start
+from pyomo_cdt.numerics.arrays import (
+    EPS,
+    Array,
+    Sparse,
+    csr,
+    finite,
+    largest,
+    scale_rows,
+    selection,
+)
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
+
+MOST_DENSE = 2e8  # residuals times unknowns squared, up to which each step is solved exactly
+MOST_STEPS = 200  # of one descent, which the next of a narrower loss continues
+ROUGH, FINE = 1e-4, 1e-14  # the least relative gain of a step: on the way, and at the end
+
+
+class _Interrupted(Exception):
+    """Time ran out inside SciPy, which was at the point that this carries."""
+
+
+class Fit:
+    """For any smooth residuals. Its points are those of the problem, completed."""
+
+    description = ""
+
+    def __init__(self, problem: Problem, residuals: Residuals) -> None:
+        self.problem, self.residuals = problem, residuals
+        self.free = np.flatnonzero(~problem.is_derived)
+
+    def point(self, own: Array) -> Array:
+        x = np.zeros(self.problem.n)
+        x[self.free] = own
+        return self.problem.complete(x)
+
+    def plain(self, number: int | None, context: Context) -> Array:
+        """A least-squares solution: the best guess, or one more for each number."""
+        problem, count = self.problem, len(self.residuals.kind)
+        if number is None:
+            x = nudged(problem, problem.project(np.zeros(problem.n)), context)
+        else:
+            x = random_start(problem, context)
+        return self.squares(x, np.ones(count), context)
+
+    def squares(self, x: Array, trust: Array, context: Context) -> Array:
+        """A minimum of the squared residuals, with their weights multiplied by ``trust``."""
+        kind = np.zeros(len(trust), int)
+        plain = replace(self.residuals, kind=kind, weight=self.residuals.weight * trust)
+        return self.descend(plain, 1.0, x, ROUGH, context)
+
+    def repaired(self, x: Array, width: float, context: Context) -> Array:
+        """A local minimum at least as good as this one."""
+        return x
+
+    def descend(
+        self, residuals: Residuals, width: float, x: Array, tolerance: float, context: Context
+    ) -> Array:
+        """A local minimum of these losses at this width."""
+        weight, reach = widened(residuals, width)
+        lower, upper = self.problem.lower[self.free], self.problem.upper[self.free]
+        is_dense = len(weight) * len(lower) ** 2 <= MOST_DENSE
+        factors = np.array([weight, weight / reach**2, weight / reach**4])
+
+        def jacobian(own: Array) -> Array:
+            if context.clock.expired:
+                raise _Interrupted(own)
+            matrix = self._jacobian(self.point(own))
+            context.clock.work += costs.sparse_newton_step(float(matrix.nnz))
+            return matrix.toarray() if is_dense else matrix
+
+        def weighted(t: Array) -> Array:
+            table = factors * loss(residuals.kind, t / reach**2)
+            # Far from a minimum, a model that leaves the outliers no curvature overshoots.
+            table[2] *= tolerance < ROUGH
+            return table
+
+        own = x[self.free].clip(lower, upper)
+        if not np.isfinite(residuals(self.point(own))).all():
+            return self.point(own)
+        try:
+            own = least_squares(
+                lambda own: residuals(self.point(own)),
+                own,
+                jacobian,
+                (lower, upper),
+                ftol=tolerance,
+                xtol=EPS,
+                gtol=None,
+                x_scale="jac",
+                loss=weighted,
+                max_nfev=MOST_STEPS,
+            ).x
+        except _Interrupted as stop:
+            own = stop.args[0]
+        except (ValueError, np.linalg.LinAlgError):  # a step overflowed
+            pass
+        return self.point(own)
+
+    def imbalance(self, x: Array) -> float:
+        """The largest slope of the objective, relative to the pulls of the terms that make it."""
+        x = self.problem.complete(x)
+        residuals, jacobian = self.residuals, self._jacobian(x)
+        r = residuals(x)
+        pulls = residuals.weight * loss(residuals.kind, r * r)[1] * r
+        return largest(jacobian.T @ pulls / (abs(jacobian).T @ np.abs(pulls)).clip(TINY))
+
+    @cached_property
+    def _own(self) -> Sparse:
+        return sp.csr_matrix(selection(self.free, self.problem.n).T)
+
+    def _jacobian(self, x: Array) -> Sparse:
+        """Of the residuals, by the chain rule through one level of definitions at a time."""
+        problem, residuals = self.problem, self.residuals
+        rows, slopes = problem.defined_by.clip(0), 1.0 * (problem.defined_by >= 0)
+        q = problem.definitions(x)
+        for link in problem.links:
+            rows[link.variables] = link.rows
+            slopes[link.variables] = finite(link.derivative(q[link.rows], 1))
+        inner = np.where(residuals.is_root, 0.5 / np.sqrt(residuals.rows(x).clip(TINY)), 1.0)
+        level = total = scale_rows(residuals.gain * inner, _gradients(residuals.rows, x))
+        step = scale_rows(slopes, _gradients(problem.definitions, x)[rows])
+        while (level := level @ step).nnz:
+            total = total + level
+        return total @ self._own
+
+
+def _gradients(q: Quadratics, x: Array) -> Sparse:
+    u = q.forms @ x + q.offsets
+    partners = np.append(q.weight * u[q.right], q.weight * u[q.left])
+    pulls = csr(partners, np.tile(q.row, 2), np.append(q.left, q.right), (q.m, len(u)))
+    return pulls @ q.forms + q.linear

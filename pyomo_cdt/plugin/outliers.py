@@ -1,0 +1,52 @@
+"""Words for the terms of a robust fit that the answer leaves unexplained."""
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.residuals import ABSOLUTE, SQUARE, find_residuals
+from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.numerics.arrays import Array
+
+FAR = 3.0  # scales of its loss, beyond which a residual counts as an outlier
+DEVIATION = 1.4826  # of normal noise, over the median of its sizes
+EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no noise to measure
+SHOWN, NAMED = 3, 6  # terms, and variables of each
+
+
+def outliers(extraction: Extraction | None, solutions: list[ComponentMap]) -> list[str]:
+    """A line for the log, if the objective is a robust fit with measurements to spare."""
+    if extraction is None or not solutions:
+        return []
+    problem = extraction.problem
+    residuals, unknowns = find_residuals(problem), int((~problem.is_derived).sum())
+    if residuals is None or len(residuals.kind) <= unknowns:
+        return []
+    robust = np.flatnonzero(residuals.kind != SQUARE)
+    sizes = np.abs(residuals(extraction.vector(solutions[0])))[robust]
+    if (is_absolute := residuals.kind[robust] == ABSOLUTE).any():
+        sizes[is_absolute] /= _scale(sizes[is_absolute], unknowns)
+    count = int((sizes > FAR).sum())
+    line = f"Outliers: {count} of {len(robust)} robust terms are more than {FAR:g} scales off"
+    worst, incidence = [], residuals.rows.incidence()
+    for k in np.argsort(-sizes)[: min(count, SHOWN)]:
+        columns = _own_variables(problem, incidence[robust[k]].indices)
+        names = extraction.names(columns[:NAMED]) + ["..."] * (len(columns) > NAMED)
+        worst.append(f"term {k + 1} ({', '.join(names)}) by {sizes[k]:.3g}")
+    return [f"{line}; the worst: {', '.join(worst)}" if worst else line]
+
+
+def _scale(sizes: Array, unknowns: int) -> float:
+    """An absolute value has no scale, so take the noise of the terms that were not fitted away."""
+    spare = np.sort(sizes)[min(unknowns, len(sizes) - 1) :]
+    return max(DEVIATION * float(np.median(spare)), EXACT * spare[-1], EXACT)
+
+
+def _own_variables(problem: Problem, columns: Array) -> Array:
+    """The model's variables on which these depend."""
+    under, incidence = problem.defined_by.copy(), problem.definitions.incidence()
+    for link in problem.links:
+        under[link.variables] = link.rows
+    while (is_derived := under[columns] >= 0).any():
+        columns = np.union1d(columns[~is_derived], incidence[under[columns[is_derived]]].indices)
+    return np.sort(columns)

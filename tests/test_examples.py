@@ -7,6 +7,7 @@ import molecule
 import optimal_power_flow
 import paper
 import phase_retrieval
+import positioning
 import power_state
 import pytest
 import sensors
@@ -45,6 +46,14 @@ def test_sensors(tmp_path):
 def test_the_truth_is_recovered(run, error, most):
     result, truth = run()
     assert error(result.ours, truth) < most
+
+
+def test_positioning(tmp_path):
+    plain, robust, survey = positioning.main(tmp_path / "picture.png")
+    assert positioning.error(robust) < 0.5 and positioning.error(plain) > 5
+    assert robust.offset.value == pytest.approx(positioning.OFFSET, abs=0.5)
+    assert (positioning.rejected(robust) == survey.is_echo).all()
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_optimal_power_flow():

@@ -106,11 +106,11 @@ def _trilaterate(neighbours: Array, lengths: Array) -> tuple[Array, Array]:
     return points, ((reach - lengths) ** 2).sum(2)
 
 
-def build_up(geometry: Geometry, context: Context) -> Array:
+def build_up(geometry: Geometry, context: Context, apart: Sparse | None = None) -> Array:
     """Place points one by one from placed neighbours.
 
     A point with few of them has two mirror positions, and only later distances tell which is
-    right, so a beam of the best partial layouts is kept.
+    right, so a beam of the best partial layouts is kept. ``apart`` may give least distances too.
     """
     graph, anchors = distance_graph(geometry), geometry.network[1]
     size = graph.shape[0]
@@ -129,6 +129,11 @@ def build_up(geometry: Geometry, context: Context) -> Array:
         known = placed[graph.indices[row]]
         lengths = graph.data[row][known]
         points, errors = _trilaterate(layouts[:, graph.indices[row][known]], lengths)
+        if apart is not None:
+            row = slice(apart.indptr[point], apart.indptr[point + 1])
+            known = placed[apart.indices[row]]
+            arms = points[:, :, None] - layouts[:, None, apart.indices[row][known]]
+            errors += ((apart.data[row][known] - np.linalg.norm(arms, axis=3)).clip(0) ** 2).sum(2)
         same = np.linalg.norm(points[:, 0] - points[:, 1], axis=1) < SAME * lengths.min()
         mirror_is_free = placed.sum() <= geometry.dimension and len(first) == 1
         worse = np.arange(len(errors)), errors.argmax(1)

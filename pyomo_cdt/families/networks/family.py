@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.lifting import lifted_column
+from pyomo_cdt.families.networks.pieces import GAIN, Pieces
 from pyomo_cdt.families.networks.proving import RankProof
-from pyomo_cdt.families.networks.repair import Repairer
+from pyomo_cdt.families.networks.repair import EXACT, Repairer
+from pyomo_cdt.families.networks.unfolding import unfolded
 from pyomo_cdt.methods.starts import nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
@@ -29,6 +32,9 @@ STRAY = 500  # variables of a huge network to each folded point that is left to 
 DOUBTFUL_RESTARTS = 9  # without a gain, where a fold shows or could hide
 PLAIN_DUAL_GAP = 0.2  # the plain dual of a noisy network leaves more, so below this it cannot help
 MOST_REPAIRS = 5  # each of which a failed proof points to
+COMBINING = 30.0  # work after which a sparse network gets no further layout
+IDLE_LAYOUTS, IDLE_IF_FOLDED = 3, 7  # without a gain; more while some misfit stands out
+FEW_FLIPS, FLIPS = 6, 20  # without a gain: in each new layout, and in the best one
 
 
 class Norms(Family):
@@ -119,7 +125,32 @@ class Network(Norms):
         x = self.geometry.variables(classical_scaling(self.geometry, context))
         return nudged(self.problem, x, context) if self.is_costly else self.squeezed(x, context)
 
+    @cached_property
+    def _pieces(self) -> Pieces | None:
+        """For a sparse network that is too large for plain restarts to get every piece right."""
+        is_sparse = self.repairer.is_loose and EVEN_FIT <= self.geometry.points <= HUGE
+        return Pieces(self.repairer, self.local.newton) if is_sparse else None
+
+    def _combined(self, pieces: Pieces, context: Context) -> Array:
+        """The best pieces of several layouts, each mirrored where that gains."""
+        objective, enough = self.problem.objective, context.clock.work + COMBINING
+        best, idle = pieces.settled(unfolded(self.geometry, False, context), context), 0
+        for number in count(1):
+            before = objective(best)
+            if before < EXACT or context.clock.work > enough or context.clock.expired:
+                break
+            x = pieces.settled(unfolded(self.geometry, number % 3 > 0, context), context)
+            x = pieces.flipped(x, FEW_FLIPS, context)
+            best = pieces.grafted(*sorted((best, x), key=objective), context)
+            best = pieces.flipped(best, FLIPS, context)
+            idle = 0 if objective(best) < (1 - GAIN) * before else idle + 1
+            if idle >= (IDLE_IF_FOLDED if self.repairer.folded(best) else IDLE_LAYOUTS):
+                break
+        return best
+
     def restart(self, number: int, context: Context) -> Array:
+        if not number and self._pieces is not None:
+            return self._combined(self._pieces, context)
         if number % 2:
             return self.lifted_restart(number, context)
         return self.geometry.variables(build_up(self.geometry, context))
@@ -150,4 +181,6 @@ class Network(Norms):
         return self.repairer.repair(self.local(x, context), self.local.newton, context)
 
     def crossed(self, x: Array, other: Array, context: Context) -> Array:
+        if self._pieces is not None:
+            x = self.local(self._pieces.grafted(x, other, context), context)
         return self.repairer.crossed(x, other, self.local.newton, context)

@@ -48,7 +48,7 @@ class Repairer:
         self._touching = abs(geometry.incidence).T.tocsr()  # points by rows
 
     @cached_property
-    def _graph(self) -> Sparse:
+    def graph(self) -> Sparse:
         return distance_graph(self.geometry, join_anchors=False)
 
     @cached_property
@@ -58,7 +58,7 @@ class Repairer:
     def _costs(self, x: Array) -> Array:
         return self.problem.row_values(self.problem.quadratics(x))[1:]
 
-    def _misfits(self, x: Array) -> Array:
+    def misfits(self, x: Array) -> Array:
         """The squared error of each point's distances, relative to their squared lengths."""
         geometry = self.geometry
         reach = np.linalg.norm(geometry.incidence @ x[geometry.index] + geometry.offsets, axis=1)
@@ -66,7 +66,7 @@ class Repairer:
 
     def folded(self, x: Array) -> int:
         """How many points have a misfit that stands out."""
-        misfits = self._misfits(x)
+        misfits = self.misfits(x)
         return int((misfits > STANDS_OUT * np.median(misfits)).sum())
 
     @property
@@ -75,7 +75,7 @@ class Repairer:
         return self._touching.nnz < LOOSE * self.geometry.index.size
 
     def is_noisy(self, x: Array) -> bool:
-        return bool(self._misfits(x).max() > HIDES_A_FOLD)
+        return bool(self.misfits(x).max() > HIDES_A_FOLD)
 
     def repair(self, x: Array, newton: Newton, context: Context) -> Array:
         """A point at least as good as the local minimum x."""
@@ -135,7 +135,7 @@ class Repairer:
 
     def mirror_images(self, x: Array, context: Context) -> list[Array]:
         """x with one of its least connected points mirrored, for a few of them."""
-        degrees = np.diff(self._graph.indptr)[: self.geometry.points]
+        degrees = np.diff(self.graph.indptr)[: self.geometry.points]
         loosest = np.argsort(degrees)[:ALWAYS_SUSPECT]
         return [self._mirrored(x, [seed], False, context) for seed in loosest.tolist()]
 
@@ -145,7 +145,7 @@ class Repairer:
 
     def _suspects(self, x: Array, shuffle: bool, context: Context) -> Array:
         """The points whose misfit is worth a try, the worst first."""
-        misfits = self._misfits(x)
+        misfits = self.misfits(x)
         count = max(ALWAYS_SUSPECT, int((misfits > SUSPECT * np.median(misfits)).sum()))
         if shuffle:
             misfits *= np.exp(context.rng.standard_normal(len(misfits)))
@@ -165,7 +165,7 @@ class Repairer:
 
     def _mirrored(self, x: Array, seeds: list[int], with_group: bool, context: Context) -> Array:
         """Each seed, perhaps with its nearest few, mirrored in the plane of their neighbours."""
-        graph, count = self._graph, self.geometry.points
+        graph, count = self.graph, self.geometry.points
         positions = np.vstack([x[self.geometry.index], self.geometry.network[1]])
         for seed in seeds:
             row = slice(graph.indptr[seed], graph.indptr[seed + 1])

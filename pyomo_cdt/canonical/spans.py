@@ -108,7 +108,7 @@ class Spans:
         return self.problem.complete(self.problem.project(x))
 
 
-def _distances(problem: Problem) -> tuple[Array, Array, Array, Problem]:
+def distance_rows(problem: Problem) -> tuple[Array, Array, Array, Problem]:
     """Rows that hold a sum of squares, its signs and variables, and a problem of those alone."""
     q = problem.quadratics
     is_square = (q.left == q.right) & (q.absolute.forms @ (1.0 * problem.is_derived) == 0)[q.left]
@@ -133,7 +133,7 @@ def find_spans(problem: Problem) -> Spans | None:
     )
     if not (are_plain and q.is_convex[0]) or q.is_linear[1:].all() or problem.integer.any():
         return None
-    rows, signs, coordinates, alone = _distances(problem)
+    rows, signs, coordinates, alone = distance_rows(problem)
     if not len(rows) or q.incidence()[0, coordinates].count_nonzero():
         return None
     at_rest = _AtRest(problem, rows, signs)

@@ -1,0 +1,1 @@
+"""Ranges among unknown points that carry unknown offsets."""

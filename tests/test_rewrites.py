@@ -184,7 +184,7 @@ def test_cancelling_multipliers_never_bound_above_the_minimum():
         (lambda r: abs(r) ** 1.5, 0),
         (lambda r: pyo.log(1 + r**2), 0),
         (lambda r: pyo.sqrt(4 + r**2) - 1, 2),
-        (lambda r: -pyo.log(1 + r**2), -np.inf),
+        (lambda r: -(abs(r) ** 1.5), -np.inf),
         (lambda r: pyo.log(1 - r**2), -np.inf),
         (lambda r: 1 / (1 + r**2), -np.inf),
         (lambda r: (r + 2) ** 18, 0),

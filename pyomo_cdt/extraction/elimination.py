@@ -15,9 +15,13 @@ class _Uses:
     def __init__(self, reading: Reading) -> None:
         algebra = reading.algebra
         self.plain: Counter[int] = Counter()  # constraints that hold it as x or as x**2
+        self.vector: dict[int, int] = {}  # of a variable: the row that fixes its vector's length
         buried = []
-        for row in reading.rows:
+        for number, row in enumerate(reading.rows):
             algebra.spend(len(row.poly))
+            keys = [key for key in row.poly if key != ONE]
+            if row.low == row.high and all(type(k) is tuple and k[0] == k[1] for k in keys):
+                self.vector.update((_plain_symbol(key), number) for key in keys)
             for key in row.poly:
                 symbol = _plain_symbol(key)
                 if symbol in reading.walker.variables:
@@ -99,12 +103,18 @@ def _definition(
         else:
             # An unused variable's row still keeps a function such as exp from overflowing.
             needed = curved or symbol in reading.objective
-            suits = symbol not in uses.multiplied
+            suits = symbol not in uses.multiplied and not (curved and _is_crossed(uses, poly))
             suits = suits and (needed or (free and _is_polynomial(reading, poly)))
         if suits:
             rank = (not free, symbol in uses.multiplied, -abs(coefficient), symbol)
             candidates.append((rank, Elimination(variable, row.component, level, kind)))
     return min(candidates)[1] if candidates else None
+
+
+def _is_crossed(uses: _Uses, poly: Poly) -> bool:
+    """Whether it multiplies two unit vectors, as does the third column of a rotation."""
+    pairs = [[uses.vector.get(s) for s in key] for key in poly if isinstance(key, tuple)]
+    return bool(pairs) and all(None not in pair and pair[0] != pair[1] for pair in pairs)
 
 
 def _is_polynomial(reading: Reading, poly: Poly) -> bool:

@@ -46,7 +46,7 @@ def find_offset_ranges(problem: Problem) -> OffsetRanges | None:
         return None
     rows, _, coordinates, alone = distance_rows(problem)
     own, roots = q.row == 0, links[0]
-    # Each block of residuals has a weight, a matrix over x and then the rows' roots, and a constant.
+    # A block of residuals has weights, a matrix over x and then each row's root, and constants.
     rooted = [roots.rows]
     blocks = [(q.weight[own], q.forms[q.left[own]], q.offsets[q.left[own]])]
     for term in problem.terms:

@@ -3,12 +3,14 @@
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.families.boxes.family import BoxQuadratic
+from pyomo_cdt.families.clocks.family import Clocks
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
 from pyomo_cdt.families.intervals.family import DistanceIntervals
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.families.networks.family import Norms
 from pyomo_cdt.families.networks.pinned import Pinned
+from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.robust.family import RobustFit
 
 FAMILIES: list[type[Family]] = [
@@ -19,6 +21,8 @@ FAMILIES: list[type[Family]] = [
     BoxQuadratic,
     RobustFit,
     DistanceIntervals,
+    Clocks,
+    Packing,
 ]
 
 

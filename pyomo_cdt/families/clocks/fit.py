@@ -75,7 +75,7 @@ class Fit:
         return layout
 
     def reseated(self, layout: Layout, context: Context) -> Layout:
-        """Points that share no residual start anew with their own offsets, and stay if they gain."""
+        """Points that share no residual start anew, with their offsets, and stay if they gain."""
         (count, dimension), meets, rng = layout.positions.shape, self._meets, context.rng
         is_open, points = np.ones(count, bool), []
         for point in rng.permutation(count).tolist():

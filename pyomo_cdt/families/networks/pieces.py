@@ -1,6 +1,6 @@
 """Moves for whole pieces of a sparse network, after each of which all points settle again.
 
-A mirrored piece bends the rest of such a network, so a move that holds the rest still shows no gain.
+A mirrored piece bends the rest of such a network, so no move gains while the rest is held.
 """
 
 from collections.abc import Iterator

@@ -1,0 +1,1 @@
+"""Points that constraints keep apart."""

@@ -161,5 +161,13 @@ MUTANTS = [Mutant(*fields) for fields in [
      "np.where(slopes, -np.inf, 0.0)", "0.0", "rewrites floor"),
     ("a concave argument has a floor", "certify/floors.py",
      "np.where(q.is_convex, ", "np.where(True, ", "rewrites floor"),
+    ("Huber's branches need not meet", "extraction/losses.py",
+     "if meets and switches", "if switches", "robust nearly"),
+    ("Huber's loss may switch anywhere", "extraction/losses.py",
+     "if meets and switches", "if meets", "robust nearly"),
+    ("Huber's multipliers may pass its slope", "canonical/outer.py",
+     "steepest = 2 * self.weight", "steepest = 2.02 * self.weight", "derivatives conjugates"),
+    ("the conjugate of soft L1 is 1% low", "canonical/outer.py",
+     "return self.reach * s * s", "return 0.99 * self.reach * s * s", "derivatives conjugates"),
 ]]
 # fmt: on

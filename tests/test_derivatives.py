@@ -22,6 +22,8 @@ OUTERS = [
     outer.Range(ROWS, WEIGHT, np.array([0.5, 1.0, 2.0])),
     outer.Power(ROWS, WEIGHT, np.array([4.0, 1.5, 4.0])),
     outer.Absolute(ROWS, WEIGHT),
+    outer.Huber(ROWS, WEIGHT, np.array([0.1, 1.0, 3.0])),
+    outer.SoftAbsolute(ROWS, WEIGHT, np.array([0.4, 1.0, 3.0])),
     outer.Exponential(ROWS, WEIGHT),
     outer.NegativeLog(ROWS, WEIGHT),
     outer.NegativeRoot(ROWS, WEIGHT),

@@ -15,6 +15,7 @@ from scipy.special import xlogy
 from pyomo_cdt.numerics.arrays import Array, add_up, finite
 
 Self = TypeVar("Self", bound="Outer")
+Soft = TypeVar("Soft", bound="Softened")
 Conic = tuple[Any, list[Any]]  # a cvxpy expression, and the constraints that go with it
 
 LARGEST_EXPONENT = 700.0  # beyond it, exp leaves the floats and the model cannot be evaluated
@@ -30,7 +31,7 @@ class Outer:
 
     name: ClassVar[str]
     degree: ClassVar[float] = 0  # V(c u) is c**degree V(u), up to parameters; 0 if it is not
-    floor: ClassVar[float] = -np.inf  # no value lies below this
+    floor: ClassVar[float] = -np.inf  # no value lies below this; if it is 0, values come near it
     needs_positive: ClassVar[bool] = False  # whether V is infinite for negative arguments
 
     def value(self, u: Array) -> Array:
@@ -238,6 +239,87 @@ class Absolute(Homogeneous):
 
     def clip(self, s: Array) -> Array:
         return s.clip(-self.weight, self.weight)
+
+
+@dataclass(frozen=True, eq=False)
+class Softened(Outer):
+    """A loss that is close to a square for ``|u| < reach`` and to a line far beyond."""
+
+    reach: Array
+
+    floor = 0.0
+
+    def minimiser(self) -> Array:
+        return np.zeros(len(self.rows))
+
+    def rescaled(self: Soft, size: Array, unit: float) -> Soft:
+        return replace(self, weight=self.weight * size**self.degree / unit, reach=self.reach / size)
+
+
+class Huber(Softened):
+    """``w u^2`` for ``|u| <= d``, and ``w d (2 |u| - d)`` beyond, where d is the reach."""
+
+    name = "Huber"
+    degree = 2
+
+    def value(self, u: Array) -> Array:
+        near = np.minimum(np.abs(u), self.reach)
+        return self.weight * near * (2 * np.abs(u) - near)
+
+    def slope(self, u: Array) -> Array:
+        return self.clip(2 * self.weight * u)
+
+    def curvature(self, u: Array) -> Array:
+        return 2 * self.weight * (np.abs(u) <= self.reach)
+
+    def conjugate(self, s: Array) -> Array:
+        return s**2 / self.weight / 4
+
+    def conic_conjugate(self, cp: Any, s: Any) -> Conic:
+        total = cp.sum_squares(cp.multiply(self.weight**-0.5 / 2, s))
+        return total, [cp.abs(s) <= 2 * self.weight * self.reach]
+
+    def clip(self, s: Array) -> Array:
+        steepest = 2 * self.weight * self.reach
+        return s.clip(-steepest, steepest)
+
+    def level(self, cap: Array) -> tuple[Array, Array]:
+        square, d = cap.clip(0) / self.weight, self.reach
+        far = np.where(square <= d * d, np.sqrt(square), (square / d + d) / 2)
+        return -far, far
+
+
+class SoftAbsolute(Softened):
+    """``w (sqrt(u^2 + d^2) - d)``, where d is the reach."""
+
+    name = "soft L1"
+    degree = 1
+
+    def value(self, u: Array) -> Array:
+        root, d = np.hypot(u, self.reach), self.reach
+        return self.weight * np.where(root > 2 * d, root - d, u * u / (root + d))
+
+    def slope(self, u: Array) -> Array:
+        return self.weight * u / np.hypot(u, self.reach)
+
+    def curvature(self, u: Array) -> Array:
+        return self.weight * self.reach**2 / np.hypot(u, self.reach) ** 3
+
+    def conjugate(self, s: Array) -> Array:
+        w = self.weight
+        return self.reach * s * s / (w + np.sqrt((w - s) * (w + s)))
+
+    def conic_conjugate(self, cp: Any, s: Any) -> Conic:
+        share = cp.multiply(1 / self.weight, s)
+        return (self.weight * self.reach) @ (1 - cp.sqrt(1 - cp.square(share))), []
+
+    def clip(self, s: Array) -> Array:
+        return np.clip(s, -self.weight, self.weight)
+
+    def level(self, cap: Array) -> tuple[Array, Array]:
+        rise = cap.clip(0) / self.weight
+        far = np.sqrt(rise * (rise + 2 * self.reach))
+        return -far, far
 
 
 class Exponential(Outer):

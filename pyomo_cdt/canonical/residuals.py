@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cdt.canonical.outer import Absolute, Range, Square
+from pyomo_cdt.canonical.outer import Absolute, Huber, Range, Softened, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, add_up, csr
@@ -45,7 +45,7 @@ class Residuals:
 def find_residuals(problem: Problem) -> Residuals | None:
     """The residuals, if the objective is nothing but losses and some of them are robust."""
     q = problem.quadratics
-    if not (problem.links or any(type(term) is Absolute for term in problem.terms)):
+    if not (problem.links or any(isinstance(term, Absolute | Softened) for term in problem.terms)):
         return None
     own, costs = q.row == 0, q.linear[0].toarray().ravel()
     if (q.left != q.right)[own].any() or (q.weight[own] <= 0).any() or (costs < 0).any():
@@ -59,13 +59,17 @@ def find_residuals(problem: Problem) -> Residuals | None:
             pieces.append((term.rows, 1.0, 0.0, False, SQUARE, term.weight))
         elif isinstance(term, Absolute):
             pieces.append((term.rows, term.weight, 0.0, False, ABSOLUTE, 1.0))
+        elif isinstance(term, Softened):
+            kind, share = (HUBER, 1.0) if isinstance(term, Huber) else (SOFT_L1, 0.5)
+            weight = share * term.weight * term.reach**term.degree
+            pieces.append((term.rows, 1 / term.reach, 0.0, False, kind, weight))
         else:
             return None
     for link in problem.links:
         paid = costs[link.variables] > 0
         if paid.any():
-            kind = _LINKED.get((link.function, link.exponent))
-            piece = _losses(q, link.rows[paid], kind, costs[link.variables[paid]])
+            linked = _LINKED.get((link.function, link.exponent))
+            piece = _losses(q, link.rows[paid], linked, costs[link.variables[paid]])
             if piece is None:
                 return None
             pieces.append(piece)

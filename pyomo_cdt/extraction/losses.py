@@ -50,11 +50,11 @@ def _huber(algebra: Algebra, excess: Poly, near: Poly, far: Poly) -> Huber | Non
     if not 0 < threshold < math.inf:
         return None
     cap, constant = weight * threshold**2, near.get(ONE, 0.0) - weight * own
-    meets = _cancel(far.get(ONE, 0.0), cap, -near.get(ONE, 0.0), weight * own)
+    meets = cancel(far.get(ONE, 0.0), cap, -near.get(ONE, 0.0), weight * own)
     limit = excess.get(ONE, 0.0)
     by_size, by_square = _ratio(algebra, excess, {size: 1.0}), _ratio(algebra, excess, square)
-    switches = (by_size > 0 and _cancel(limit, by_size * threshold)) or (
-        by_square > 0 and _cancel(limit, by_square * threshold**2, -by_square * own)
+    switches = (by_size > 0 and cancel(limit, by_size * threshold)) or (
+        by_square > 0 and cancel(limit, by_square * threshold**2, -by_square * own)
     )
     return Huber(scaled(square, threshold**-2), cap, constant) if meets and switches else None
 
@@ -63,7 +63,8 @@ def _varying(poly: Poly) -> Poly:
     return {key: c for key, c in poly.items() if key != ONE}
 
 
-def _cancel(*parts: float) -> bool:
+def cancel(*parts: float) -> bool:
+    """Whether they add up to 0, but for rounding."""
     return abs(sum(parts)) <= SAME * sum(map(abs, parts)) < math.inf
 
 
@@ -72,12 +73,12 @@ def _ratio(algebra: Algebra, first: Poly, second: Poly) -> float:
     first, second = _varying(first), _varying(second)
     if len(first) == len(second) == 1 and first.keys() != second.keys():
         [(one, a)], [(other, b)] = first.items(), second.items()
-        (base, power), (rival, same) = _base(algebra, one), _base(algebra, other)
-        return a / b * abs(_proportion(base, rival)) ** power if power == same else math.nan
-    return _proportion(first, second)
+        (base, power), (rival, same) = base_of(algebra, one), base_of(algebra, other)
+        return a / b * abs(proportion(base, rival)) ** power if power == same else math.nan
+    return proportion(first, second)
 
 
-def _base(algebra: Algebra, key: int | tuple[int, int]) -> tuple[Poly, int]:
+def base_of(algebra: Algebra, key: int | tuple[int, int]) -> tuple[Poly, int]:
     """A poly and a power p such that the key is ``|poly|^p``; an empty poly if there is none."""
     if isinstance(key, int):
         atom = algebra.atoms.get(key)
@@ -89,8 +90,9 @@ def _base(algebra: Algebra, key: int | tuple[int, int]) -> tuple[Poly, int]:
     return (algebra.atoms[key[0]].argument if is_named else dict(algebra.entries(key[0]))), 2
 
 
-def _proportion(first: Poly, second: Poly) -> float:
+def proportion(first: Poly, second: Poly) -> float:
+    """The f with ``first = f * second``; NaN if there is none."""
     if not first or first.keys() != second.keys():
         return math.nan
     factor, *others = (c / second[key] for key, c in first.items())
-    return factor if factor and all(_cancel(factor, -other) for other in others) else math.nan
+    return factor if factor and all(cancel(factor, -other) for other in others) else math.nan

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pyomo_cdt.canonical import outer
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Atom, Poly, add_into, is_affine
+from pyomo_cdt.extraction.losses import base_of
 from pyomo_cdt.extraction.reading import Reading
 from pyomo_cdt.extraction.signs import is_nonnegative
 from pyomo_cdt.numerics.arrays import EPS
@@ -37,6 +38,8 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
         terms += found
         if not found:
             rest[key] = rest.get(key, 0.0) + weight
+    if least := [t.weight * t.parameter for t in terms if t.kind is outer.SoftAbsolute]:
+        rest[ONE] = math.fsum([rest.get(ONE, 0.0), *least])  # which those terms leave out
     return _with_ranges(terms, rest)
 
 
@@ -107,6 +110,25 @@ def _log_sum_exp(reading: Reading, atom: Atom, weight: float) -> list[Term]:
     return terms
 
 
+def _softened(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+    """``huber(c q^2)`` or ``sqrt(c q^2 + k)``, for a q in the model's own variables."""
+    if not (weight > 0 and (atom.function == "huber" or atom.exponent == 0.5)):
+        return []
+    squares, constant = dict(atom.argument), atom.argument.get(ONE, 0.0)
+    squares.pop(ONE, None)
+    if len(squares) != 1:
+        return []
+    [(key, c)] = squares.items()
+    base, power = base_of(reading.algebra, key)
+    if not (base and power == 2 and c > 0) or reading.algebra.has_atoms(base):
+        return []
+    if atom.function == "huber":
+        return [] if constant else [Term(outer.Huber, base, weight * c, c**-0.5)]
+    reach = math.sqrt(max(constant / c, 0.0))
+    return [Term(outer.SoftAbsolute, base, weight * math.sqrt(c), reach)] if reach else []
+
+
 CONVEX: dict[str, type[outer.Outer]] = {"exp": outer.Exponential, "abs": outer.Absolute}
 CONCAVE: dict[str, type[outer.Outer]] = {"log": outer.NegativeLog, "sqrt": outer.NegativeRoot}
-PATTERNS = [_plain, _power, _log_sum_exp]  # each gives the terms that ``weight * atom`` is, if any
+# Each gives the terms that ``weight * atom`` is, if any.
+PATTERNS = [_plain, _power, _log_sum_exp, _softened]

@@ -53,7 +53,10 @@ class DirectFit(Fit):
             Quadratics.affine(sp.csr_matrix((1, q.n)), np.zeros(1)).stack(q),
             tuple(term for term in terms if len(term.rows)),
             UNCONSTRAINED,
-            *(a[free] for a in (problem.lower, problem.upper, problem.integer, problem.defined_by)),
+            problem.lower[free],
+            problem.upper[free],
+            problem.integer[free],
+            problem.defined_by[free],
         )
 
     @cached_property

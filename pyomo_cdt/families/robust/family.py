@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.residuals import ABSOLUTE, NAMES, SQUARE, find_residuals
-from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.family import FEW_RESTARTS, MANY_RESTARTS, Family
 from pyomo_cdt.families.robust.direct import DirectFit, is_direct
 from pyomo_cdt.families.robust.fits import FINE, ROUGH, Fit
 from pyomo_cdt.methods.local import STATIONARY, Local
@@ -105,9 +105,16 @@ class RobustFit(Family):
         """Another plain solution, mostly with random weights, which may leave the outliers out."""
         fit = self.fit
         x = fit.plain(number, context)
-        if number % 4 == 0 or (isinstance(fit, DirectFit) and fit.family.knows_starts):
+        if number % 4 == 0 or self._is_structured:
             return self._tightened(x, context.rng.uniform(0.5, 1.0), context)
         return fit.squares(x, context.rng.random(len(fit.residuals.kind)) ** DISTRUST, context)
+
+    def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
+        return FEW_RESTARTS if self._is_structured else MANY_RESTARTS
+
+    @property
+    def _is_structured(self) -> bool:
+        return isinstance(self.fit, DirectFit) and self.fit.family.knows_starts
 
     def descend(self, x: Array, context: Context) -> Array:
         x = self._descent.smoothly(x, context)

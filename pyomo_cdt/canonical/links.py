@@ -30,6 +30,11 @@ FUNCTIONS: dict[str, tuple[Rule, Rule, Rule]] = {
     "acosh": (np.arccosh, lambda u: (u * u - 1) ** -0.5, lambda u: -u * (u * u - 1) ** -1.5),
     "atanh": (np.arctanh, lambda u: 1 / (1 - u * u), lambda u: 2 * u / (1 - u * u) ** 2),
     "abs": (np.abs, np.sign, np.zeros_like),
+    "huber": (  # Huber's loss, as a function of the squared residual
+        lambda u: np.where(u <= 1, u, 2 * np.sqrt(abs(u)) - 1),
+        lambda u: np.maximum(u, 1) ** -0.5,
+        lambda u: np.where(u <= 1, 0.0, -0.5 * np.maximum(u, 1) ** -1.5),
+    ),
 }
 
 

@@ -1,0 +1,88 @@
+"""Boxes that between them hold every point that is better than some ceiling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.certify.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.taylor import Expansion
+from pyomo_cdt.numerics.arrays import Array
+
+DISTANCES = np.append(2.0 ** np.arange(-4, 12), 2.0 ** np.arange(12, 64, 4))  # tried for a fence
+
+Guide = Callable[[Enclosure], tuple[Array, Array]]  # for each box, a point and multipliers
+
+
+def _confined(prepared: Prepared, x: Array, ceiling: float) -> Array:
+    """Lower and upper limits on the free variables, beyond which nothing is below the ceiling."""
+    count, graph = len(x), prepared.graph
+    limits = np.array([graph.low[:count], graph.high[:count]])
+    for _ in range(count):
+        was_finite = np.isfinite(limits)
+        for side, j in np.ndindex(2, count):
+            fences = x[j] + (2 * side - 1) * DISTANCES
+            fences = fences[(limits[0, j] < fences) & (fences < limits[1, j])]
+            if len(fences):
+                beyond = np.repeat(limits[..., None], len(fences), 2)
+                beyond[1 - side, j] = fences
+                least = Enclosure(prepared, beyond[0], beyond[1], with_slopes=False).least
+                limits[side, j] = np.append(fences[least >= ceiling], limits[side, j])[0]
+        if np.isfinite(limits).all() or (np.isfinite(limits) == was_finite).all():
+            break
+    return limits
+
+
+class Cover:
+    def __init__(self, prepared: Prepared, x: Array, ceiling: float) -> None:
+        """The first box lies around x. It can be refined only if no variable is ``unconfined``."""
+        self._prepared, self._ends = prepared, _confined(prepared, x, ceiling)[..., None]
+        self.unconfined = np.flatnonzero(~np.isfinite(self._ends).all(0))
+        low, high = self._ends
+        self.bounds = Enclosure(prepared, low, high, with_slopes=False).least
+        self._blame = high - low
+        self._settled = ceiling  # the least bound of all that is in no box any more
+
+    @property
+    def bound(self) -> CheckedBound:
+        return certified(self.bounds.min(initial=self._settled))
+
+    def discard(self, level: float) -> None:
+        is_open = self.bounds < level
+        self._settled = self.bounds[~is_open].min(initial=self._settled)
+        self._keep(is_open)
+
+    def _keep(self, kept: Array) -> None:
+        self._ends, self._blame = self._ends[..., kept], self._blame[:, kept]
+        self.bounds = self.bounds[kept]
+
+    def refine(self, count: int, guide: Guide, spare: float) -> Array:
+        """Replace the lowest boxes by at most this many pieces. Returns a point in each."""
+        lowest = min(count // 2, len(self.bounds))
+        is_chosen = np.zeros(len(self.bounds), bool)
+        is_chosen[np.argpartition(self.bounds, lowest - 1)[:lowest]] = True
+        ends, blame = self._ends[..., is_chosen], self._blame[:, is_chosen]
+        bounds = self.bounds[is_chosen]
+        while 0 < 2 * len(bounds) <= count:
+            (ends, blame), bounds = _halves(ends, blame), np.tile(bounds, 2)
+        boxes = Enclosure(self._prepared, *ends)
+        expansion = Expansion(boxes, *guide(boxes), spare)
+        least, e = expansion.least()
+        is_telling = np.isfinite(expansion.blame.sum(0) + least) & expansion.blame.any(0)
+        widths = ends[1] - ends[0]
+        self._keep(~is_chosen)
+        self._ends = np.append(self._ends, ends, 2)
+        self._blame = np.append(self._blame, np.where(is_telling, expansion.blame, widths), 1)
+        self.bounds = np.append(self.bounds, np.max([bounds, boxes.least, least], 0))
+        return (ends.mean(0) + e * widths / 2).clip(*ends)
+
+
+def _halves(ends: Array, blame: Array) -> tuple[Array, Array]:
+    """Each box is cut across the axis that is most to blame."""
+    axis, boxes = blame.argmax(0), np.arange(blame.shape[1])
+    lower, upper, blame = ends.copy(), ends.copy(), blame.copy()
+    lower[1, axis, boxes] = upper[0, axis, boxes] = ends[:, axis, boxes].mean(0)
+    blame[axis, boxes] /= 2
+    return np.append(lower, upper, 2), np.tile(blame, 2)

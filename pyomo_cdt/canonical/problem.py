@@ -55,12 +55,6 @@ class Problem:
         return all(link.is_implied for link in self.links)
 
     @property
-    def is_provable(self) -> bool:
-        """Whether optimality may be claimed: in canonical form, or with nothing to minimise."""
-        q = self.quadratics
-        return self.is_canonical or not (self.terms or q.linear.indptr[1] or not q.is_linear[0])
-
-    @property
     def has_only_bounds(self) -> bool:
         return not (len(self.constraints.rows) or self.links)
 

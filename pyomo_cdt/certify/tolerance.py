@@ -11,6 +11,7 @@ from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 SQUARES_GAP = 1e-13  # for a sum of squares, relative to its size at the centre
+NESTED_GAP = 1e-20  # the same around other functions, where long ranges leave short residuals
 GENERAL_GAP = 1e-9  # for any other objective, relative to the size of its parts at the point
 LIGHTEST_GAP = 1e-10  # and where those all vanish, relative to the lightest part nearby
 HEAVIEST_GAP = 1e-5  # of that part is the most that heavy parts which cancel can excuse
@@ -67,4 +68,5 @@ def _squares_gap(problem: Problem, x: Array) -> float:
     rows = ROUNDING * q.absolute(reach)
     forms = ROUNDING * (q.absolute.forms @ reach + q.absolute.offsets)
     noise = sum(term.value(term.minimiser() + rows[term.rows]).sum() for term in problem.terms)
-    return float(SQUARES_GAP * size + noise + q.weight[q.row == 0] @ forms[q.left[q.row == 0]] ** 2)
+    share = SQUARES_GAP if problem.is_canonical else NESTED_GAP
+    return float(share * size + noise + q.weight[q.row == 0] @ forms[q.left[q.row == 0]] ** 2)

@@ -56,3 +56,7 @@ def splitting_step(order: int) -> float:
 
 def rank_cut_round(entries: int) -> float:
     return 5e-3 + 2e-7 * entries
+
+
+def boxes(stages: int, nodes: int, axes: int, count: int) -> float:
+    return 3e-4 * stages + count * (3e-6 * axes + 2e-8 * nodes * (2 + axes))

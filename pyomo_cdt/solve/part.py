@@ -33,9 +33,9 @@ class Part:
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # why its proofs stopped with the gap open
         self.nodes = 0
+        self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
         self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
-        if problem.is_provable:
-            self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
+        self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
 
     @property
     def has_start(self) -> bool:

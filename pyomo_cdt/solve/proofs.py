@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_cdt.canonical.graph import Unsuited, graph_of
 from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.intervals import Box, Propagator
 from pyomo_cdt.certify.region import Lattice, Region
@@ -11,6 +12,7 @@ from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
+from pyomo_cdt.tree.boxes import MOST_UNKNOWNS, BoxSearch
 from pyomo_cdt.tree.branching import Node
 from pyomo_cdt.tree.nodes import NodeSolver
 from pyomo_cdt.tree.search import Tree
@@ -69,6 +71,33 @@ def at_start(part: Part) -> None:
 
 def by_family(part: Part) -> None:
     part.take(part.family.proofs(part.gap, part.context))
+
+
+def suits_boxes(part: Part) -> bool:
+    """Without heuristics, a canonical problem is left to the tree, which is then under test."""
+    problem, settings = part.problem, part.context.settings
+    is_few = 0 < (~problem.is_derived).sum() <= MOST_UNKNOWNS and not problem.integer.any()
+    return is_few and settings.prove and (settings.heuristics or not problem.is_canonical)
+
+
+def by_boxes(part: Part) -> None:
+    problem, context, settings = part.problem, part.context, part.context.settings
+    try:
+        graph = graph_of(problem)
+    except Unsuited:
+        return
+    work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
+    if problem.is_canonical:  # the tree follows, and is at its best on plain quadratics
+        work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY**2
+    limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
+    search = BoxSearch(graph, part.family, part.gap, filled(problem, part.start))
+    part.unconfined = graph.free[search.cover.unconfined]
+    try:
+        part.take(search.findings(work, limit, context))
+    finally:
+        part.nodes += search.batches
+    if search.batches >= limit and not part.gap.is_closed:
+        part.ending = Verdict.NODE_LIMIT
 
 
 def by_branching(part: Part) -> None:

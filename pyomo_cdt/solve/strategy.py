@@ -37,6 +37,10 @@ def _lacks_point(part: Part) -> bool:
     return part.gap.incumbent.x is None
 
 
+def _suits_tree(part: Part) -> bool:
+    return part.problem.is_canonical and (part.method == "auto" or _lacks_point(part))
+
+
 FIRST_LOOK = [
     Step("local solve", points.from_start, "auto", _starts_early),
     Step("lowrank", points.from_recognised_terms, "auto", _has_other_terms),
@@ -72,10 +76,9 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
-        Step("dual", proofs.by_family, "auto lowrank"),
-        Step(
-            "branching", proofs.by_branching, when=lambda p: p.method == "auto" or _lacks_point(p)
-        ),
+        Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
+        Step("boxes", proofs.by_boxes, "auto", proofs.suits_boxes),
+        Step("branching", proofs.by_branching, when=_suits_tree),
     ],
     # What is wanted even when the gap is closed.
     "survey": [Step("polish", points.polish), Step("other minima", points.other_minima)],
@@ -87,7 +90,7 @@ def is_done(phase: str, part: Part) -> bool:
     if phase == "survey":
         return gap.is_unbounded or _lacks_point(part)
     if phase == "prove":
-        is_needed = part.wants_proof or (part.problem.is_canonical and _lacks_point(part))
+        is_needed = part.context.settings.prove or _lacks_point(part)
         has_stalled = part.ending in (Verdict.LOCAL, Verdict.NODE_LIMIT)
         return gap.is_closed or has_stalled or not is_needed or gap.incumbent.diverges
     # A start that is within the gap is still taken to the minimum beside it.

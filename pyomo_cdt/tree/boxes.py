@@ -1,0 +1,90 @@
+"""Branch and bound over many boxes at once, for few unknowns and any expression."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_cdt.canonical.graph import Graph, values_at
+from pyomo_cdt.certify.cover import Cover
+from pyomo_cdt.certify.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.taylor import Expansion
+from pyomo_cdt.families.family import Family, Finding
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
+from pyomo_cdt.numerics.cubes import minimisers
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.tree.gap import Gap
+
+MOST_UNKNOWNS = 8  # each one more takes several times the boxes
+BATCH, FEWEST, MOST = 60_000, 8, 1024  # nodes times boxes, which then stay in the cache; and boxes
+SPARE = 0.1  # of the allowed gap may be given away for the curvature of squares
+PENALTY, PENALTY_ROUNDS = 1e3, 4  # on a violation, relative to the objective's change in a box
+NAME = "boxes"
+
+
+class BoxSearch:
+    def __init__(self, graph: Graph, family: Family, gap: Gap, start: Array) -> None:
+        self._graph, self._family, self._gap = graph, family, gap
+        self._count = int(np.clip(BATCH // len(graph.low), FEWEST, MOST))
+        x = start if gap.incumbent.x is None else gap.incumbent.x
+        self.cover, self.batches = Cover(Prepared(graph), x[graph.free], gap.incumbent.value), 0
+
+    def findings(
+        self, most_work: float, most_batches: float, context: Context
+    ) -> Iterator[Finding]:
+        cover, gap, graph, clock = self.cover, self._gap, self._graph, context.clock
+        yield NAME, cover.bound
+        end = clock.work + most_work
+        while clock.work < end and self.batches < most_batches and not len(cover.unconfined):
+            allowed = gap.strict_allowance if gap.incumbent.x is not None else 0.0
+            cover.discard(gap.incumbent.value - allowed * (1 - SPARE))
+            if not len(cover.bounds):
+                return
+            points = cover.refine(self._count, guide, SPARE * allowed + SMALLEST)
+            self.batches += 1
+            clock.work += costs.boxes(len(graph.stages), len(graph.low), *points.shape)
+            if (x := self._promising(points)) is not None:
+                yield NAME, self._family.descend(x, context)
+            yield NAME, cover.bound
+
+    def _promising(self, points: Array) -> Array | None:
+        """The best feasible point if it beats the incumbent; and now and then one that does not."""
+        graph, incumbent = self._graph, self._gap.incumbent
+        values = values_at(graph, points)
+        violations = abs(values - values.clip(graph.low[:, None], graph.high[:, None])).sum(0)
+        worth = np.where(violations == 0, values[-1], np.inf)
+        if worth.min() < incumbent.value - incumbent.tie or (
+            incumbent.x is None and worth.min() < np.inf
+        ):
+            best = worth.argmin()
+        elif self.batches.bit_count() == 1:
+            merits = values[-1] + (1 + abs(values[-1])) * violations
+            best = np.nan_to_num(merits, nan=np.inf).argmin()
+        else:
+            return None
+        x = np.zeros(self._family.problem.n)
+        x[graph.free] = points[:, best]
+        return self._family.problem.complete(x)
+
+
+def guide(boxes: Enclosure) -> tuple[Array, Array]:
+    """The minimum of a rough model on each box, with penalties on the linearised constraints."""
+    graph, nodes = boxes.graph, boxes.graph.constrained
+    e, multipliers = np.zeros(boxes.slopes.shape[1:]), np.zeros((len(nodes), len(boxes.is_empty)))
+    _, slopes, matrix = Expansion(boxes, e, multipliers, 1.0, shallow=True).quadratic()
+    e = minimisers(slopes, matrix, e)
+    centre, rows, span = boxes.centre[nodes], boxes.slopes[nodes], boxes.span[nodes]
+    low, high = graph.low[nodes, None], graph.high[nodes, None]
+    stiffness = finite(PENALTY * (abs(slopes).sum(0) + np.trace(matrix)) / span**2)
+    for turn in range(PENALTY_ROUNDS + 1):
+        values = centre + np.einsum("kjb,jb->kb", rows, e)
+        targets = values.clip(low, high)
+        is_violated = abs(values - targets) > span / PENALTY**3
+        if turn == PENALTY_ROUNDS or not is_violated.any():
+            break
+        pulls = (stiffness * is_violated)[:, None] * rows
+        more = 2 * np.einsum("kb,kjb->jb", centre - targets, pulls)
+        e = minimisers(slopes + more, matrix + np.einsum("kib,kjb->ijb", pulls, rows), e)
+    return e, 2 * stiffness * (values - targets) * is_violated

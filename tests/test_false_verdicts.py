@@ -205,3 +205,17 @@ def test_the_evaluator_is_undefined_where_pyomo_is():
         assert Evaluator(ComponentMap([(x, 0.5)]))(expression) == pyo.value(expression)
         assert np.isnan(Evaluator(ComponentMap([(x, -2.0)]))(expression))
     assert x.value == 0.5
+
+
+def test_digits_lost_in_rewriting_do_not_widen_the_gap():
+    """Products that cancel in decimals, far from the origin, leave rounding of order 1."""
+
+    def objective(a, b):
+        u, v = a + 210000000.7, b + 60000000.31
+        product = (0.74 * v - 1.6 * u - 0.3) * (v + 1.98)
+        return (u + 1) * (u + 1.5) * u * u + sum(w * (product + 0.2) for w in (0.2, 0.3, -0.5)) + v
+
+    limits = [(-210000003.7, -209999999.1), (-60000000.31, -59999997.81)]
+    results = solve(build(2, objective, bounds=lambda _, k: limits[k]), timelimit=2)
+    is_optimal = str(results.solver.termination_condition) == "optimal"
+    assert not is_optimal or results.problem.upper_bound - results.problem.lower_bound < 1e-3

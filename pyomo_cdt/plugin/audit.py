@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_cdt.certify.tolerance import INVISIBLE
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.extraction.reading import VIOLATION, limits_of, name_of, nearest_valid
 from pyomo_cdt.plugin.evaluation import Evaluator
@@ -119,6 +121,7 @@ def audit(
         fault = "the function around the objective levels off along the ray"
     elif found and outcome.verdict is not Verdict.UNBOUNDED:
         fault = _disagreement(found[0], outcome, settings)
+        fault = fault or NOISY * _is_gap_visible(extraction, found[0], outcome, settings)
     for rival in rivals if outcome.verdict is not Verdict.UNBOUNDED or fault else ():
         if not points or _is_below(rival, points[0].value, outcome):
             points.insert(0, rival)
@@ -168,6 +171,23 @@ def _is_below(point: Point, level: float, outcome: Outcome) -> bool:
     """Whether the point's value is below a level by more than rounding explains."""
     margin = level - point.value - AGREEMENT * abs(point.value) - outcome.absolute_gap
     return margin > 0 and margin > point.noise
+
+
+def _is_gap_visible(
+    extraction: Extraction, point: Point, outcome: Outcome, settings: Settings
+) -> bool:
+    """Whether a default gap, which rewriting may inflate, rivals the objective within its box."""
+    problem, gap = extraction.problem, abs(point.value - outcome.bound)
+    is_default = settings.abs_gap is None and gap > settings.rel_gap * abs(point.value)
+    is_boxed = (problem.is_bounded | problem.is_derived).all() and not problem.integer.any()
+    if not (outcome.verdict is Verdict.OPTIMAL and is_default and is_boxed):
+        return False
+    shares = (1 + np.cos(1.0 + np.arange(problem.n))) / 2  # any point that favours no variable
+    inside = problem.complete(problem.lower + shares * (problem.upper - problem.lower))
+    other = Point(extraction, extraction.values(inside))
+    return (
+        gap > INVISIBLE * abs(other.value) and gap > point.noise and abs(other.value) > other.noise
+    )
 
 
 def _disagreement(point: Point, outcome: Outcome, settings: Settings) -> str:

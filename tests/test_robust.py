@@ -9,8 +9,8 @@ from scipy.optimize import least_squares
 from scipy.special import huber
 
 from pyomo_cdt import ModelError, explain, extract
+from pyomo_cdt.canonical.losses import loss, widened
 from pyomo_cdt.canonical.residuals import find_residuals
-from pyomo_cdt.families.robust.losses import loss, widened
 from pyomo_cdt.solve.outcome import Verdict
 
 D = 0.7

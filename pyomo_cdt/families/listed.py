@@ -8,6 +8,7 @@ from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
 from pyomo_cdt.families.intervals.family import DistanceIntervals
 from pyomo_cdt.families.manifolds.family import Manifolds
+from pyomo_cdt.families.networks.consensus import mended
 from pyomo_cdt.families.networks.family import Norms
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.families.packing.family import Packing
@@ -24,6 +25,7 @@ FAMILIES: list[type[Family]] = [
     Clocks,
     Packing,
 ]
+REPAIRS = [mended]  # each improves a minimum of one family's problem under robust losses
 
 
 def family_of(problem: Problem) -> Family:

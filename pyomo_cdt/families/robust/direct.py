@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cdt.canonical.losses import Loss, widened
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.residuals import Residuals
 from pyomo_cdt.canonical.scaling import Scaled
 from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.networks.family import Network
-from pyomo_cdt.families.networks.pinned import Pinned
-from pyomo_cdt.families.networks.repair import Repairer
-from pyomo_cdt.families.robust.consensus import Consensus
-from pyomo_cdt.families.robust.fits import FINE, ROUGH, Fit
-from pyomo_cdt.families.robust.losses import Loss, widened
+from pyomo_cdt.families.robust.fits import FINE, Fit
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, selection
-from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
-
-IDLE_PASSES, MOST_PASSES = 3, 20  # of repair: without a gain, and in all
-SEEDS = 0.12  # the share of the points, the worst fitted, around which a pass places points anew
-SHUFFLE = 0.2  # the spread in the logarithm of the blame that each idle pass adds
-WORTHWHILE = 1e-4  # the fraction of the objective that a pass must gain to count
 
 
 def is_direct(problem: Problem, residuals: Residuals) -> bool:
@@ -61,9 +50,7 @@ class DirectFit(Fit):
 
     @cached_property
     def _plain(self) -> tuple[Scaled, Family]:
-        from pyomo_cdt.families.listed import scaled_family  # that list holds this family too
-
-        return scaled_family(self.unscaled)
+        return _listed().scaled_family(self.unscaled)
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -108,25 +95,17 @@ class DirectFit(Fit):
         return self._outward(self._newton.minimise(problem, self._inward(x), context, tolerance))
 
     def repaired(self, x: Array, width: float, context: Context) -> Array:
-        """A network's folds are mended under the loss itself, where it is highest."""
-        family = self.family
-        if not isinstance(family, Network | Pinned) or family.geometry.index.size > len(self.free):
+        problem, y = self._under(self.residuals, width), self._inward(x)
+        start = y
+        for repair in _listed().REPAIRS:
+            y = repair(self.family, problem, y, self._newton, context)
+        if y is start:
             return x
-        problem, y, idle = self._under(self.residuals, width), self._inward(x), 0
-        [loss], geometry = problem.terms, family.geometry
-        assert isinstance(loss, Loss)
-        repairer, consensus = Repairer(problem, geometry), Consensus(problem, geometry, loss)
-        for _ in range(MOST_PASSES):
-            before, luck = problem.objective(y), context.rng.standard_normal(geometry.points)
-            suspects = np.argsort(-consensus.blame(y) * np.exp(SHUFFLE * idle * luck))
-            for seed in suspects[: math.ceil(SEEDS * geometry.points)].tolist():
-                if not context.clock.expired:
-                    y = consensus.around(y, seed, context)
-            if idle == IDLE_PASSES - 1:
-                with suppress(OutOfTime):
-                    y = repairer.around(y, suspects, self._newton, context)
-            y = self._newton.minimise(problem, y, context, ROUGH)
-            idle = 0 if problem.objective(y) < (1 - WORTHWHILE) * before else idle + 1
-            if idle >= IDLE_PASSES or context.clock.expired:
-                break
         return self.descend(self.residuals, width, self._outward(y), FINE, context)
+
+
+def _listed() -> ModuleType:
+    """Imported late, since the list holds this family too."""
+    from pyomo_cdt.families import listed
+
+    return listed

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import least_squares
 
+from pyomo_cdt.canonical.losses import loss, widened
 from pyomo_cdt.canonical.outer import TINY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.residuals import Residuals
-from pyomo_cdt.families.robust.losses import loss, widened
 from pyomo_cdt.methods.starts import nudged, random_start
 from pyomo_cdt.numerics.arrays import (
     EPS,

@@ -5,18 +5,53 @@ ones outliers. No small move mends that. So a patch is taken out, and its points
 one, each at the best crossing of spheres around neighbours that are in place.
 """
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_cdt.canonical.geometry import Geometry
+from pyomo_cdt.canonical.losses import Loss
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.families.robust.losses import Loss
+from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.networks.family import Network
+from pyomo_cdt.families.networks.pinned import Pinned
+from pyomo_cdt.families.networks.repair import Repairer
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 SAMPLES = 40  # sets of neighbours; with half the distances wrong, some set still has none of those
 PATCHES = 1, 2, 4, 8, 16  # points that are taken out together
 SETTLE = 1e-4, 15  # tolerance and steps: enough to compare two layouts
+IDLE_PASSES, MOST_PASSES = 3, 20  # of repair: without a gain, and in all
+SEEDS = 0.12  # the share of the points, the worst fitted, around which a pass places points anew
+SHUFFLE = 0.2  # the spread in the logarithm of the blame that each idle pass adds
+WORTHWHILE = 1e-4  # the fraction of the objective that a pass must gain to count
+
+
+def mended(family: Family, problem: Problem, x: Array, newton: Newton, context: Context) -> Array:
+    """A point at least as good as x, where ``problem`` is a network's but for its losses."""
+    if not isinstance(family, Network | Pinned) or family.geometry.index.size > len(x):
+        return x
+    [loss], geometry, idle = problem.terms, family.geometry, 0
+    assert isinstance(loss, Loss)
+    repairer, consensus = Repairer(problem, geometry), Consensus(problem, geometry, loss)
+    with suppress(OutOfTime):
+        for _ in range(MOST_PASSES):
+            before, luck = problem.objective(x), context.rng.standard_normal(geometry.points)
+            suspects = np.argsort(-consensus.blame(x) * np.exp(SHUFFLE * idle * luck))
+            for seed in suspects[: math.ceil(SEEDS * geometry.points)].tolist():
+                context.clock.check()
+                x = consensus.around(x, seed, context)
+            if idle == IDLE_PASSES - 1:  # the moves that open folds are dearer
+                x = repairer.around(x, suspects, newton, context)
+            x = newton.minimise(problem, x, context, *SETTLE)
+            idle = 0 if problem.objective(x) < (1 - WORTHWHILE) * before else idle + 1
+            if idle >= IDLE_PASSES:
+                break
+    return x
 
 
 class Consensus:

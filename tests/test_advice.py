@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, rugged, solve, solve_new, verdict
+from models import build, rugged, solve, solve_new, verdict, well
 
 import pyomo_cdt
 from pyomo_cdt.runtime import budgets
@@ -129,6 +129,32 @@ def test_named_gap_is_accepted(monkeypatch):
     model = chain(3)
     model.goal.expr += 500
     assert verdict(model, rel_gap=number_after("rel_gap", advice(model, rel_gap=1e-9))) == "optimal"
+
+
+def test_named_absolute_gap_covers_rounding():
+    noisy = build(1, lambda x: (x * x - 4) ** 2 - x + 1e13 * (x + 0.1) - 1e13 * x - 1e12)
+    for model, gap in (well(), 0), (noisy, None):
+        text = advice(model, rel_gap=0, abs_gap=gap)
+        assert verdict(model, rel_gap=0, abs_gap=number_after("abs_gap", text)) == "optimal"
+
+
+def test_leaving_out_terms_that_cancel_gives_a_proof(alarms):
+    model = build(1, lambda x: ((x - 1) ** 2 + 0.37 + 1e14 * x) - 1e14 * x, start=[3])
+    assert "large terms that cancel" in advice(model)
+    alarms.clear()
+    model.goal.expr = (model.x[0] - 1) ** 2 + 0.37
+    assert verdict(model) == "optimal"
+
+
+def test_bounds_on_a_polynomial_give_a_bound():
+    def objective(*x):
+        return sum(a * b * c + a / 10 for a, b, c in zip(x, x[1:], x[2:])) + sum(v**4 for v in x)
+
+    model = build(10, objective)
+    assert "try bounds on x[0], x[1], x[2] and 7 more" in advice(model)
+    for variable in model.x.values():
+        variable.bounds = -2, 2
+    assert solve(model, node_limit=1).problem.lower_bound > -np.inf
 
 
 def test_leaving_out_the_logarithm_of_an_exact_fit_gives_a_proof():

@@ -15,6 +15,7 @@ from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
 LONGER = 10  # times the time that a search had; much less seldom changes its outcome
 FAR = 0.99  # a relative gap that a search has left this wide is seldom closed by more of it
+ROUNDED = 1e-10  # a relative gap this narrow is the allowance that bounds make for rounding
 WIDEST_GAP = 0.1  # relative; a wider one is not worth calling a proof
 
 
@@ -27,10 +28,18 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
         return f"poorly tied in: {some(points, len(outcome.weak))}; try more measurements there"
     if verdict is Verdict.NODE_LIMIT:
         return "try a higher node_limit"
+    is_bounded = verdict is Verdict.LOCAL and np.isfinite(outcome.bound)
+    if is_bounded and (
+        not outcome.open_variables or _width(outcome) < ROUNDED * abs(outcome.values[0])
+    ):
+        wider = f"abs_gap={_above(_width(outcome))}" if _width(outcome) else "a wider abs_gap"
+        return f"rounding hides the rest, so try {wider}"
     if outcome.unconfined:
         return f"a proof needs bounds on {some_variables(extraction, outcome.unconfined)}"
     if verdict is Verdict.TIME_LIMIT:
         return "try giving it more time"
+    if verdict is Verdict.UNSETTLED and not outcome.open_variables:  # the audit withdrew a proof
+        return "the model loses its digits to rounding, so try it without large terms that cancel"
     if verdict is Verdict.UNSETTLED:
         return "try bounds on the variables or another start, since the objective may be unbounded"
     if not settings.prove and outcome.values:
@@ -43,11 +52,8 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
 def _after_all_proofs(extraction: Extraction, outcome: Outcome, settings: Settings) -> str:
     problem, obstacles = extraction.problem, extraction.assembly.obstacles
     accept = _accepting(outcome)
-    if not outcome.open_variables and outcome.values:
-        if np.isfinite(outcome.bound):
-            return f"rounding hides the rest, so try abs_gap={_above(_width(outcome))}"
-        if extraction.wrapper.layers:
-            return "the function around the fit is infinite at its minimum; leave that function out"
+    if extraction.wrapper.layers and outcome.values and not outcome.open_variables:
+        return "the function around the fit is infinite at its minimum; leave that function out"
     if obstacles and not outcome.was_searched:
         if problem.integer.any():
             return f"{obstacles[0]} has no proof beside integer variables; try fixing those"
@@ -85,5 +91,5 @@ def _accepting(outcome: Outcome) -> str:
 
 def _above(gap: float) -> str:
     """A round number that is safely wider."""
-    unit = 10.0 ** math.floor(math.log10(gap)) if gap > 0 else 0.0
-    return f"{unit and unit * math.ceil(gap / unit + 0.5):.1g}"
+    unit = 10.0 ** math.floor(math.log10(gap))
+    return f"{unit * math.ceil(gap / unit + 0.5):.1g}"

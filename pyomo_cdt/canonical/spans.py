@@ -73,13 +73,14 @@ class _AtRest:
         return lower, upper
 
     def groups(self, coordinates: Array) -> Array:
-        """A label for each squared distance, the same where other variables tie them together."""
-        size = len(self.lower)
-        ties = abs(self._matrix) @ sp.diags(1.0 * ~np.isin(np.arange(size), coordinates))
-        joins = ties.T @ ties
-        for roots, squares in self._roots:
-            joins += csr(np.ones(len(roots)), roots, squares, (size, size))
-        return connected_components(joins, directed=False)[1][self.squares]
+        """A label for each unknown, the same where equations tie them other than by coordinates."""
+        size, entries = len(self.lower), self._matrix.tocoo()
+        kept = ~np.isin(entries.col, coordinates)
+        ties = (entries.col[kept], size + entries.row[kept]), *self._roots
+        first, second = map(np.concatenate, zip(*ties))
+        order = size + len(self._constant)
+        joins = csr(np.ones(len(first)), first, second, (order, order))
+        return connected_components(joins, directed=False)[1][:size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +145,10 @@ def find_spans(problem: Problem) -> Spans | None:
     ends, anchors = geometry.network
     pairs, first, pair = np.unique(ends, axis=0, return_index=True, return_inverse=True)
     kept, pair = released.rows[1:] - 1, pair.ravel()
-    group = at_rest.groups(coordinates)[kept]
+    groups = at_rest.groups(coordinates)
+    group, others = groups[at_rest.squares[kept]], np.flatnonzero(~problem.is_derived)
+    if not np.isin(groups[np.setdiff1d(others, coordinates)], group).all():
+        return None  # the distances are only a piece of the model
     if len(np.unique(group * len(pairs) + pair)) > len(np.unique(group)):
         return None  # a radius or an offset is shared, so the intervals move together
     # What fixed coordinates add to a square is missing from ``alone``, or was moved to a constant.
@@ -158,7 +162,7 @@ def find_spans(problem: Problem) -> Spans | None:
     np.minimum.at(high, pair, most)
     low, high = np.minimum(low, high), np.maximum(low, high)
     near, size = pairs[np.isfinite(high)], geometry.points + len(anchors)
-    graph = csr(np.ones(len(near)), *near.T, (size, size))
+    graph = csr(np.ones(len(near)), near[:, 0], near[:, 1], (size, size))
     if not high.all() or connected_components(graph, directed=False)[0] > 1:
         return None
     lengths = np.where(np.isfinite(high), (low + high) / 2, low)

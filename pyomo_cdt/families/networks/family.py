@@ -141,8 +141,8 @@ class Network(Norms):
                 break
             x = pieces.settled(unfolded(self.geometry, number % 3 > 0, context), context)
             x = pieces.flipped(x, FEW_FLIPS, context)
-            best = pieces.grafted(*sorted((best, x), key=objective), context)
-            best = pieces.flipped(best, FLIPS, context)
+            best, x = sorted((best, x), key=objective)
+            best = pieces.flipped(pieces.grafted(best, x, context), FLIPS, context)
             idle = 0 if objective(best) < (1 - GAIN) * before else idle + 1
             if idle >= (IDLE_IF_FOLDED if self.repairer.folded(best) else IDLE_LAYOUTS):
                 break

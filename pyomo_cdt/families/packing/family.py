@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.canonical.separations import find_separated
-from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.family import FEW_RESTARTS, Family
 from pyomo_cdt.families.packing.penalty import Penalty
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
@@ -64,6 +64,9 @@ class Packing(Family):
             positions = rng.normal(positions, SHAKE * nearest)
         x[self.index] = positions
         return x
+
+    def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
+        return FEW_RESTARTS
 
     def restart(self, number: int, context: Context) -> Array:
         """The best of many layouts, of which the better ones are moved about, round after round."""

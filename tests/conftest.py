@@ -28,6 +28,12 @@ def alarms():
 
 
 @pytest.fixture
+def without_boxes(monkeypatch):
+    """Small models then reach the tree, as larger ones do."""
+    monkeypatch.setattr("pyomo_cdt.solve.proofs.MOST_UNKNOWNS", 0)
+
+
+@pytest.fixture
 def context():
     """What the inner layers get from a solve."""
     with numerical_limits(None):

@@ -205,6 +205,7 @@ def test_a_ray_of_the_relaxation_is_no_ray_of_the_model():
     assert audit(extraction, ray, [], Settings()).outcome.verdict is Verdict.UNSETTLED
 
 
+@pytest.mark.usefixtures("without_boxes")
 def test_an_angle_that_also_occurs_plainly_gets_a_bound():
     model = build(1, lambda a: sin(3 * a) + (a - 1.2) ** 2, bounds=(0, 3))
     assert pyomo_cdt.extract(model).links  # which is still the model, and no relaxation

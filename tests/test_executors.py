@@ -78,6 +78,7 @@ def assert_proved(results, minimum):
 
 
 @pytest.mark.parametrize("kind", EXECUTORS)
+@pytest.mark.usefixtures("without_boxes")
 def test_all_three_kinds_of_work_go_to_the_executor(kind, minima):
     with EXECUTORS[kind]() as executor:
         watched = Watched(executor)
@@ -87,6 +88,7 @@ def test_all_three_kinds_of_work_go_to_the_executor(kind, minima):
 
 
 @pytest.mark.parametrize("kind", ["processes", "dask"])
+@pytest.mark.usefixtures("without_boxes")
 def test_the_work_of_a_dying_worker_is_redone(kind, minima, tmp_path):
     with EXECUTORS[kind]() as executor:
         results = solve(hard(), executor=Watched(executor, tmp_path / "died"))

@@ -36,6 +36,7 @@ def test_an_outer_function(monkeypatch):
     assert pyo.value(model.goal) == pytest.approx((np.cosh(GRID**2 - 4) - GRID).min())
 
 
+@pytest.mark.usefixtures("without_boxes")
 def test_a_relaxation(monkeypatch):
     def loss(x):
         return (x * x - 1) ** 2 + (x * x - 3 * x - 1) ** 2 + (x * x + 3 * x - 4) ** 2 - x * x / 2

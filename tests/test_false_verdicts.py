@@ -152,6 +152,7 @@ def test_a_refuted_bound_is_void_and_not_clamped(monkeypatch, alarms):
     assert results.solver.proof != "multipliers at the point"
 
 
+@pytest.mark.usefixtures("without_boxes")
 def test_an_empty_box_that_holds_the_incumbent_voids_the_tree(monkeypatch, alarms):
     monkeypatch.setattr(
         NodeSolver, "_children", lambda _, node, *__: [replace(node, bound=certified(np.inf))]

@@ -190,6 +190,7 @@ def raise_interrupt(context):
         (raise_interrupt, "userInterrupt"),
     ],
 )
+@pytest.mark.usefixtures("without_boxes")
 def test_a_stop_returns_the_best_point_and_a_valid_bound(action, condition, monkeypatch):
     best = solve(rugged(3, 1, bounds=(-2, 2))).problem.upper_bound
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

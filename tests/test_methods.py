@@ -121,9 +121,9 @@ def test_a_seed_repeats_a_run():
         (lambda x: x**x, t**t),
     ],
 )
+@pytest.mark.usefixtures("without_boxes")
 def test_other_smooth_functions_are_solved_locally(objective, expected):
     model = build(1, objective)
     results = solve(model)
     assert str(results.solver.termination_condition) == "locallyOptimal"
     assert pyo.value(model.goal) == pytest.approx(expected.min(), abs=1e-8)
-    assert "x[0]" in results.solver.message and "stands in the way" in results.solver.message

@@ -96,6 +96,7 @@ def test_infeasible_models_keep_their_values(model):
     assert model.x[0].value == 7
 
 
+@pytest.mark.usefixtures("without_boxes")
 def test_infeasibility_is_not_claimed_without_a_certificate():
     model = build(1, lambda a: a**2, lambda a: pyo.tanh(a) >= 2)
     assert verdict(model) == "noSolution"

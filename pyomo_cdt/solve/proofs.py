@@ -90,7 +90,9 @@ def by_boxes(part: Part) -> None:
     if problem.is_canonical:  # the tree follows, and is at its best on plain quadratics
         work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY**2
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
-    search = BoxSearch(graph, part.family, part.gap, filled(problem, part.start))
+    search = BoxSearch(
+        graph, part.gap, filled(problem, part.start), lambda x: part.family.descend(x, context)
+    )
     part.unconfined = graph.free[search.cover.unconfined]
     try:
         part.take(search.findings(work, limit, context))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pyomo_cdt.canonical.graph import Graph, values_at
+from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.cover import Cover
 from pyomo_cdt.certify.enclosure import Enclosure, Prepared
 from pyomo_cdt.certify.taylor import Expansion
-from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import minimisers
 from pyomo_cdt.runtime import costs
@@ -25,15 +25,18 @@ NAME = "boxes"
 
 
 class BoxSearch:
-    def __init__(self, graph: Graph, family: Family, gap: Gap, start: Array) -> None:
-        self._graph, self._family, self._gap = graph, family, gap
+    def __init__(
+        self, graph: Graph, gap: Gap, start: Array, descend: Callable[[Array], Array]
+    ) -> None:
+        self._graph, self._gap, self._descend = graph, gap, descend
         self._count = int(np.clip(BATCH // len(graph.low), FEWEST, MOST))
         x = start if gap.incumbent.x is None else gap.incumbent.x
         self.cover, self.batches = Cover(Prepared(graph), x[graph.free], gap.incumbent.value), 0
 
     def findings(
         self, most_work: float, most_batches: float, context: Context
-    ) -> Iterator[Finding]:
+    ) -> Iterator[tuple[str, CheckedBound | Array]]:
+        """Bounds and local minima, for as long as the caller asks and the limits allow."""
         cover, gap, graph, clock = self.cover, self._gap, self._graph, context.clock
         yield NAME, cover.bound
         end = clock.work + most_work
@@ -46,7 +49,7 @@ class BoxSearch:
             self.batches += 1
             clock.work += costs.boxes(len(graph.stages), len(graph.low), *points.shape)
             if (x := self._promising(points)) is not None:
-                yield NAME, self._family.descend(x, context)
+                yield NAME, self._descend(x)
             yield NAME, cover.bound
 
     def _promising(self, points: Array) -> Array | None:
@@ -64,9 +67,9 @@ class BoxSearch:
             best = np.nan_to_num(merits, nan=np.inf).argmin()
         else:
             return None
-        x = np.zeros(self._family.problem.n)
+        x = np.zeros(self._gap.problem.n)
         x[graph.free] = points[:, best]
-        return self._family.problem.complete(x)
+        return self._gap.problem.complete(x)
 
 
 def guide(boxes: Enclosure) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from functools import cached_property
@@ -30,6 +30,7 @@ from pyomo_cdt.extraction.reading import (
     read,
 )
 from pyomo_cdt.extraction.rows import with_plain_rows
+from pyomo_cdt.extraction.splits import Split, restore_splits, without_splits
 from pyomo_cdt.extraction.unwrapping import unwrapped
 from pyomo_cdt.numerics.arrays import Array
 
@@ -59,6 +60,7 @@ class Extraction:
 
     angles: Angles | None = None  # the change of variables between ``reading`` and ``problem``
     wrapper = Wrapper()
+    splits: Sequence[Split] = ()  # Huber's losses whose own variables were dropped
     can_loosen = False  # whether ``loose`` would make a difference
 
     def __init__(
@@ -74,7 +76,7 @@ class Extraction:
             self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
             if reduce:
                 self._eliminate(checkpoint)
-                self.reading = with_plain_rows(self.reading)
+                self.reading, self.splits = without_splits(with_plain_rows(self.reading))
             if reduce and unwrap:
                 self.reading, self.wrapper = unwrapped(self.reading)
             checkpoint()
@@ -175,6 +177,7 @@ class Extraction:
         move_inside(self._assembled, self.assembly.dropped, known)
         if self.angles is not None:
             self.angles.restore(known)
+        restore_splits(reading, self.splits, known)
         variables = reading.walker.variables
         values = ComponentMap((variable, known[symbol]) for symbol, variable in variables.items())
         algebra.evaluate_atoms(algebra.reachable(poly for _, poly in reading.eliminated), known)

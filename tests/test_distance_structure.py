@@ -10,9 +10,9 @@ from scipy.optimize import least_squares
 from scipy.spatial import KDTree
 
 import pyomo_cdt
-from pyomo_cdt.canonical.spans import find_spans
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.networks.bands import Band
+from pyomo_cdt.families.networks.spans import find_spans
 
 
 def structure(model):

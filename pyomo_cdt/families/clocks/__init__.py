@@ -1,1 +1,0 @@
-"""Ranges among unknown points that carry unknown offsets."""

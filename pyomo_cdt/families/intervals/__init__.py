@@ -1,1 +1,0 @@
-"""Distances that should lie within intervals."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -11,11 +12,12 @@ from scipy.spatial.distance import cdist
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.canonical.separations import find_separated
-from pyomo_cdt.families.family import FEW_RESTARTS, Family
+from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.packing.penalty import Penalty
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.tree.gap import Gap
 
 BATCH, WALKERS = 60_000, (4, 64)  # entries of Jacobians at once, and the range of layouts
 MOST_ENTRIES = (
@@ -64,6 +66,19 @@ class Packing(Family):
             positions = rng.normal(positions, SHAKE * nearest)
         x[self.index] = positions
         return x
+
+    @property
+    def has_start(self) -> bool:
+        """Without one, Ipopt would begin with all points in one place, and take long to leave."""
+        return True
+
+    def start(self, context: Context) -> Array:
+        return self.restart(0, context)
+
+    def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
+        """The dual of a packing is weak, so it is only computed on request."""
+        if context.settings.method == "lowrank":
+            yield from self.staircase(gap, context)
 
     def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
         return FEW_RESTARTS

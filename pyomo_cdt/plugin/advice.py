@@ -23,6 +23,9 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
     verdict = outcome.verdict
     if extraction is None or verdict is Verdict.INTERRUPTED:
         return "try giving it more time"
+    if settings.method == "local" and verdict is not Verdict.TIME_LIMIT:
+        other = "" if verdict is Verdict.LOCAL else "another start or "
+        return f"method='local' is one descent from the start, so try {other}method='auto'"
     if outcome.weak:
         points = [f"({', '.join(extraction.names(group))})" for group in outcome.weak[:SHOWN]]
         return f"poorly tied in: {some(points, len(outcome.weak))}; try more measurements there"

@@ -50,7 +50,10 @@ def _executor(value: Any) -> Executor:
 
 # name: (validator, description). The defaults are those of Settings, and otherwise None.
 OPTIONS: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "method": (_choice("auto", "sdp", "saddle", "lowrank"), "The way to a point and a bound."),
+    "method": (
+        _choice("auto", "sdp", "saddle", "lowrank", "local"),
+        "The way to a point and a bound.",
+    ),
     "prove": (Bool, "Whether to spend time on a bound."),
     "fallback": (Bool, "Whether to solve locally what is not recognised, or to raise an error."),
     "seed": (_whole(0), "Seeds the random starts."),

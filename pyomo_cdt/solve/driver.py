@@ -18,6 +18,7 @@ from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import strategy
+from pyomo_cdt.solve.named_methods import one_descent
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.proofs import sdp_is_chordal
@@ -50,6 +51,8 @@ class Driver:
         self._whole: Part | None = None
 
     def solve(self) -> Outcome:
+        if self._settings.method == "local":
+            return one_descent(self._problem, self._start, self._context, self._wrapper)
         try:
             with suppress(OutOfTime):
                 self._work()

@@ -1,22 +1,32 @@
-"""The methods ``sdp`` and ``saddle``, as Wu, Li and Gao give them."""
+"""The methods ``sdp`` and ``saddle``, as Wu, Li and Gao give them, and the method ``local``."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import scipy.linalg
 
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.canonical.wrapper import Wrapper
+from pyomo_cdt.errors import ModelError
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
+from pyomo_cdt.methods.incumbent import Incumbent
+from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.saddle import saddle_steps
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.definite import repaired_bound
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.solve.part import Part
 
 PERTURBATIONS = (0.0, 1e-3, 1e-2, 1e-1)  # sizes of the linear perturbation, tried in turn
 SPREAD = 1e-5  # of the lifted solution; more than an SDP solver's error, so G is singular
 SADDLE_STARTS = 4  # the paper's own number for its first example
 STEPS_BETWEEN_REFINEMENTS = 5  # a refinement costs about as much as a step
+IPOPT_STEPS = 3000  # Ipopt's own default
 
 
 def _refine(part: Part, x: Array, method: str) -> None:
@@ -88,3 +98,40 @@ def saddle(part: Part) -> None:
             if gap.is_settled or abs(before - gap.incumbent.value) <= gap.incumbent.tie:
                 return
             x = random_start(problem, context)
+
+
+def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapper) -> Outcome:
+    """The method ``local``: one run on the whole problem. It makes no bound, so proves nothing."""
+    if whole := int((problem.integer & (problem.lower < problem.upper)).sum()):
+        raise ModelError(
+            f"method='local' cannot solve for integer variables, and the model has {whole}. "
+            "Fix or relax them, or use method='auto'."
+        )
+    scaled = scale(problem)
+    inner, local, best = scaled.problem, Local(scaled.problem), Incumbent(scaled.problem)
+
+    def offer(x: Array, method: str, is_rough: bool) -> None:
+        x = inner.complete(inner.project(x))
+        if (value := best.worth(x)) < np.inf:
+            best.consider(x, value, method, is_rough, 0.0, best.leeway if best.x is not None else 0)
+
+    x = filled(inner, np.where(problem.is_derived, np.nan, scaled.inward(start)))
+    offer(x, "start", is_rough=True)
+    with suppress(OutOfTime):
+        if inner.n:
+            x = x if is_defined(inner, x) else nudged(inner, x, context)
+            offer(local.refine(x, context, IPOPT_STEPS, warm=False), "local solve", is_rough=False)
+    limit = stopped(context) if context.clock.expired else None
+    if best.x is None:
+        return Outcome(limit or Verdict.NOT_FOUND)
+    has_converged = not (limit or best.diverges) and (
+        not inner.n or local.is_stationary(best.x, context)
+    )
+    value = best.value * scaled.unit
+    return Outcome(
+        limit or (Verdict.LOCAL if has_converged else Verdict.UNSETTLED),
+        [problem.project(scaled.outward(best.x))],
+        [wrapper(value)],
+        found_by=best.found_by,
+        absolute_gap=wrapper.outer_gap(value, best.default_gap * scaled.unit),
+    )

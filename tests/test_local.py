@@ -68,7 +68,7 @@ def test_many_parts_at_zero_take_one_run_and_get_no_proof_or_twin(monkeypatch):
         (lambda x: x - pyo.log(x), None, 1),
         (lambda x: pyo.sqrt(well(x) + 9), -2, LEFT),
         (lambda x: pyo.cos(x) + x / 2, 9, 3 * math.pi - math.pi / 6),
-        (lambda x: 1e-12 * well(x), -2, LEFT),
+        (lambda x: 1e-12 * well(x), 3, RIGHT),
         (lambda x: well((x - 5e6) / 100), 5e6 - 200, 5e6 + 100 * LEFT),
     ],
 )

@@ -101,7 +101,11 @@ def saddle(part: Part) -> None:
 
 
 def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapper) -> Outcome:
-    """The method ``local``: one run on the whole problem. It makes no bound, so proves nothing."""
+    """The method ``local``: one run on the whole problem. It makes no bound, so proves nothing.
+
+    The run is in the model's own units, so that it takes the path that Ipopt alone would. Its end
+    is judged in scaled units, and finished in them if Ipopt's absolute tolerances stopped it early.
+    """
     if whole := int((problem.integer & (problem.lower < problem.upper)).sum()):
         raise ModelError(
             f"method='local' cannot solve for integer variables, and the model has {whole}. "
@@ -110,26 +114,32 @@ def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapp
     scaled = scale(problem)
     inner, local, best = scaled.problem, Local(scaled.problem), Incumbent(scaled.problem)
 
-    def offer(x: Array, method: str, is_rough: bool) -> None:
-        x = inner.complete(inner.project(x))
-        if (value := best.worth(x)) < np.inf:
-            best.consider(x, value, method, is_rough, 0.0, best.leeway if best.x is not None else 0)
+    def offer(y: Array, method: str, is_rough: bool = False) -> None:
+        y = inner.complete(inner.project(y))
+        if (value := best.worth(y)) < np.inf:
+            best.consider(y, value, method, is_rough, 0.0, 0.0 if best.x is None else best.leeway)
 
-    x = filled(inner, np.where(problem.is_derived, np.nan, scaled.inward(start)))
-    offer(x, "start", is_rough=True)
+    def has_converged() -> bool:
+        if best.x is None or best.diverges or context.clock.expired:
+            return False
+        return not inner.n or local.is_stationary(best.x, context)
+
+    x, is_minimum = filled(problem, start), False
+    offer(scaled.inward(x), "start", is_rough=True)
     with suppress(OutOfTime):
-        if inner.n:
-            x = x if is_defined(inner, x) else nudged(inner, x, context)
-            offer(local.refine(x, context, IPOPT_STEPS, warm=False), "local solve", is_rough=False)
+        if problem.n:
+            x = x if is_defined(problem, x) else nudged(problem, x, context)
+            x = Local(problem).refine(x, context, IPOPT_STEPS, warm=False)
+            offer(scaled.inward(x), "local solve")
+        if not (is_minimum := has_converged()) and problem.n and best.escape is None:
+            offer(local(scaled.inward(x) if best.x is None else best.x, context), "local solve")
+            is_minimum = has_converged()
     limit = stopped(context) if context.clock.expired else None
     if best.x is None:
         return Outcome(limit or Verdict.NOT_FOUND)
-    has_converged = not (limit or best.diverges) and (
-        not inner.n or local.is_stationary(best.x, context)
-    )
     value = best.value * scaled.unit
     return Outcome(
-        limit or (Verdict.LOCAL if has_converged else Verdict.UNSETTLED),
+        Verdict.LOCAL if is_minimum else limit or Verdict.UNSETTLED,
         [problem.project(scaled.outward(best.x))],
         [wrapper(value)],
         found_by=best.found_by,

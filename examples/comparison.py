@@ -1,22 +1,18 @@
-"""What the examples share: solve one model with Ipopt and with cdt, and print both answers.
+"""What the examples share: solve one model locally and globally, and print both answers.
 
-Pyomo's own Ipopt interfaces need an executable or a compiled library that pip does not install. So
-Ipopt is called here through cyipopt, on the model as written, with the derivatives that cdt would
-give it. This reaches into the package; nothing else in the examples does.
+The local answer is that of ``method="local"``: one Ipopt run from the model's values, or one by
+SciPy where Ipopt is not installed.
 """
 
 import time
+from importlib.util import find_spec
 from typing import NamedTuple
 
-import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_cdt  # noqa: F401  (registers "cdt")
-from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.nlp_solvers import solve_nlp, solver_name
-from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.runtime.settings import Settings
+
+LOCAL_SOLVER = "Ipopt" if find_spec("cyipopt") else "SciPy"
 
 
 class Comparison(NamedTuple):
@@ -30,26 +26,20 @@ def objective(model):
 
 
 def solve_locally(model):
-    """One local solve from the model's values. Integers are relaxed and then rounded."""
-    extraction = Extraction(model)
-    problem, start = extraction.problem, np.nan_to_num(extraction.start())
-    x = solve_nlp(
-        Nlp(problem), start, problem.lower, problem.upper, Context.start(Settings()), 3000, False
-    )
-    for variable, value in extraction.values(problem.project(x)).items():
-        variable.set_value(value, skip_validation=True)
+    return pyo.SolverFactory("cdt").solve(model, method="local")
 
 
-def compare(model, describe=lambda solved: "", **options):
-    local, started = model.clone(), time.perf_counter()
-    solve_locally(local)
-    middle = time.perf_counter()
-    results = pyo.SolverFactory("cdt").solve(model, **options)
-    verdict = str(results.solver.termination_condition)
-    for name, solved, status, seconds in [
-        (solver_name().split()[0], local, "local", middle - started),
-        ("cdt", model, verdict, time.perf_counter() - middle),
-    ]:
-        result = f"objective {objective(solved):<14.6g}{status:16}"
-        print(f"{name:6}{result}{seconds:5.1f} s  {describe(solved)}")
+def compare(model, describe=lambda solved: "", baseline=solve_locally, **options):
+    """``baseline`` solves a copy of the model, and cdt the model itself with these options."""
+
+    def report(name, solved, solve):
+        started = time.perf_counter()
+        verdict = str(solve(solved).solver.termination_condition)
+        result = f"objective {objective(solved):<14.6g}{verdict:16}"
+        print(f"{name:6}{result}{time.perf_counter() - started:5.1f} s  {describe(solved)}")
+        return verdict
+
+    local = model.clone()
+    report(LOCAL_SOLVER, local, baseline)
+    verdict = report("cdt", model, lambda m: pyo.SolverFactory("cdt").solve(m, **options))
     return Comparison(local, model, verdict)

@@ -9,7 +9,15 @@ import itertools
 
 import numpy as np
 import pyomo.environ as pyo
-from comparison import compare
+from comparison import compare, solve_locally
+
+
+def relax_and_round(model):
+    model.side.domain = pyo.UnitInterval
+    results = solve_locally(model)
+    for side in model.side.values():
+        side.value = round(side.value)
+    return results
 
 
 def main(nodes=50):
@@ -20,7 +28,7 @@ def main(nodes=50):
     m.cut = pyo.Objective(
         expr=sum((m.side[i] - m.side[j]) ** 2 for i, j in edges), sense=pyo.maximize
     )
-    return compare(m, lambda _: f"of {len(edges)} edges"), edges
+    return compare(m, lambda _: f"of {len(edges)} edges", relax_and_round), edges
 
 
 if __name__ == "__main__":

@@ -1,5 +1,8 @@
 """Every example, at a small size."""
 
+import ast
+from pathlib import Path
+
 import double_well
 import facility_layout
 import max_cut
@@ -13,6 +16,22 @@ import pytest
 import sensors
 from comparison import objective
 from models import WELL_X
+
+import pyomo_cdt
+
+
+def test_the_examples_use_only_the_public_surface():
+    public, used = {"pyomo_cdt", *(f"pyomo_cdt.{name}" for name in pyomo_cdt.__all__)}, set()
+    for path in Path(sensors.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                used |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                used |= {f"{node.module}.{alias.name}" for alias in node.names}
+            elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+                used.add(f"{node.value.id}.{node.attr}")
+    ours = {name for name in used if name.split(".")[0] == "pyomo_cdt"}
+    assert ours and ours <= public
 
 
 def test_double_well(capsys):

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import LogSumExp
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, csr, scale_rows
+from pyomo_cdt.numerics.arrays import Array, csr, row_of_entries, scale_rows
 
 
 class Components:
@@ -18,10 +18,10 @@ class Components:
         self.problem = problem
         q = problem.quadratics
         forms, rows = q.n, q.n + len(q.offsets)  # one graph of variables, forms and rows
-        entries, linear, other = q.forms.tocoo(), q.linear[1:].tocoo(), q.row > 0
+        own, other = q.linear.indptr[1], q.row > 0  # the objective's own row joins nothing
         edges = [
-            (entries.col, forms + entries.row),
-            (linear.col, rows + 1 + linear.row),
+            (q.forms.indices, forms + row_of_entries(q.forms)),
+            (q.linear.indices[own:], rows + row_of_entries(q.linear)[own:]),
             (forms + q.left, forms + q.right),
             (forms + q.left[other], rows + q.row[other]),
         ]
@@ -35,24 +35,28 @@ class Components:
         labels = connected_components(graph, directed=False)[1]
         self.count = int(labels[:forms].max(initial=-1)) + 1
         labels[labels >= self.count] = 0  # whatever holds no variable joins the first part
-        self.of_variable, self._of_form, self.of_row = np.split(labels, [forms, rows])
+        self.of_variable, self.of_form, self.of_row = np.split(labels, [forms, rows])
 
     def part(self, label: int) -> tuple[Array, Problem]:
         """The variables of one part, and its problem."""
+        return self.union(np.arange(self.count) == label)
+
+    def union(self, is_chosen: Array, offset: float = 0.0) -> tuple[Array, Problem]:
+        """The variables of some parts, and their problem with this constant in its objective."""
         problem, q = self.problem, self.problem.quadratics
-        columns = np.flatnonzero(self.of_variable == label)
-        constant = np.append(0.0, q.constant[1:])
+        columns = np.flatnonzero(is_chosen[self.of_variable])
+        constant = np.append(offset, q.constant[1:])
         if self.count == 1:
             return columns, replace(problem, quadratics=replace(q, constant=constant))
-        mine = self._of_form[q.left] == label
+        mine = is_chosen[self.of_form[q.left]]
         products = {name: getattr(q, name)[mine] for name in ("row", "left", "right", "weight")}
         links = []
         for link in problem.links:
-            here = self.of_row[link.rows] == label
+            here = is_chosen[self.of_row[link.rows]]
             if here.any():
                 links.append(replace(link, rows=link.rows[here], variables=link.variables[here]))
         q = replace(q, constant=constant, **products)
-        rows = np.append(0, 1 + np.flatnonzero(self.of_row[1:] == label))
+        rows = np.append(0, 1 + np.flatnonzero(is_chosen[self.of_row[1:]]))
         part = replace(problem, quadratics=q, links=tuple(links)).keep_rows(rows)
         return columns, part.keep_variables(columns, np.zeros(q.n))
 

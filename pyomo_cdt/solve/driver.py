@@ -18,6 +18,7 @@ from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import strategy
+from pyomo_cdt.solve.batch import Batch
 from pyomo_cdt.solve.named_methods import one_descent
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
@@ -46,6 +47,8 @@ class Driver:
             context, sense = replace(context, settings=replace(context.settings, abs_gap=None)), 1
         self._problem, self._start, self._sense = problem, start, sense
         self._context, self._optimum, self._components = context, optimum, Components(problem)
+        self._batch, self._count = Batch(self._components, context, optimum), self._components.count
+        self._open = np.arange(problem.n)  # the variables that the batch has not settled
         self._columns: list[Array] = []
         self._parts: list[Part] = []
         self._whole: Part | None = None
@@ -55,19 +58,34 @@ class Driver:
             return one_descent(self._problem, self._start, self._context, self._wrapper)
         try:
             with suppress(OutOfTime):
-                self._work()
+                if self._settle_fixes():
+                    self._work()
         except KeyboardInterrupt:
             self._context.clock.interrupt.set()
-        parts, is_complete = (
-            list(zip(self._columns, self._parts)),
-            len(self._parts) == self._components.count,
-        )
+        parts, settled = list(zip(self._columns, self._parts)), self._batch.settled
+        is_complete = settled.count + len(parts) == self._count
+        together = [] if self._whole is None else [(self._open, self._whole)]
         context = replace(self._context, settings=self._settings)
-        return judge(self._problem, parts, is_complete, self._whole, context, self._wrapper)
+        return judge(self._problem, settled, parts, is_complete, together, context, self._wrapper)
+
+    def _settle_fixes(self) -> bool:
+        """Take out the position fixes that one batch settles. Say whether any part is left."""
+        self._batch.solve(self._start)
+        settled, parts = self._batch.settled, self._components
+        if settled.count:
+            self._context.log.line("fixes", f"{settled.count} of {parts.count} solved together")
+        if 0 < settled.count < parts.count:
+            is_open = np.bincount(parts.of_variable, np.isnan(settled.x)) > 0
+            constant = self._problem.quadratics.constant[0] + settled.value
+            self._open, rest = parts.union(is_open, constant)
+            self._components = Components(rest)
+        return settled.count < parts.count
 
     def _part(self, problem: Problem, columns: Array) -> Part:
         part = Part(problem, self._start[columns], self._context, self._sense)
         part.gap.raise_bound(floor_of_losses(part.problem), "zero multipliers")
+        if np.isfinite(best := self._batch.best[columns]).all():
+            part.gap.offer(part.scaled.inward(best), "local solve", is_rough=True)
         if self._optimum is not None:
             x = part.scaled.inward(self._optimum[columns])
             part.gap.witness("optimum", part.problem.complete(x))
@@ -82,7 +100,7 @@ class Driver:
             and settings.method in ("auto", "lowrank")
             and settings.heuristics
         ):
-            self._whole = whole = self._part(self._problem, np.arange(self._problem.n))
+            self._whole = whole = self._part(self._components.problem, self._open)
             strategy.follow("first look", whole)
             self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
             if whole.gap.is_settled and settings.solutions == 1:
@@ -91,7 +109,7 @@ class Driver:
             if count > MANY:
                 self._context.clock.check()
             columns, problem = self._components.part(label)
-            part = self._part(problem, columns)
+            part = self._part(problem, self._open[columns])
             if settings.method == "saddle" or (
                 settings.method == "sdp" and not sdp_is_chordal(part)
             ):
@@ -100,7 +118,7 @@ class Driver:
             if whole is not None and (best := whole.gap.incumbent).x is not None:
                 x = part.scaled.inward(whole.scaled.outward(best.x)[columns])
                 part.gap.offer(x, best.found_by, is_rough=True)
-            self._columns.append(columns)
+            self._columns.append(self._open[columns])
             self._parts.append(part)
         if count == 1:
             self._share_gap()
@@ -115,7 +133,7 @@ class Driver:
 
     def _share_gap(self) -> None:
         """Divide the gap that the whole may leave among the parts."""
-        parts, constant = self._parts, float(self._problem.quadratics.constant[0])
+        parts, constant = self._parts, float(self._components.problem.quadratics.constant[0])
         values = np.array([part.gap.incumbent.value * part.scaled.unit for part in parts])
         self._unwrap_gap(parts, values.sum() + constant)
         if len(parts) == 1:

@@ -7,6 +7,7 @@ from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.batch import Settled
 from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.solve.part import Part
 
@@ -15,17 +16,21 @@ Placed = list[tuple[Array, Part]]  # each part with its variables
 
 def judge(
     problem: Problem,
+    settled: Settled,
     placed: Placed,
     is_complete: bool,
-    whole: Part | None,
+    together: Placed,
     context: Context,
     wrapper: Wrapper,
 ) -> Outcome:
-    """The parts lack the objective's constant; ``whole`` is a first try at all of them together."""
-    together = [] if whole is None else [(np.arange(problem.n), whole)]
+    """The parts lack the objective's constant and the value of what is settled.
+
+    ``together`` may hold a first try at all the parts as one, which has both.
+    """
     parts = [part for _, part in together + placed]
     outcome = Outcome(Verdict.NOT_FOUND, nodes=sum(part.nodes for part in parts))
-    x = np.full(problem.n, np.nan)
+    outcome.contradictions.update(settled.contradictions)
+    x = settled.x.copy()
     for columns, part in together + placed:
         outcome.contradictions.update(part.gap.contradictions)
         if part.gap.incumbent.x is not None:
@@ -37,10 +42,12 @@ def judge(
         return outcome
     sources = placed if is_complete else together
     gaps = [(part.gap, part.scaled.unit) for _, part in sources]
-    constant = float(problem.quadratics.constant[0]) if is_complete else 0.0 if whole else -np.inf
+    constant = float(problem.quadratics.constant[0]) + settled.value
+    constant = constant if is_complete else 0.0 if together else -np.inf
     # A bound can exceed its value only within the tolerances, or it would have been voided.
     bound = constant + sum(min(g.bound.value, g.incumbent.value) * unit for g, unit in gaps)
     bound = max([bound, *(part.gap.bound.value * part.scaled.unit for _, part in together)])
+    bound -= settled.value - settled.bound
     outcome.bound = wrapper(bound)
     limit = _limit([part for _, part in placed], context)
     outcome.verdict = limit or Verdict.NOT_FOUND
@@ -49,12 +56,16 @@ def judge(
         return outcome
     if any(part.gap.is_unbounded for part in parts):
         return Outcome(Verdict.UNBOUNDED, [x], [problem.objective(x)], nodes=outcome.nodes)
-    outcome.found_by = _names([gap.incumbent.found_by for gap, _ in gaps]) or "evaluation"
-    outcome.proved_by = _names([gap.proved_by for gap, _ in gaps if outcome.bound > -np.inf])
+    finders = [settled.found_by, *(gap.incumbent.found_by for gap, _ in gaps)]
+    outcome.found_by = _names(finders) or "evaluation"
+    if outcome.bound > -np.inf:
+        outcome.proved_by = _names([settled.proved_by, *(gap.proved_by for gap, _ in gaps)])
     # The parts' values were computed around their centres, where the fewest digits cancel.
     value = constant + sum(gap.incumbent.value * unit for gap, unit in gaps)
     value = value if is_complete and np.isfinite(value) else problem.objective(x)
-    settings, absolute = context.settings, sum(gap.absolute * unit for gap, unit in gaps)
+    settings = context.settings
+    absolute = sum(gap.absolute * unit for gap, unit in gaps)
+    absolute += settled.default_gap if settings.abs_gap is None or wrapper.layers else 0.0
     _list_minima(outcome, problem, x, value, sources, settings.solutions)
     outcome.values = list(map(wrapper, outcome.values))
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)

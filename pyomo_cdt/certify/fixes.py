@@ -1,0 +1,69 @@
+"""The rank cut of one point in closed form, for many position fixes at once."""
+
+import math
+
+import numpy as np
+
+from pyomo_cdt.canonical.fixes import Fixes, scatter, weighted_mean, weighted_sum
+from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.certify.tolerance import SQUARES_GAP
+from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.numerics.rounding import ROUNDING, allowance
+
+
+class FixBounds:
+    """What one point of each fix proves; docs/bounds.md derives it.
+
+    At a step h from that point, an objective that is no higher is at least
+    ``value + gradient'h + growth |h|^2``. ``floors`` are the bounds, and ``doubts`` the rounding of
+    ``values``.
+    """
+
+    def __init__(self, fixes: Fixes, x: Array) -> None:
+        weight, distance, is_range = fixes.weight, fixes.distance, fixes.is_range
+        rounding = allowance(fixes.anchors[0].size)
+        arms, lengths, residuals = fixes.measure(x)
+        reach = np.sqrt((arms**2).sum(2))
+        arm_errors = rounding * reach + fixes.blur
+        errors = arm_errors * (2 * reach + arm_errors) + rounding * np.abs(fixes.constant)
+        errors = np.where(is_range, errors / lengths + rounding * distance, errors)  # of residuals
+        self.values = (weight * residuals**2).sum(1)
+        self.doubts = (weight * errors * (2 * np.abs(residuals) + errors)).sum(1)
+        self.doubts += rounding * self.values
+
+        stress = fixes.slopes(lengths, residuals)
+        steepest = (1 + distance / lengths) / np.maximum(lengths - errors, 0)
+        stress_errors = weight * errors * np.where(is_range, steepest, 2.0)
+        stress_errors += rounding * np.abs(stress)
+        force = np.sqrt((weighted_sum(stress, arms) ** 2).sum(1))
+        force += (stress_errors * (reach + arm_errors) + np.abs(stress) * arm_errors).sum(1)
+
+        # A range's curvature falls with its length, but no term can exceed the whole.
+        longest = distance + np.sqrt((self.values + self.doubts)[:, None] / weight)
+        above = lengths + errors
+        bends = weight * np.where(is_range, distance / above / (above + longest) ** 2, 1.0)
+        cut = 4 * _least_scatter(bends * (1 - rounding), arms, arm_errors, rounding)
+        self.growth = cut + (stress - stress_errors).sum(1)
+        floors = self.values - self.doubts - force * (force / self.growth)
+        self.floors = np.where((self.growth > 0) & (floors > 0), finite(floors), 0.0)
+
+    def total(self, which: Array) -> CheckedBound:
+        """The bound on the sum of some of the fixes."""
+        return certified(math.fsum(self.floors[which].tolist()) * (1 - ROUNDING))
+
+
+def _least_scatter(weights: Array, vectors: Array, errors: Array, rounding: float) -> Array:
+    """At most the least eigenvalue of the scatter, about their mean, of vectors with errors."""
+    matrix = scatter(weights, vectors - weighted_mean(weights, vectors)[:, None])
+    least = np.linalg.eigvalsh(finite(matrix))[:, 0] - rounding * np.einsum("faa->f", matrix)
+    # Its root is a singular value, which the errors and that of the mean each move by their norm.
+    moved = 2 * np.sqrt((weights * errors**2).sum(1))
+    return np.maximum(np.sqrt(np.maximum(least, 0)) - moved, 0) ** 2
+
+
+def default_gaps(fixes: Fixes) -> Array:
+    """As for any sum of squares: a share of the median term at the centre, for each term."""
+    sizes = fixes.weight * fixes.measure(fixes.anchors.mean(1))[2] ** 2
+    count = sizes.shape[1]
+    median = np.sort(sizes)[:, (count - 1) // 2]
+    return SQUARES_GAP * finite(np.minimum(sizes.sum(1), count * median))

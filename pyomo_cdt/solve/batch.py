@@ -1,0 +1,97 @@
+"""Solve and prove all position fixes together, before any becomes a part of its own."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_cdt.canonical.components import Components
+from pyomo_cdt.canonical.fixes import Fixes, find_fixes
+from pyomo_cdt.certify.fixes import FixBounds, default_gaps
+from pyomo_cdt.methods.fixes import descend, linearised, mirrored
+from pyomo_cdt.methods.incumbent import DISTINCT, LEEWAY, SAME_VALUE
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.context import Context
+
+GAP_SHARE = 0.01  # of the gap that the options allow; the other parts may need the rest
+PROOF = "rank cuts"
+
+
+@dataclass
+class Settled:
+    """The fixes that need no more work, added up."""
+
+    x: Array  # NaN in all other variables
+    count: int = 0
+    value: float = 0.0
+    bound: float = 0.0
+    default_gap: float = 0.0
+    found_by: str = ""
+    proved_by: str = ""
+    contradictions: dict[str, str] = field(default_factory=dict)
+
+
+class Batch:
+    """Settles a fix whose bound meets a point within its bounds, and leaves no room for a twin.
+
+    For the other fixes, ``best`` holds the best point that was seen. It is NaN elsewhere.
+    """
+
+    def __init__(self, parts: Components, context: Context, optimum: Array | None) -> None:
+        self._parts, self._context, self._optimum = parts, context, optimum
+        self.best = np.full(parts.problem.n, np.nan)
+        self.settled = Settled(self.best.copy())
+
+    def solve(self, start: Array) -> None:
+        settings, clock = self._context.settings, self._context.clock
+        if settings.method != "auto" or settings.solutions > 1 or clock.expired:
+            return
+        for fixes in find_fixes(self._parts):
+            if settings.heuristics:
+                self._search(fixes, start)
+            else:
+                self._settle(fixes, start[fixes.columns])
+
+    def _search(self, fixes: Fixes, start: Array) -> None:
+        clock = self._context.clock
+        x = descend(fixes, linearised(fixes), clock)
+        is_open = ~self._settle(fixes, x)
+        if not is_open.any():
+            return
+        fixes, x = fixes.take(is_open), x[is_open]
+        for other in mirrored(fixes, x), start[fixes.columns]:
+            end = descend(fixes, other, clock)
+            is_better = (fixes.values(end) < fixes.values(x)) | np.isnan(x).any(1)
+            x = np.where(is_better[:, None], end, x)
+        self._settle(fixes, x)
+        self.best[fixes.columns] = x
+
+    def _settle(self, fixes: Fixes, x: Array) -> Array:
+        """Record the fixes that x settles, and say which they are."""
+        problem, settings, settled = self._parts.problem, self._context.settings, self.settled
+        if not len(x):
+            return np.zeros(0, bool)
+        bounds, gaps = FixBounds(fixes, x), default_gaps(fixes)
+        absolute = gaps
+        if settings.abs_gap is not None:
+            absolute = np.minimum(gaps, GAP_SHARE * settings.abs_gap / self._parts.count)
+        allowed = np.maximum(min(GAP_SHARE * settings.rel_gap, LEEWAY) * bounds.values, absolute)
+        is_closed = (bounds.values - bounds.floors <= allowed) & np.isfinite(bounds.values)
+        spread = fixes.anchors.var(1).sum(1)
+        is_unique = bounds.growth * spread * DISTINCT**2 > gaps + SAME_VALUE * bounds.values
+        is_inside = (problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])
+        done = is_closed & is_unique & is_inside.all(1)
+        if self._optimum is not None:
+            known = FixBounds(fixes, self._optimum[fixes.columns])
+            if (bounds.floors > known.values + known.doubts).any():
+                settled.contradictions[PROOF] = "its bound lies beyond a feasible value"
+                done[:] = False
+        if done.any():
+            settled.x[fixes.columns[done]] = x[done]
+            settled.count += int(done.sum())
+            settled.value += float(bounds.values[done].sum())
+            settled.default_gap += float(gaps[done].sum())
+            settled.found_by = "local solve" if settings.heuristics else "start"
+            # The check is also the cheapest way to end the search, so it runs without ``prove``.
+            settled.bound += bounds.total(done).value if settings.prove else 0.0
+            settled.proved_by = PROOF if settled.bound else "zero multipliers"
+        return done

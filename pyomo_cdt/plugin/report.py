@@ -42,9 +42,10 @@ def recognised(extraction: Extraction) -> list[str]:
         count(len(np.unique(getattr(term, "group", term.rows))), f"{term.name} term")
         for term in problem.terms
     ]
-    if problem.is_derived[q.take(np.zeros(1, int)).incidence().indices].any():
+    derived = problem.is_derived
+    if derived.any() and derived[q.take(np.zeros(1, int)).incidence().indices].any():
         kinds.append("other nonlinear terms" if kinds else "general nonlinear terms")
-    elif not q.is_linear[0] or q.linear[0].nnz:
+    elif not q.is_linear[0] or q.linear.indptr[1]:
         kinds.append("a linear part" if q.is_linear[0] else "a quadratic part")
     if goal is None:
         lines.append("Objective: none, so any feasible point will do")

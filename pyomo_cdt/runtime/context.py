@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -49,11 +51,17 @@ class Context:
         return replace(other, log=Log(), executor=None) if quiet else other
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes as long as a small solve, and new ones come with new modules."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def numerical_limits(threads: int | None) -> Iterator[None]:
     """Quiet floating point, and BLAS on one thread unless more were asked for.
 
     Most of our matrices are so small that a second thread slows them down.
     """
-    with ThreadpoolController().limit(limits=threads or 1), np.errstate(all="ignore"):
+    with _thread_pools(len(sys.modules)).limit(limits=threads or 1), np.errstate(all="ignore"):
         yield

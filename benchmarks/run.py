@@ -18,6 +18,7 @@ import numpy as np
 import peers
 import poses
 import pyomo.environ as pyo
+import small_fits
 from instances import Network, long_sum
 
 import pyomo_cdt
@@ -253,6 +254,11 @@ SECTIONS = {
         lambda: (isolated(estimation.row, buses) for buses in estimation.SIZES),
         "State estimation",
         estimation.HEADS,
+    ),
+    "small": (
+        lambda: (isolated(small_fits.row, *case) for case in small_fits.CASES),
+        "Position fixes",
+        small_fits.HEADS,
     ),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }

@@ -12,6 +12,7 @@ CHORDAL_SHARE = (
     0.5  # of the time left, by an estimate that may be too low; half that without a point
 )
 PATIENCE = 16.0  # work, or the time limit if longer, after which a proof must be closing to go on
+FIRST_NODES = 0.3  # work for a tree before the restarts, which most small models then do without
 BOXES = 5.0  # work, or the time limit if longer, after which boxes have seldom closed a gap
 BRIEFLY = 1 / 8  # of that patience, for a tree that has little hope
 CLOSING = 0.6  # a tree's gap must shrink to this fraction while its work doubles

@@ -18,6 +18,11 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap
+from pyomo_cdt.tree.search import Tree
+
+CHEAP_TO_CHECK = (
+    10_000  # rows; beyond this a quick proof takes memory that ``prove=False`` is to save
+)
 
 
 class Part:
@@ -33,7 +38,9 @@ class Part:
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # why its proofs stopped with the gap open
         self.nodes = 0
+        self.tree: Tree | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
+        self._asked_for: tuple[CheckedBound, str] | None = None  # the bound before any unasked one
         self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
         self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
 
@@ -54,11 +61,27 @@ class Part:
             self.try_ray(incumbent.escape)
         is_fresh = incumbent.x is not before or (not self.has_descended and value < np.inf)
         self.has_descended = True
-        if is_fresh and incumbent.x is not None and self.wants_proof and not gap.is_settled:
+        is_open = is_fresh and incumbent.x is not None and not gap.is_settled
+        if is_open and (self.wants_proof or self._may_save_restarts()):
             clock.check()
+            if not self.wants_proof:
+                self._asked_for = self._asked_for or (gap.bound, gap.proved_by)
             self.take(self.family.quick_proofs(gap, self.context))
         clock.check()
         return value
+
+    def _may_save_restarts(self) -> bool:
+        """Whether a quick proof pays even without ``prove``, as the cheapest end to the search."""
+        is_cheap = self.problem.is_canonical and self.problem.m <= CHEAP_TO_CHECK
+        is_search = self.method == "auto" and self.context.settings.heuristics
+        return (
+            is_cheap and is_search and self.family.restarts_wanted(self.gap.incumbent.x, False) > 0
+        )
+
+    def drop_unasked_bounds(self) -> None:
+        """Without ``prove``, the verdict does not depend on whether such a proof happened to hold."""
+        if self._asked_for is not None:
+            self.gap.bound, self.gap.proved_by = self._asked_for
 
     def take(self, findings: Iterator[Finding]) -> None:
         """Bounds and points from a family, for as long as they are needed."""
@@ -88,7 +111,8 @@ class Part:
     def status(self) -> str:
         """The incumbent, the bound and the gap, in the model's own terms."""
         value, offset = self.gap.incumbent.value, self.gap.tolerance.offset
-        ends = np.array([value, min(self.gap.bound.value, value)])
+        shown = self.gap.bound if self._asked_for is None else self._asked_for[0]
+        ends = np.array([value, min(shown.value, value)])
         value, bound = self._sense * (ends + offset) * self.scaled.unit
         gap = f"{abs(1 - bound / value):.2%}" if np.isfinite(value - bound) and value else "-"
         return f"incumbent {value:.8g}, bound {bound:.8g}, gap {gap}"

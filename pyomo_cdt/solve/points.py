@@ -28,6 +28,14 @@ TWIN_WORK = 0.5  # estimated seconds, after which no further one of them begins
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
 
 
+def branches_first(part: Part) -> bool:
+    """Whether a few nodes of the tree go before any further local solve, which needs Ipopt."""
+    problem, settings = part.problem, part.context.settings
+    is_small = problem.n <= BRANCHABLE and not (problem.has_only_bounds or problem.terms)
+    is_plain = part.method == "auto" and settings.node_limit is None and part.wants_proof
+    return is_small and is_plain and part.gap.incumbent.x is not None
+
+
 def from_start(part: Part) -> None:
     """A local solve from the user's start, and from a little off where it ends."""
     problem, family, local, context = part.problem, part.family, part.family.local, part.context
@@ -45,7 +53,7 @@ def from_start(part: Part) -> None:
         steps = TINY_STEPS if problem.n <= TINY and problem.is_canonical else STEPS
         end = local.refine(x, context, steps, warm=False)
     part.offer(end, "local solve", is_minimum=False)
-    if not part.gap.is_settled and part.gap.incumbent.escape is None:
+    if not (part.gap.is_settled or branches_first(part)) and part.gap.incumbent.escape is None:
         part.offer(local(nudged(problem, end, context), context), "local solve")
 
 
@@ -132,7 +140,12 @@ def _seek_twin(part: Part) -> None:
     if not is_small or (problem.integer.any() and not problem.has_only_bounds):
         return
     end = context.clock.work + TWIN_WORK
-    for number in range(TWIN_TRIES):
+    # Ipopt makes each try dear, and equal minima are rare where an objective chooses among points.
+    q = problem.quadratics
+    is_dear = not (problem.has_only_bounds or problem.terms) and (
+        q.linear.indptr[1] or not q.is_linear[0]
+    )
+    for number in range(TWIN_TRIES // 2 if is_dear else TWIN_TRIES):
         if (x := incumbent.x) is None or context.clock.work > end:
             return
         if any(v <= incumbent.value + incumbent.tie for v, _ in part.gap.pool.apart_from(x)):

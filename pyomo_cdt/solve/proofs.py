@@ -88,7 +88,7 @@ def by_boxes(part: Part) -> None:
         return
     work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
     if problem.is_canonical:  # the tree follows, and is at its best on plain quadratics
-        work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY**2
+        work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY / 4
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
     search = BoxSearch(
         graph, part.gap, filled(problem, part.start), lambda x: part.family.descend(x, context)
@@ -102,18 +102,26 @@ def by_boxes(part: Part) -> None:
         part.ending = Verdict.NODE_LIMIT
 
 
-def by_branching(part: Part) -> None:
-    problem, gap, solver = part.problem, part.gap, NodeSolver(part.family)
+def by_first_nodes(part: Part) -> None:
+    """A few nodes prove most small constrained models sooner than restarts would end."""
+    by_branching(part, budgets.FIRST_NODES)
+
+
+def by_branching(part: Part, most_work: float = np.inf) -> None:
+    problem, gap, tree = part.problem, part.gap, part.tree
+    solver = NodeSolver(part.family) if tree is None else tree.solver
     patience = budgets.patience(part.context.settings.time_limit, gap.tolerance.share)
     if not problem.integer.any() and gap.incumbent.x is not None:
         if not any(relaxation.is_strong for relaxation in solver.relaxations):
             return
         if problem.terms and problem.n > LARGEST_FIT:
             patience *= budgets.BRIEFLY
-    tree = Tree(solver, Node(gap.bound, solver.region.lower, solver.region.upper), gap)
+    if tree is None:
+        root = Node(gap.bound, solver.region.lower, solver.region.upper)
+        tree = Tree(solver, root, gap)
     tree.nodes = part.nodes
     try:
-        tree.search(patience, part.context, part.status)
+        tree.search(patience, part.context, part.status, most_work)
     finally:
-        part.nodes = tree.nodes
+        part.nodes, part.tree = tree.nodes, tree if most_work < np.inf else None
     part.ending = Verdict.NODE_LIMIT if tree.hit_node_limit else None

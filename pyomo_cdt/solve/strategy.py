@@ -66,6 +66,7 @@ PHASES = {
         Step("local solve", points.from_start_by_ipopt, "auto lowrank"),
         Step("chordal dual", proofs.by_chordal_dual, "auto"),
         Step("chordal dual", proofs.by_chordal_dual, "sdp", proofs.sdp_is_chordal),
+        Step("branching", proofs.by_first_nodes, "auto", points.branches_first),
         Step("restarts", points.restarts, "auto lowrank"),
     ],
     # The same without heuristics, for debugging.

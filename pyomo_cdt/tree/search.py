@@ -31,7 +31,9 @@ class Tree:
     def __len__(self) -> int:
         return len(self._best_first) + len(self._depth_first)
 
-    def search(self, patience: float, context: Context, status: Callable[[], str]) -> None:
+    def search(
+        self, patience: float, context: Context, status: Callable[[], str], most_work: float
+    ) -> None:
         """Raise the bound until the gap closes, stops closing, or a limit is reached."""
         gap, clock, limit = self.gap, context.clock, context.settings.node_limit
         started, review, width = clock.work, patience / 2, np.inf
@@ -52,6 +54,8 @@ class Tree:
             text = f"{self.nodes} nodes, {len(self)} open, {status()}"
             context.log.progress("branching", text, PAUSE * (self.nodes > 1))
             work, has_no_bound = clock.work - started, value < np.inf == -gap.bound.value
+            if work > most_work:
+                break
             if has_no_bound and work > budgets.BRIEFLY * patience:
                 break  # splitting has not made the free variables bounded
             if work > review:

@@ -81,7 +81,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     bounds, empty = {}, []
     for symbol, variable in reading.walker.variables.items():
         algebra.spend(ITEM_WORK)
-        low, high, whole = bounds[symbol] = _domain(variable)
+        low, high, whole = bounds[symbol] = domain_of(variable)
         if np.ceil(low) > np.floor(high) if whole else low > high:
             empty.append(symbol)
     symbols = np.union1d(flat.symbols, np.array(empty + atoms.unused, int))
@@ -104,7 +104,7 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
     return Assembly(problem, symbols, first_row, atoms.obstacles, dropped)
 
 
-def _domain(variable: Any) -> tuple[float, float, bool]:
+def domain_of(variable: Any) -> tuple[float, float, bool]:
     whole = not variable.is_continuous()
     if whole and not variable.is_integer():
         raise ModelError(

@@ -1,9 +1,7 @@
 """A Pyomo model as a canonical problem, and the way back."""
 
-import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -20,6 +18,7 @@ from pyomo_cdt.extraction.angles import Angles, without_angles
 from pyomo_cdt.extraction.assembly import Assembly, assemble
 from pyomo_cdt.extraction.domains import move_inside
 from pyomo_cdt.extraction.elimination import find_eliminations
+from pyomo_cdt.extraction.long_fits import read_long_fit
 from pyomo_cdt.extraction.reading import (
     Elimination,
     Entangled,
@@ -33,20 +32,9 @@ from pyomo_cdt.extraction.rows import with_plain_rows
 from pyomo_cdt.extraction.splits import Split, restore_splits, without_splits
 from pyomo_cdt.extraction.unwrapping import unwrapped
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.collector import collector_paused
 
 MOST_ROUNDS = 4  # of elimination: enough for objective variable, epigraph, residual, difference
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Extraction makes many containers and no cycles, so looking for cycles only costs time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Extraction:
@@ -72,21 +60,31 @@ class Extraction:
         unwrap: bool = False,
     ) -> None:
         self.goal, self.constraints = active_parts(model)
-        with _collector_paused(), np.errstate(all="ignore"):
-            self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
-            if reduce:
-                self._eliminate(checkpoint)
-                self.reading, self.splits = without_splits(with_plain_rows(self.reading))
-            if reduce and unwrap:
-                self.reading, self.wrapper = unwrapped(self.reading)
-            checkpoint()
-            turned = self._without_angles(loose) if reduce else None
-            self.assembly = turned or assemble(self.reading, reduce)
+        with collector_paused(), np.errstate(all="ignore"):
+            is_fit = self.goal is not None and not self.constraints
+            if is_fit and (direct := read_long_fit(self.goal, checkpoint)):
+                self.written, self.assembly = direct
+                self.reading, self.unreduced = direct
+            else:
+                self._read(checkpoint, reduce, loose, unwrap)
             self.problem = presolve(self.assembly.problem) if reduce else self.assembly.problem
         self.sense = self.reading.sense
         # An answer is still to be read back when time is up.
         for reading in self.written, self.reading, self._assembled:
             reading.algebra.checkpoint = None
+
+    def _read(
+        self, checkpoint: Callable[[], None], reduce: bool, loose: bool, unwrap: bool
+    ) -> None:
+        self.written = self.reading = read(self.goal, self.constraints, [], checkpoint)
+        if reduce:
+            self._eliminate(checkpoint)
+            self.reading, self.splits = without_splits(with_plain_rows(self.reading))
+        if reduce and unwrap:
+            self.reading, self.wrapper = unwrapped(self.reading)
+        checkpoint()
+        turned = self._without_angles(loose) if reduce else None
+        self.assembly = turned or assemble(self.reading, reduce)
 
     @property
     def _assembled(self) -> Reading:
@@ -133,7 +131,7 @@ class Extraction:
     @cached_property
     def unreduced(self) -> Assembly:
         """The model with every variable and constraint in place, on which duals are defined."""
-        with _collector_paused(), np.errstate(all="ignore"):
+        with collector_paused(), np.errstate(all="ignore"):
             return assemble(self.written, reduce=False)
 
     def start(self) -> Array:

@@ -159,13 +159,20 @@ def read(
             row = _row(reading, constraint)
             if row.low > -math.inf or row.high < math.inf:
                 reading.rows.append(row)
-    for variable in reading.walker.fixed.values():  # outside its domain, it leaves nothing feasible
-        value, nearest = float(variable.value), nearest_valid(variable, variable.value)
-        if abs(value - nearest) > MARGIN * VIOLATION * max(1.0, abs(nearest)):
-            reading.rows.append(Row(variable, {ONE: value}, nearest, nearest, VIOLATION))
+    reading.rows += rows_of_fixed(reading.walker)
     if eliminations:
         _check_substituted(reading)
     return reading
+
+
+def rows_of_fixed(walker: Walker) -> list[Row]:
+    """A variable that is fixed outside its domain leaves nothing feasible."""
+    rows = []
+    for variable in walker.fixed.values():
+        value, nearest = float(variable.value), nearest_valid(variable, variable.value)
+        if abs(value - nearest) > MARGIN * VIOLATION * max(1.0, abs(nearest)):
+            rows.append(Row(variable, {ONE: value}, nearest, nearest, VIOLATION))
+    return rows
 
 
 def _check_substituted(reading: Reading) -> None:

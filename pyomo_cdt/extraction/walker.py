@@ -72,7 +72,7 @@ class Walker:
         pending = [root]
         while pending:
             node = pending.pop()
-            if _is_operator(type(node)) and id(node) not in self._traced:
+            if is_operator(type(node)) and id(node) not in self._traced:
                 self._traced.add(id(node))
                 self.algebra.spend(len(node.args))
                 for child in node.args:
@@ -86,6 +86,12 @@ class Walker:
             return _as_poly(self._walk(root))
         except (ArithmeticError, ValueError) as error:
             raise Unreadable(f"{describe(self._node)} cannot be evaluated ({error})") from None
+
+    def constant(self, leaf: Any) -> float:
+        """The value of a parameter or a fixed variable."""
+        value = self._values[id(leaf)] if id(leaf) in self._values else self._leaf(leaf)
+        assert not isinstance(value, dict)
+        return value
 
     def _walk(self, root: Any) -> Value:
         """The inner loop of extraction, so it spares itself what calls it can."""
@@ -323,13 +329,13 @@ def _operands(choice: Any) -> tuple[Any, ...]:
 _RULES: dict[type, Callable[[Walker, Any, list[Any]], Value]] = {}  # filled as types are met
 
 
-def _is_operator(kind: type) -> bool:
+def is_operator(kind: type) -> bool:
     return hasattr(kind, "args") and kind not in native_types
 
 
 def _learn(kind: type) -> bool:
     """Find the rule for a type of node; False if it is a leaf."""
-    if not _is_operator(kind):
+    if not is_operator(kind):
         return False
     rules = [
         (E.SumExpression, Walker._sum),
@@ -365,5 +371,5 @@ def describe(node: Any) -> str:
         if not pending:
             return str(node)
         top = pending.pop()
-        pending += top.args if _is_operator(type(top)) else ()
+        pending += top.args if is_operator(type(top)) else ()
     return f"{node.getname()}(...)"

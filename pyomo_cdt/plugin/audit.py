@@ -89,10 +89,10 @@ def _defined(extraction: Extraction, values: ComponentMap) -> Point:
 
 def feasible_start(extraction: Extraction) -> Point | None:
     """The model's own values, if they are complete and feasible."""
-    values = ComponentMap((variable, variable.value) for variable in extraction.variables)
-    if not all(value is not None and math.isfinite(value) for value in values.values()):
+    variables = extraction.variables
+    if not all(v.value is not None and math.isfinite(v.value) for v in variables):
         return None
-    start = Point(extraction, values)
+    start = Point(extraction, ComponentMap((variable, variable.value) for variable in variables))
     return None if start.flaw(EXACTLY) else start
 
 

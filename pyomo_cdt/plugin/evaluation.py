@@ -8,14 +8,18 @@ import math
 import random
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.numeric_types import native_types
-from pyomo.core.expr import Expr_ifExpression
+from pyomo.core.expr import Expr_ifExpression, SumExpression
 
 from pyomo_cdt.extraction.pyomo_private import apply_operation
 from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.plugin.batches import Batch
+from pyomo_cdt.runtime.collector import collector_paused
 
 REMEMBERED = 200_000  # nodes; with more, memory is freed between the terms of a sum
+LONG_SUM, BATCH = 200, 2048  # terms: enough to repay arrays, and few enough to stay in the cache
 TRIALS = 3  # with jittered numbers, to estimate rounding
 SPREAD = 8.0  # times the largest change in those trials bounds the rounding error
 
@@ -44,6 +48,19 @@ class Evaluator:
         changes = (abs(trial(expression) - value) for trial in self._trials)
         return SPREAD * max(filter(math.isfinite, changes), default=0.0)
 
+    def _batched(self, terms: list[Any]) -> list[Any]:
+        """The terms, with their values in place of those that can be evaluated together."""
+        rng = None if self._jitter is None else np.random.default_rng(self._jitter.getrandbits(32))
+        evaluate = Batch(self._leaves, rng)
+        found: list[Any] = []
+        with collector_paused():
+            for k in range(0, len(terms), BATCH):
+                values = evaluate(terms[k : k + BATCH])
+                if values is None:
+                    return found + terms[k:]
+                found += values
+        return found
+
     def __call__(self, root: Any) -> float:
         leaves, nodes, jitter = self._leaves, self._nodes, self._jitter
         self._roots.append(root)
@@ -61,7 +78,10 @@ class Evaluator:
                     if len(nodes) > REMEMBERED and len(stack) <= 1:
                         nodes.clear()
                     stack.append((node, children, values))
-                    node, children, values = child, iter(child.args), []
+                    node, operands, values = child, child.args, []
+                    if len(operands) >= LONG_SUM and isinstance(node, SumExpression):
+                        operands = self._batched(list(operands))
+                    children = iter(operands)
                     break
                 else:  # a parameter, a fixed variable, or one that the objective's value ignores
                     number = child(exception=False)

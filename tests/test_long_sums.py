@@ -1,0 +1,172 @@
+"""Long sums are read and evaluated as arrays, and must come out as they do term by term."""
+
+import math
+import random
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cdt import ModelError
+from pyomo_cdt.extraction import algebra, long_fits
+from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.plugin import evaluation
+from pyomo_cdt.plugin.evaluation import Evaluator
+
+COUNT = 240
+
+# Of the model, four of its variables, and a number.
+REGULAR = {
+    "squares": lambda m, a, b, c, d, r: ((a - b) ** 2 + (c - d) ** 2 - r) ** 2,
+    "anchored": lambda m, a, b, c, d, r: (r - (2 - a) ** 2 - (3 * b + r) ** 2) ** 2 / r,
+    "ranges": lambda m, a, b, c, d, r: r * (pyo.sqrt((a - b) ** 2 + (c - r) ** 2) - r) ** 2,
+    "whitened": lambda m, a, b, c, d, r: ((r - ((a - b) ** 2 + c**2 + 1) ** 0.5) / 0.3) ** 2,
+    "linear root": lambda m, a, b, c, d, r: (pyo.sqrt(a + 2 * b) - r) ** 2,
+    "bilinear": lambda m, a, b, c, d, r: (d + (b - 1) * (r * a + c) - (c - r) * (c - r) + a) ** 2,
+    "priors": lambda m, a, b, c, d, r: -r * (a - r * b) ** 2 + r,
+    "data": lambda m, a, b, c, d, r: m.w**2 * (m.e * a - m.held * b + pyo.sqrt(m.w) * r) ** 2,
+    "named": lambda m, a, b, c, d, r: (m.shared - np.float64(r) * (-a) ** 2 - b * d) ** 2,
+}
+IRREGULAR = {
+    "cancelling": lambda m, a, b, c, d, r: ((0.1 * a + 0.2 * a - 0.3 * a + b) ** 2 - r) ** 2,
+    "twice": lambda m, a, b, c, d, r: (a * b - b * a + c**2 - r) ** 2,
+    "dropped root": lambda m, a, b, c, d, r: (m.zero * pyo.sqrt(a) + b**2 - r) ** 2,
+    "squared root": lambda m, a, b, c, d, r: pyo.sqrt(a * b) ** 2,
+    "negative range": lambda m, a, b, c, d, r: (pyo.sqrt(a**2 + b**2) + r) ** 2,
+    "two roots": lambda m, a, b, c, d, r: (pyo.sqrt(a) - pyo.sqrt(b) - r) ** 2,
+    "concave": lambda m, a, b, c, d, r: -((a * b - r) ** 2),
+    "cubic": lambda m, a, b, c, d, r: (a * b * c - r) ** 2,
+    "unequal factors": lambda m, a, b, c, d, r: (a * b - r) * (c * d - 1),
+    "quotient": lambda m, a, b, c, d, r: (a / b - r) ** 2,
+    "function": lambda m, a, b, c, d, r: (pyo.exp(a) - r) ** 2,
+    "power": lambda m, a, b, c, d, r: (a**3 - r) ** 2,
+    "linear": lambda m, a, b, c, d, r: r * a,
+}
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr(long_fits, "BATCH", 100)
+    monkeypatch.setattr(evaluation, "BATCH", 100)
+
+
+def fit(shapes, last=None):
+    rng, m = random.Random(0), pyo.ConcreteModel()
+    m.x = pyo.Var(range(150), bounds=(0, 9), initialize=lambda m, k: rng.uniform(1, 2))
+    m.w, m.zero = pyo.Param(initialize=1.7, mutable=True), pyo.Param(initialize=0, mutable=True)
+    m.held, m.y = pyo.Var(initialize=0.6), pyo.Var(initialize=1, domain=pyo.Integers)
+    m.held.fix()
+    m.e, m.shared = pyo.Expression(expr=m.w + 1), pyo.Expression(expr=m.y**2 - 2 * m.y)
+    shapes = [rng.choice(shapes) for _ in range(COUNT)] + [last] * (last is not None)
+    terms = [shape(m, *rng.sample([*m.x.values()], 4), rng.uniform(1, 2)) for shape in shapes]
+    m.goal = pyo.Objective(expr=0.5 * sum(terms) / 3)
+    return m
+
+
+def is_direct(m):
+    return long_fits.read_long_fit(m.goal, lambda: None) is not None
+
+
+def assert_as_walked(m, monkeypatch):
+    direct = Extraction(m)
+    monkeypatch.setattr(long_fits, "FEWEST_TERMS", math.inf)
+    walked = Extraction(m)
+    assert [v.name for v in direct.variables] == [v.name for v in walked.variables]
+    assert direct.written.walker.fixed.keys() == walked.written.walker.fixed.keys()
+    one, other = direct.problem, walked.problem
+    for name in "lower", "upper", "integer":
+        assert np.array_equal(getattr(one, name), getattr(other, name))
+    assert one.quadratics.forms.shape == other.quadratics.forms.shape
+    assert [(t.name, list(t.rows)) for t in one.terms] == [
+        (t.name, list(t.rows)) for t in other.terms
+    ]
+    x = direct.start()
+    assert one.quadratics(x) == pytest.approx(other.quadratics(x), rel=1e-12)
+    assert direct.sense * one.objective(x) == pytest.approx(pyo.value(m.goal), rel=1e-12)
+
+
+@pytest.mark.parametrize("names", [*([name] for name in REGULAR), list(REGULAR)], ids="+".join)
+def test_arrays_give_the_walkers_problem(names, monkeypatch):
+    m = fit([REGULAR[name] for name in names])
+    assert is_direct(m)
+    assert_as_walked(m, monkeypatch)
+
+
+def test_maximising_the_negative_is_the_same_fit(monkeypatch):
+    m = fit(list(REGULAR.values()))
+    m.goal.expr, m.goal.sense = -2 * m.goal.expr, pyo.maximize
+    assert is_direct(m)
+    assert_as_walked(m, monkeypatch)
+
+
+@pytest.mark.parametrize("name", IRREGULAR)
+def test_one_irregular_term_is_left_to_the_walker(name):
+    assert not is_direct(fit([REGULAR["squares"]], IRREGULAR[name]))
+
+
+def test_a_variable_fixed_outside_its_bounds_is_left_to_the_walker():
+    m = fit([REGULAR["data"]])
+    m.held.setlb(1)
+    assert not is_direct(m)
+
+
+@pytest.mark.parametrize("value", [None, math.nan, math.inf, -1.0])
+def test_bad_data_is_named(value):
+    m = fit([REGULAR["squares"]], REGULAR["data"])
+    m.w.set_value(value) if value is not None else m.held.set_value(None)
+    with pytest.raises(ModelError, match="objective 'goal'"):
+        Extraction(m)
+
+
+def test_forms_are_not_merged_by_their_hash_alone(monkeypatch):
+    monkeypatch.setattr(long_fits, "_mixed", lambda bits: 0 * bits)
+    assert not is_direct(fit([REGULAR["squares"]]))
+
+
+def test_reading_is_interruptible(monkeypatch):
+    def stop():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(algebra, "WORK_BETWEEN_CHECKS", 100)
+    monkeypatch.setattr(long_fits, "_batch", None)  # which is not to be reached
+    with pytest.raises(TypeError):
+        long_fits.read_long_fit(fit([REGULAR["squares"]]).goal, lambda: None)
+    with pytest.raises(KeyboardInterrupt):
+        long_fits.read_long_fit(fit([REGULAR["squares"]]).goal, stop)
+
+
+def evaluator(m):
+    free = (v for v in m.component_data_objects(pyo.Var) if not v.fixed)
+    return Evaluator(ComponentMap((v, v.value) for v in free))
+
+
+def test_evaluation_agrees_with_pyomo(monkeypatch):
+    def choice(m, a, b, c, d, r):
+        return pyo.Expr_if(a <= b, abs(c - d), r)
+
+    m = fit([*REGULAR.values(), *IRREGULAR.values(), choice])
+    assert evaluator(m)(m.goal.expr) == pytest.approx(pyo.value(m.goal), rel=1e-14)
+    noise = evaluator(m).rounding(m.goal.expr)
+    monkeypatch.setattr(evaluation, "LONG_SUM", math.inf)
+    assert 1 / 30 < noise / evaluator(m).rounding(m.goal.expr) < 30
+
+
+@pytest.mark.parametrize(
+    "undefined",
+    [
+        lambda m, a, b, c, d, r: pyo.sqrt(-a),
+        lambda m, a, b, c, d, r: ((-a) ** 0.5) ** m.zero,
+        lambda m, a, b, c, d, r: 1 / (1 / (a - a.value)),
+    ],
+)
+def test_one_undefined_term_leaves_the_sum_undefined(undefined):
+    m = fit([REGULAR["squares"]], undefined)
+    assert math.isnan(evaluator(m)(m.goal.expr))
+
+
+def test_terms_that_share_a_long_sum_are_left_to_the_walker():
+    m = fit([lambda m, a, b, c, d, r: (m.shared * a - r) ** 2])
+    m.shared.expr = m.y + sum(m.x.values())
+    assert not is_direct(m)
+    assert evaluator(m)(m.goal.expr) == pytest.approx(pyo.value(m.goal), rel=1e-14)

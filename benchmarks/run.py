@@ -14,6 +14,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import estimation
+import huge
 import numpy as np
 import peers
 import poses
@@ -248,6 +249,7 @@ SECTIONS = {
         ["Sensors", "Degree", *(f"{noise:.1%}" for noise in NOISES)],
     ),
     "proof-cost": (proof_cost, "What a proof costs", PROOF_COST),
+    "huge": (lambda: [isolated(huge.row)], "A huge network without a proof", huge.HEADS),
     "largest": (lambda: proof_cost([100_000]), "The largest proof", PROOF_COST),
     "poses": (lambda: (isolated(poses.row, *c) for c in poses.CASES), "Pose graphs", poses.HEADS),
     "estimation": (

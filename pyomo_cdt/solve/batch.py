@@ -76,8 +76,8 @@ class Batch:
             absolute = np.minimum(gaps, GAP_SHARE * settings.abs_gap / self._parts.count)
         allowed = np.maximum(min(GAP_SHARE * settings.rel_gap, LEEWAY) * bounds.values, absolute)
         is_closed = (bounds.values - bounds.floors <= allowed) & np.isfinite(bounds.values)
-        spread = fixes.anchors.var(1).sum(1)
-        is_unique = bounds.growth * spread * DISTINCT**2 > gaps + SAME_VALUE * bounds.values
+        apart = DISTINCT**2 * ((x[:, None] - fixes.anchors) ** 2).sum(2).mean(1)  # squared
+        is_unique = bounds.growth * apart > gaps + SAME_VALUE * bounds.values
         is_inside = (problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])
         done = is_closed & is_unique & is_inside.all(1)
         if self._optimum is not None:

@@ -5,7 +5,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import exposed, point, solve
+from models import exposed, point, solve, well
 from scipy.optimize import least_squares
 
 from pyomo_cdt import extract
@@ -60,7 +60,7 @@ def no_parts(monkeypatch):
 
 @pytest.mark.parametrize("squares", [False, True])
 def test_mixed_shapes_are_proved_without_a_part(squares, no_parts):
-    shapes = [(6, 2, 0.01, 0), (9, 2, 0.05, 0), (8, 3, 0.01, 0), (7, 2, 0.001, 3), (3, 1, 0.01, 0)]
+    shapes = [(6, 2, 0.01, 0), (9, 2, 0.05, 0), (8, 3, 0.01, 0), (7, 2, 1e-4, 20), (3, 1, 0.01, 0)]
     surveys = [survey(seed, *shape) for seed, shape in enumerate(shapes * 2)]
     results = solve(model(surveys, squares))
     minimum = sum(least(*each, squares) for each in surveys)
@@ -212,6 +212,13 @@ def test_many_parts_are_left_beside_the_batch():
     assert str(results.solver.termination_condition) == "optimal"
     assert results.problem.lower_bound <= minimum + 1e-12
     assert results.problem.upper_bound == pytest.approx(minimum)
+
+
+def test_without_prove_a_quick_proof_ends_the_search_and_is_not_reported(monkeypatch):
+    monkeypatch.setattr("pyomo_cdt.solve.points._restart", None)
+    results = solve(well(), prove=False)
+    assert str(results.solver.termination_condition) == "locallyOptimal"
+    assert results.problem.lower_bound == -np.inf
 
 
 def test_options_keep_their_meaning():

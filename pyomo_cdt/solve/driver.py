@@ -65,6 +65,8 @@ class Driver:
         parts, settled = list(zip(self._columns, self._parts)), self._batch.settled
         is_complete = settled.count + len(parts) == self._count
         together = [] if self._whole is None else [(self._open, self._whole)]
+        for _, part in parts + together:
+            part.drop_unasked_bounds()
         context = replace(self._context, settings=self._settings)
         return judge(self._problem, settled, parts, is_complete, together, context, self._wrapper)
 

@@ -79,7 +79,7 @@ class Part:
         )
 
     def drop_unasked_bounds(self) -> None:
-        """Without ``prove``, the verdict does not depend on whether such a proof happened to hold."""
+        """Without ``prove``, the verdict does not depend on whether such a proof held."""
         if self._asked_for is not None:
             self.gap.bound, self.gap.proved_by = self._asked_for
 

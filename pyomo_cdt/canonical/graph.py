@@ -123,7 +123,8 @@ _CALLS: dict[type, tuple[int, str, float]] = {
 }
 
 
-def graph_of(problem: Problem) -> Graph:
+def graph_of(problem: Problem, tolerant: bool = False) -> Graph:
+    """For a proof that nothing is feasible, it must be ``tolerant``."""
     free = np.flatnonzero(~problem.is_derived)
     build, rows = _Builder(len(free)), problem.definitions
     of_variable, of_row = np.full(problem.n, -1), np.full(problem.m, -1)
@@ -150,7 +151,7 @@ def graph_of(problem: Problem) -> Graph:
     low[of_variable], high[of_variable] = problem.lower, problem.upper
     is_real = ~np.isin(problem.constraints.rows, problem.defined_by)
     limited = of_row[problem.constraints.rows[is_real]]
-    low[limited], high[limited] = (limits[is_real] for limits in problem.limits(tolerant=True))
+    low[limited], high[limited] = (limits[is_real] for limits in problem.limits(tolerant))
     return Graph(free, build.stages, low, high, limited)
 
 

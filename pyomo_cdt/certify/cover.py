@@ -12,6 +12,7 @@ from pyomo_cdt.certify.taylor import Expansion
 from pyomo_cdt.numerics.arrays import Array
 
 DISTANCES = np.append(2.0 ** np.arange(-4, 12), 2.0 ** np.arange(12, 64, 4))  # tried for a fence
+FINEST = 1e-11  # the relative width below which rounding is all that a box's bound lacks
 
 Guide = Callable[[Enclosure], tuple[Array, Array]]  # for each box, a point and multipliers
 
@@ -48,6 +49,14 @@ class Cover:
     @property
     def bound(self) -> CheckedBound:
         return certified(self.bounds.min(initial=self._settled))
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether there is no box left, or the lowest is too small for halving to help."""
+        if not len(self.bounds):
+            return True
+        low, high = self._ends[..., self.bounds.argmin()]
+        return bool((high - low <= FINEST * (1 + abs(low))).all())
 
     def discard(self, level: float) -> None:
         is_open = self.bounds < level

@@ -18,6 +18,8 @@ from pyomo_cdt.tree.nodes import NodeSolver
 from pyomo_cdt.tree.search import Tree
 
 LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom closes, so it is brief
+MOST_OPEN = 6  # the same holds beyond this many variables that nothing confines
+LARGEST_TREE = 150  # and for any problem beyond this many
 LARGEST_WHOLE_SDP = 250  # variables; up to here cvxpy is quick, and its solution gives a point too
 
 
@@ -83,7 +85,7 @@ def suits_boxes(part: Part) -> bool:
 def by_boxes(part: Part) -> None:
     problem, context, settings = part.problem, part.context, part.context.settings
     try:
-        graph = graph_of(problem)
+        graph = graph_of(problem, tolerant=part.gap.incumbent.x is None)
     except Unsuited:
         return
     work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
@@ -102,6 +104,14 @@ def by_boxes(part: Part) -> None:
         part.ending = Verdict.NODE_LIMIT
 
 
+def _is_hopeless(part: Part) -> bool:
+    """Whether a tree must soon show that it is closing the gap, since it seldom does."""
+    problem = part.problem
+    is_fit = problem.terms and not problem.integer.any()
+    is_open = len(part.unconfined) > MOST_OPEN
+    return bool(is_fit and (problem.n > LARGEST_FIT or is_open)) or problem.n > LARGEST_TREE
+
+
 def by_first_nodes(part: Part) -> None:
     """A few nodes prove most small constrained models sooner than restarts would end."""
     by_branching(part, budgets.FIRST_NODES)
@@ -114,8 +124,8 @@ def by_branching(part: Part, most_work: float = np.inf) -> None:
     if not problem.integer.any() and gap.incumbent.x is not None:
         if not any(relaxation.is_strong for relaxation in solver.relaxations):
             return
-        if problem.terms and problem.n > LARGEST_FIT:
-            patience *= budgets.BRIEFLY
+    if gap.incumbent.x is not None and _is_hopeless(part):
+        patience *= budgets.BRIEFLY
     if tree is None:
         root = Node(gap.bound, solver.region.lower, solver.region.upper)
         tree = Tree(solver, root, gap)

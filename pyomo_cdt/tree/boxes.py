@@ -43,7 +43,7 @@ class BoxSearch:
         while clock.work < end and self.batches < most_batches and not len(cover.unconfined):
             allowed = gap.strict_allowance if gap.incumbent.x is not None else 0.0
             cover.discard(gap.incumbent.value - allowed * (1 - SPARE))
-            if not len(cover.bounds):
+            if cover.is_exhausted:
                 return
             points = cover.refine(self._count, guide, SPARE * allowed + SMALLEST)
             self.batches += 1

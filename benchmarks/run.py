@@ -1,6 +1,6 @@
 """Measure the solver beside Ipopt and cvxpy, and print the tables of docs/benchmarks.md.
 
-    python benchmarks/run.py [section ...]
+    python benchmarks/run.py [section ...] [--library FOLDER]
 
 Every measurement runs in a fresh process, one at a time, with imports and model building left out.
 """
@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import estimation
 import huge
+import library
 import numpy as np
 import peers
 import poses
@@ -268,7 +269,11 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-    for section in parser.parse_args().sections or SECTIONS:
+    parser.add_argument("--library", help="a folder of Pyomo model files to solve beside SCIP")
+    arguments = parser.parse_args()
+    if arguments.library:
+        table("Beside SCIP", library.HEADS, library.rows(arguments.library))
+    for section in arguments.sections or (() if arguments.library else SECTIONS):
         if section not in SECTIONS:
             parser.error(f"no section '{section}'")
         rows, title, heads = SECTIONS[section]

@@ -121,11 +121,10 @@ def by_branching(part: Part, most_work: float = np.inf) -> None:
     problem, gap, tree = part.problem, part.gap, part.tree
     solver = NodeSolver(part.family) if tree is None else tree.solver
     patience = budgets.patience(part.context.settings.time_limit, gap.tolerance.share)
-    if not problem.integer.any() and gap.incumbent.x is not None:
-        if not any(relaxation.is_strong for relaxation in solver.relaxations):
+    if gap.incumbent.x is not None:
+        if not (problem.integer.any() or any(each.is_strong for each in solver.relaxations)):
             return
-    if gap.incumbent.x is not None and _is_hopeless(part):
-        patience *= budgets.BRIEFLY
+        patience *= budgets.BRIEFLY if _is_hopeless(part) else 1
     if tree is None:
         root = Node(gap.bound, solver.region.lower, solver.region.upper)
         tree = Tree(solver, root, gap)

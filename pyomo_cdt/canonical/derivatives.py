@@ -60,17 +60,25 @@ class _Plan:
 
 class Derivatives:
     def __init__(
-        self, quadratics: Quadratics, curved: Array | None = None, is_dense: bool | None = None
+        self,
+        quadratics: Quadratics,
+        curved: Array | None = None,
+        is_dense: bool | None = None,
+        like: Derivatives | None = None,
     ) -> None:
-        """``curved`` marks the rows on which a Hessian's ``second`` may be other than zero."""
+        """``curved`` marks the rows on which a Hessian's ``second`` may be other than zero.
+
+        ``like`` has the same products with other coefficients, and lends its patterns.
+        """
         self.quadratics = q = quadratics
         self._curved = np.zeros(q.m, bool) if curved is None else curved
         count = len(q.offsets)
         row, weight = np.tile(q.row, 2), np.tile(q.weight, 2)
         this, other = np.append(q.left, q.right), np.append(q.right, q.left)
-        self._by_form = Assembler(row, this, (q.m, count))  # dq/du, which is linear in u
+        # dq/du is linear in u, and W in s.
+        self._by_form: Assembler = like._by_form if like else Assembler(row, this, (q.m, count))
         self._from_forms = self._by_form.data_map(weight, other, count)
-        self._middle = Assembler(this, other, (count, count))  # W, which is linear in s
+        self._middle: Assembler = like._middle if like else Assembler(this, other, (count, count))
         self._from_multipliers = self._middle.data_map(weight, row, q.m)
         self._is_square = self._middle.rows == self._middle.columns
         self.is_dense = self._suits_blas() if is_dense is None else is_dense
@@ -172,7 +180,7 @@ class Derivatives:
     @cached_property
     def absolute(self) -> Derivatives:
         """The derivatives of the rows with all coefficients positive, where nothing cancels."""
-        return Derivatives(self.quadratics.absolute, self._curved, self.is_dense)
+        return Derivatives(self.quadratics.absolute, self._curved, self.is_dense, self)
 
     def pattern(self) -> Sparse:
         """The pattern that holds the core of every Hessian."""
@@ -187,6 +195,9 @@ class Derivatives:
         """A factoriser for such Hessians, or None if one would take too many operations."""
         if self.is_dense:
             return Factoriser()
-        pattern = self.pattern()
-        affordable = self.quadratics.n**3 <= 3 * most_work or envelope_work(pattern) <= most_work
-        return Factoriser(pattern) if affordable else None
+        return sparse_factoriser(self.pattern(), most_work)
+
+
+def sparse_factoriser(pattern: Sparse, most_work: float) -> Factoriser | None:
+    affordable = pattern.shape[0] ** 3 <= 3 * most_work or envelope_work(pattern) <= most_work
+    return Factoriser(pattern) if affordable else None

@@ -8,10 +8,12 @@ Variables that the gradient presses against a bound are held there.
 
 import numpy as np
 
-from pyomo_cdt.canonical.derivatives import LONG, Derivatives
+from pyomo_cdt.canonical.derivatives import LONG, NEVER_DENSE, Derivatives
+from pyomo_cdt.canonical.distances import DistanceDerivatives
+from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import EPS, Array, largest
+from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, largest
 from pyomo_cdt.numerics.symmetric import Symmetric, conjugate_gradients
 from pyomo_cdt.runtime import budgets, costs
 from pyomo_cdt.runtime.context import Context
@@ -38,7 +40,12 @@ class Newton:
 
     def __init__(self, problem: Problem, most_work: float = MOST_WORK) -> None:
         q = problem.quadratics
-        self.derivatives = Derivatives(q, problem.is_curved)
+        geometry = find_geometry(problem) if q.n > NEVER_DENSE else None
+        self.derivatives: Derivatives | DistanceDerivatives
+        if geometry is not None and geometry.is_distances:
+            self.derivatives = DistanceDerivatives(geometry)
+        else:
+            self.derivatives = Derivatives(q, problem.is_curved)
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
             rows = q.n + q.m + len(q.offsets)
@@ -91,14 +98,17 @@ class _Descent:
         self._pause = self._wait = 0  # steps until the exact Hessian is tried again
         self._is_quartic = all(type(term) is Square for term in problem.terms)
         self._accuracy = ROUGH
+        self._last = np.zeros(0), np.zeros(0)  # the point that was valued last, and its rows
 
     def value(self, x: Array) -> float:
-        return self.problem.objective(x) + float(self.ridge @ (x * x)) / 2
+        self._last = x, self.problem.quadratics(x)
+        value = float(self.problem.row_values(self._last[1]).sum())
+        return np.inf if np.isnan(value) else value + float(self.ridge @ (x * x)) / 2
 
     def step(self, x: Array, value: float) -> tuple[Array, float, float]:
         """The next point, its value, and the rounding error of such values."""
         problem, derivatives = self.problem, self.newton.derivatives
-        q = problem.quadratics(x)
+        q = self._last[1] if self._last[0] is x else problem.quadratics(x)
         s, second = problem.slopes(q), problem.curvatures(q)
         jacobian = derivatives.jacobian(x)
         gradient = derivatives.gradient(x, s) + self.ridge * x
@@ -123,7 +133,7 @@ class _Descent:
         return moved, new, noise
 
     def _direction(
-        self, s: Array, jacobian: Array, second: Array, gradient: Array, held: Array
+        self, s: Array, jacobian: Matrix, second: Array, gradient: Array, held: Array
     ) -> Array | None:
         def attempt(hessian: Symmetric) -> Array | None:
             diagonal = np.abs(hessian.diagonal())

@@ -6,6 +6,7 @@ sparse core; Woodbury's identity solves with them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qdldl
@@ -32,6 +33,10 @@ class Symmetric:
         return self.core @ v + self.border.T @ (self.middle @ (self.border @ v))
 
     def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
         if self.border is None:
             return self.core.diagonal()
         return self.core.diagonal() + ((self.middle @ self.border) * self.border).sum(0)
@@ -57,8 +62,9 @@ def envelope_work(pattern: Sparse) -> float:
     n = pattern.shape[0]
     place = np.empty(n, int)
     place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(n)
-    first = np.arange(n)
-    np.minimum.at(first, place[row_of_entries(pattern)], place[pattern.indices])
+    first, used = place.copy(), np.flatnonzero(np.diff(pattern.indptr))
+    first[used] = np.minimum.reduceat(place[pattern.indices], pattern.indptr[used])
+    first = np.minimum(first, place)
     heights = np.cumsum(np.bincount(first, minlength=n)) - np.arange(n)
     return float((heights.astype(float) ** 2).sum())
 

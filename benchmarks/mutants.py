@@ -204,6 +204,6 @@ MUTANTS = [Mutant(*fields) for fields in [
     ("an ellipse is taken for a circle", "canonical/fixes.py",
      "is_round & has_every_axis", "has_every_axis", "fixes other_terms"),
     ("a fix may leave its bounds", "solve/batch.py",
-     " & is_inside.all(1)", "", "fixes active_bounds"),
+     " & self._is_inside(fixes, x)", "", "fixes active_bounds"),
 ]]
 # fmt: on

@@ -204,6 +204,14 @@ def test_twins_are_named_among_settled_fixes(noise):
     assert results.problem.upper_bound == pytest.approx(sum(least(*each) for each in surveys))
 
 
+@pytest.mark.parametrize("lower", [None, -0.5])
+def test_twins_are_named_when_many_are_proved_as_one(lower):
+    ranges = np.linalg.norm(IN_LINE[0] - [1.7, 1.2], axis=1)
+    results = solve(model([survey(0)] + [(IN_LINE[0], ranges)] * 14, bounds=(lower, None)))
+    assert str(results.solver.termination_condition) == "optimal"
+    assert results.solver.ambiguous == (lower is None)
+
+
 def test_many_parts_are_left_beside_the_batch():
     m = model(surveys := [survey(0), survey(1)])
     m.y = pyo.Var(range(14))

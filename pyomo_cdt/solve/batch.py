@@ -27,6 +27,7 @@ class Settled:
     default_gap: float = 0.0
     found_by: str = ""
     proved_by: str = ""
+    differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
     contradictions: dict[str, str] = field(default_factory=dict)
 
 
@@ -40,6 +41,7 @@ class Batch:
         self._parts, self._context, self._optimum = parts, context, optimum
         self.best = np.full(parts.problem.n, np.nan)
         self.settled = Settled(self.best.copy())
+        self._open: list[Fixes] = []
 
     def solve(self, start: Array) -> None:
         settings, clock = self._context.settings, self._context.clock
@@ -62,12 +64,28 @@ class Batch:
             end = descend(fixes, other, clock)
             is_better = (fixes.values(end) < fixes.values(x)) | np.isnan(x).any(1)
             x = np.where(is_better[:, None], end, x)
-        self._settle(fixes, x)
+        self._open.append(fixes.take(~self._settle(fixes, x)))
         self.best[fixes.columns] = x
+
+    def note_twins(self, columns: Array, values: Array) -> None:
+        """Given the answer for all that was left open, look at each fix's mirror image."""
+        point = self.settled.x.copy()
+        point[columns] = values
+        for fixes in self._open:
+            x = point[fixes.columns]
+            image, own = mirrored(fixes, x), fixes.values(x)
+            is_tied = fixes.values(image) <= own + _ties(default_gaps(fixes), own)
+            differs = (image - x) ** 2 > _apart(fixes, x)[:, None]
+            differs &= (is_tied & self._is_inside(fixes, image))[:, None]
+            self.settled.differing += fixes.columns[differs].tolist()
+
+    def _is_inside(self, fixes: Fixes, x: Array) -> Array:
+        problem = self._parts.problem
+        return ((problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])).all(1)
 
     def _settle(self, fixes: Fixes, x: Array) -> Array:
         """Record the fixes that x settles, and say which they are."""
-        problem, settings, settled = self._parts.problem, self._context.settings, self.settled
+        settings, settled = self._context.settings, self.settled
         if not len(x):
             return np.zeros(0, bool)
         bounds, gaps = FixBounds(fixes, x), default_gaps(fixes)
@@ -76,10 +94,8 @@ class Batch:
             absolute = np.minimum(gaps, GAP_SHARE * settings.abs_gap / self._parts.count)
         allowed = np.maximum(min(GAP_SHARE * settings.rel_gap, LEEWAY) * bounds.values, absolute)
         is_closed = (bounds.values - bounds.floors <= allowed) & np.isfinite(bounds.values)
-        apart = DISTINCT**2 * ((x[:, None] - fixes.anchors) ** 2).sum(2).mean(1)  # squared
-        is_unique = bounds.growth * apart > gaps + SAME_VALUE * bounds.values
-        is_inside = (problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])
-        done = is_closed & is_unique & is_inside.all(1)
+        is_unique = bounds.growth * _apart(fixes, x) > _ties(gaps, bounds.values)
+        done = is_closed & is_unique & self._is_inside(fixes, x)
         if self._optimum is not None:
             known = FixBounds(fixes, self._optimum[fixes.columns])
             if (bounds.floors > known.values + known.doubts).any():
@@ -95,3 +111,13 @@ class Batch:
             settled.bound += bounds.total(done).value if settings.prove else 0.0
             settled.proved_by = PROOF if settled.bound else "zero multipliers"
         return done
+
+
+def _apart(fixes: Fixes, x: Array) -> Array:
+    """The squared distance from which a point is another one than x."""
+    return DISTINCT**2 * ((x[:, None] - fixes.anchors) ** 2).sum(2).mean(1)
+
+
+def _ties(gaps: Array, values: Array) -> Array:
+    """The difference in value below which two minima are equally good."""
+    return gaps + SAME_VALUE * values

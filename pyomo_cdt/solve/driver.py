@@ -106,6 +106,8 @@ class Driver:
             strategy.follow("first look", whole)
             self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
             if whole.gap.is_settled and settings.solutions == 1:
+                if (x := whole.gap.incumbent.x) is not None:
+                    self._batch.note_twins(self._open, whole.scaled.outward(x))
                 return
         for label in range(count):
             if count > MANY:

@@ -12,6 +12,7 @@ from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.solve.part import Part
 
 Placed = list[tuple[Array, Part]]  # each part with its variables
+TWIN = "a different point has the same value"
 
 
 def judge(
@@ -66,6 +67,8 @@ def judge(
     settings = context.settings
     absolute = sum(gap.absolute * unit for gap, unit in gaps)
     absolute += settled.default_gap if settings.abs_gap is None or wrapper.layers else 0.0
+    if settled.differing:
+        outcome.ambiguity, outcome.differing = TWIN, list(settled.differing)
     _list_minima(outcome, problem, x, value, sources, settings.solutions)
     outcome.values = list(map(wrapper, outcome.values))
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)
@@ -128,7 +131,7 @@ def _list_minima(
             values = [own.value] + [other for other, _ in others]
             others = [pair for pair, v in zip(others, values) if pair[0] > v + own.tie]
         elif own.x is not None and (twins := [y for v, y in others if v <= own.value + own.tie]):
-            outcome.ambiguity = outcome.ambiguity or "a different point has the same value"
+            outcome.ambiguity = outcome.ambiguity or TWIN
             outcome.differing += columns[_differing(part, own.x, twins)].tolist()
         changed = []
         for total, point in best if wanted > 1 else ():

@@ -81,7 +81,8 @@ class Batch:
 
     def _is_inside(self, fixes: Fixes, x: Array) -> Array:
         problem = self._parts.problem
-        return ((problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])).all(1)
+        is_inside = (problem.lower[fixes.columns] <= x) & (x <= problem.upper[fixes.columns])
+        return np.asarray(is_inside.all(1))
 
     def _settle(self, fixes: Fixes, x: Array) -> Array:
         """Record the fixes that x settles, and say which they are."""

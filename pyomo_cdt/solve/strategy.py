@@ -37,6 +37,11 @@ def _lacks_point(part: Part) -> bool:
     return part.gap.incumbent.x is None
 
 
+def _boxes_first(part: Part) -> bool:
+    """For one point in space they take less time than setting up a dual."""
+    return proofs.suits_boxes(part) and part.problem.n <= 3 and bool(part.problem.terms)
+
+
 def _suits_tree(part: Part) -> bool:
     return part.problem.is_canonical and (part.method == "auto" or _lacks_point(part))
 
@@ -77,8 +82,14 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
+        Step("boxes", proofs.by_boxes, "auto", _boxes_first),
         Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
-        Step("boxes", proofs.by_boxes, "auto", proofs.suits_boxes),
+        Step(
+            "boxes",
+            proofs.by_boxes,
+            "auto",
+            lambda p: proofs.suits_boxes(p) and not _boxes_first(p),
+        ),
         Step("branching", proofs.by_branching, when=_suits_tree),
     ],
     # What is wanted even when the gap is closed.

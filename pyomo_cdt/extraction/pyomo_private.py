@@ -1,15 +1,13 @@
 """Every use of a name that Pyomo keeps private, so that a change in Pyomo is met in one place."""
 
-from itertools import chain
+from collections.abc import Iterator
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import expr as E
 from pyomo.opt.base.solvers import OptSolver
-
-from pyomo_cdt.numerics.arrays import Array
 
 
 def apply_operation(node: Any, arguments: list[Any]) -> float:
@@ -17,13 +15,13 @@ def apply_operation(node: Any, arguments: list[Any]) -> float:
     return float(node._apply_operation(arguments))
 
 
-def operand_counts(nodes: list[Any]) -> Array:
+def operand_counts(nodes: list[Any]) -> Iterator[int]:
     """Of nodes of one type. Asking a sum for its ``args`` would copy them, however many."""
     if isinstance(nodes[0], E.SumExpression):
-        return np.fromiter(map(attrgetter("_nargs"), nodes), int, len(nodes))
+        return map(attrgetter("_nargs"), nodes)
     if isinstance(nodes[0], E.ProductExpression | E.PowExpression):
-        return np.full(len(nodes), nodes[0].nargs())
-    return np.fromiter(map(len, map(attrgetter("args"), nodes)), int, len(nodes))
+        return repeat(2, len(nodes))
+    return map(len, map(attrgetter("args"), nodes))
 
 
 def operands(nodes: list[Any]) -> list[Any]:

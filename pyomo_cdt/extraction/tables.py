@@ -115,7 +115,7 @@ class Tabulator:
             return Table.numbers(np.array(nodes, float))
         if not is_operator(kind):
             return self._leaves(nodes, spans[0])
-        sizes = operand_counts(nodes)
+        sizes = np.fromiter(operand_counts(nodes), int, len(nodes))
         self._room -= int(sizes.sum())
         if self._room < 0 or depth > DEEPEST or not sizes.all():
             raise Irregular

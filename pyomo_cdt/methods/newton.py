@@ -6,15 +6,15 @@ each row is ``q + a t + b t^2``, so a sum of squares is a quartic in t and is mi
 Variables that the gradient presses against a bound are held there.
 """
 
+from typing import Protocol
+
 import numpy as np
 
-from pyomo_cdt.canonical.derivatives import LONG, NEVER_DENSE, Derivatives
-from pyomo_cdt.canonical.distances import DistanceDerivatives
-from pyomo_cdt.canonical.geometry import find_geometry
+from pyomo_cdt.canonical.derivatives import LONG, Derivatives
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, largest
-from pyomo_cdt.numerics.symmetric import Symmetric, conjugate_gradients
+from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
 from pyomo_cdt.runtime import budgets, costs
 from pyomo_cdt.runtime.context import Context
 
@@ -35,17 +35,36 @@ IDLE, IDLE_IF_DAMPED = 2, 6  # steps without gain that end a descent; damping ne
 LONGEST_PAUSE = 4  # steps without trying an exact Hessian, since each failure costs a factorisation
 
 
+class Differentiator(Protocol):
+    """What a descent needs of ``Derivatives``. A family may know a shorter way to them."""
+
+    is_dense: bool
+
+    @property
+    def row_lengths(self) -> Array: ...
+
+    def jacobian(self, x: Array) -> Matrix: ...
+
+    def gradient(self, x: Array, s: Array) -> Array: ...
+
+    def hessian(
+        self, s: Array, jacobian: Matrix, second: Array, convexified: bool = False
+    ) -> Symmetric: ...
+
+    def factoriser(self, most_work: float) -> Factoriser | None: ...
+
+
 class Newton:
     """Minimises problems that share one set of quadratics, reusing the symbolic analysis."""
 
-    def __init__(self, problem: Problem, most_work: float = MOST_WORK) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        most_work: float = MOST_WORK,
+        derivatives: Differentiator | None = None,
+    ) -> None:
         q = problem.quadratics
-        geometry = find_geometry(problem) if q.n > NEVER_DENSE else None
-        self.derivatives: Derivatives | DistanceDerivatives
-        if geometry is not None and geometry.is_distances:
-            self.derivatives = DistanceDerivatives(geometry)
-        else:
-            self.derivatives = Derivatives(q, problem.is_curved)
+        self.derivatives: Differentiator = derivatives or Derivatives(q, problem.is_curved)
         self._factorise = self.derivatives.factoriser(most_work)
         if self.derivatives.is_dense:
             rows = q.n + q.m + len(q.offsets)

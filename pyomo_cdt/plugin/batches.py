@@ -69,7 +69,7 @@ class Batch:
         return values
 
     def _applied(self, kind: type, nodes: list[Any], depth: int) -> Array:
-        sizes = operand_counts(nodes)
+        sizes = np.fromiter(operand_counts(nodes), int, len(nodes))
         self._room -= int(sizes.sum())
         if self._room < 0 or depth > DEEPEST or not sizes.all():
             raise OverflowError

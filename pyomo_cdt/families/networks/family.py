@@ -14,6 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.networks import gram_sdp
+from pyomo_cdt.families.networks.derivatives import LocalByBlocks
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.lifting import lifted_column
 from pyomo_cdt.families.networks.pieces import GAIN, Pieces
@@ -120,6 +121,8 @@ class Network(Norms):
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         super().__init__(problem, geometry)
         self.is_costly = geometry.points > HUGE
+        if self.is_costly:
+            self.local = LocalByBlocks(problem, geometry)
 
     def start(self, context: Context) -> Array:
         x = self.geometry.variables(classical_scaling(self.geometry, context))

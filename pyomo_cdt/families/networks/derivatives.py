@@ -9,12 +9,16 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.derivatives import sparse_factoriser
 from pyomo_cdt.canonical.geometry import Geometry
+from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.methods.local import Local
+from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
@@ -70,6 +74,16 @@ class DistanceDerivatives:
 
     def factoriser(self, most_work: float) -> Factoriser | None:
         return sparse_factoriser(self._pattern, most_work)
+
+
+class LocalByBlocks(Local):
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        super().__init__(problem)
+        self._geometry = geometry
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.problem, derivatives=DistanceDerivatives(self._geometry))
 
 
 def _in_variables(network: Sparse, index: Array) -> tuple[Sparse, Array]:

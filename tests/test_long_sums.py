@@ -26,11 +26,16 @@ REGULAR = {
     "bilinear": lambda m, a, b, c, d, r: (d + (b - 1) * (r * a + c) - (c - r) * (c - r) + a) ** 2,
     "priors": lambda m, a, b, c, d, r: -r * (a - r * b) ** 2 + r,
     "data": lambda m, a, b, c, d, r: m.w**2 * (m.e * a - m.held * b + pyo.sqrt(m.w) * r) ** 2,
+    "repeated": lambda m, a, b, c, d, r: (r * (a * b + c + d * d) - 0.5 * b * a + c - r) ** 2,
+    "zeros": lambda m, a, b, c, d, r: (a * b + m.zero * (a * a + b) + c - r) ** 2,
     "named": lambda m, a, b, c, d, r: (m.shared - np.float64(r) * (-a) ** 2 - b * d) ** 2,
 }
 IRREGULAR = {
     "cancelling": lambda m, a, b, c, d, r: ((0.1 * a + 0.2 * a - 0.3 * a + b) ** 2 - r) ** 2,
     "twice": lambda m, a, b, c, d, r: (a * b - b * a + c**2 - r) ** 2,
+    "dropped product": lambda m, a, b, c, d, r: (m.zero * a * b + c - r) ** 2,
+    "dropped variable": lambda m, a, b, c, d, r: (m.zero * m.y + a * b - r) ** 2,
+    "dropped argument": lambda m, a, b, c, d, r: (pyo.sqrt(m.zero * a + 1) - r) ** 2,
     "dropped root": lambda m, a, b, c, d, r: (m.zero * pyo.sqrt(a) + b**2 - r) ** 2,
     "squared root": lambda m, a, b, c, d, r: pyo.sqrt(a * b) ** 2,
     "negative range": lambda m, a, b, c, d, r: (pyo.sqrt(a**2 + b**2) + r) ** 2,

@@ -20,10 +20,11 @@ from pyomo_cdt.extraction.assembly import Assembly, domain_of
 from pyomo_cdt.extraction.reading import Reading, rows_of_fixed
 from pyomo_cdt.extraction.tables import ROOT, VARIABLE, Irregular, Table, Tabulator
 from pyomo_cdt.extraction.walker import Unreadable, Walker
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
 
 FEWEST_TERMS = 200  # below this, the walker is as fast
 BATCH = 2048  # terms; their nodes stay in the processor's cache from one level to the next
+CANCELLED = 1e-6  # of its parts; in a smaller sum, the order of adding them could matter
 
 
 class _Batch(NamedTuple):
@@ -152,16 +153,43 @@ def _quadratics(
     checkpoint()
     table = _rows(batches)
     is_product = table.right >= 0
-    row, left, right, weight = (column[is_product] for column in table[1:])
-    weight *= lead[left] * lead[right]
-    left, right = np.minimum(form[left], form[right]), np.maximum(form[left], form[right])
-    _require(_is_positive(abs(weight)) and np.isfinite(table.constant).all())
+    left, right = table.left[is_product], table.right[is_product]
+    table.weight[is_product] *= lead[left] * lead[right]
+    table.left[is_product] = np.minimum(form[left], form[right])
+    table.right[is_product] = np.maximum(form[left], form[right])
+    had_products = table.counts(is_product) > 0
+    table = _collected(table)
     checkpoint()
-    if len(row):
-        pairs = np.unique(left * len(distinct) + right, return_inverse=True)[1]
-        _require(csr(weight, row, pairs, (len(table.constant), len(row))).nnz == len(row))
-    affine = _matrix(table, ~is_product, symbols), table.constant
-    return Quadratics(forms[distinct], offsets[distinct], row, left, right, weight, *affine)
+    is_product = table.right >= 0
+    row, left, right, weight = (column[is_product] for column in table[1:])
+    forms, linear = forms[distinct], _matrix(table, ~is_product, symbols)
+    # Weights of zero have taken away no form or variable, and lowered no row's degree.
+    _require(_covers(len(distinct), left, right))
+    _require(_covers(len(symbols), forms.indices, linear.indices))
+    _require(
+        np.array_equal(had_products, table.counts(is_product) > 0) and table.counts()[1:].all()
+    )
+    _require(np.isfinite(table.constant).all())
+    return Quadratics(forms, offsets[distinct], row, left, right, weight, linear, table.constant)
+
+
+def _covers(count: int, *numbers: Array) -> bool:
+    return bool(np.bincount(np.concatenate(numbers), minlength=count).all())
+
+
+def _collected(table: Table) -> Table:
+    """Without weights of zero, and with equal entries added up where the first of them stood."""
+    kept = np.flatnonzero(table.weight)
+    owner, left, right, weight = (column[kept] for column in table[1:])
+    pairs = left * (right.max(initial=0) + 2) + right + 1
+    order = np.lexsort((pairs, owner))
+    is_first = (np.diff(owner[order], prepend=-1) != 0) | (np.diff(pairs[order], prepend=-1) != 0)
+    group, first = np.cumsum(is_first) - 1, order[is_first]
+    totals, sizes = (add_up(group, each[order], len(first)) for each in (weight, abs(weight)))
+    _require((abs(totals) > CANCELLED * sizes).all())  # which no infinite or NaN total is
+    weight[first] = totals
+    first.sort()
+    return Table(table.constant, owner[first], left[first], right[first], weight[first])
 
 
 def _rows(batches: list[_Batch]) -> Table:

@@ -23,6 +23,7 @@ from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start, with_bound
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.plugin.outliers import outliers
+from pyomo_cdt.plugin.words import some_variables
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.solve.driver import Driver
@@ -195,5 +196,12 @@ def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -
         raise ModelError(
             f"Cannot solve {report.obstacles(extraction)}, which is outside the canonical form. "
             "Reformulate it, or pass fallback=True for a solve that may be only local."
+        )
+    problem = extraction.problem
+    whole = (problem.integer & (problem.lower < problem.upper)).nonzero()[0].tolist()
+    if whole and context.settings.method == "local":
+        raise ModelError(
+            "method='local' cannot solve for integer variables "
+            f"({some_variables(extraction, whole)}). Fix or relax them, or use method='auto'."
         )
     return extraction

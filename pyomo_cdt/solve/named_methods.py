@@ -9,7 +9,6 @@ import scipy.linalg
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.canonical.wrapper import Wrapper
-from pyomo_cdt.errors import ModelError
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
 from pyomo_cdt.methods.incumbent import Incumbent
 from pyomo_cdt.methods.local import Local
@@ -106,11 +105,6 @@ def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapp
     The run is in the model's own units, so that it takes the path that Ipopt alone would. Its end
     is judged in scaled units, and finished in them if Ipopt's absolute tolerances stopped it early.
     """
-    if whole := int((problem.integer & (problem.lower < problem.upper)).sum()):
-        raise ModelError(
-            f"method='local' cannot solve for integer variables, and the model has {whole}. "
-            "Fix or relax them, or use method='auto'."
-        )
     scaled = scale(problem)
     inner, local, best = scaled.problem, Local(scaled.problem), Incumbent(scaled.problem)
 

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 
 LOOPS = 0.2  # of the other neighbours in the plane that are joined too: 1.4 lines a bus in all
 FLOW_ERROR, VOLTAGE_ERROR = 0.01, 0.004  # standard deviations, per unit
-SIZES, HEADS = (1000, 10_000), ["Buses", "Verdict", "Time", "NL writer and Ipopt", "Ratio"]
+SIZES, HEADS = (100, 1000), ["Buses", "Verdict", "Time", "NL writer and Ipopt", "Ratio"]
 
 
 class MeteredGrid:

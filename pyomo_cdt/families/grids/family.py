@@ -15,6 +15,7 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
+LARGEST_LIFT = 2000  # variables; beyond it, each low-rank run takes a hundred times the first solve
 PLAIN_DUAL_GAP = 0.2  # the plain dual of a noisy grid leaves more, so below this it cannot help
 
 
@@ -41,7 +42,7 @@ class PhasorFit(Family):
         return np.zeros(q.n), np.full(q.n, np.sqrt(np.median(ratios)) if len(ratios) else 1.0)
 
     def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
-        return FEW_RESTARTS
+        return FEW_RESTARTS * (self.problem.n <= LARGEST_LIFT)
 
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """All of the proof, which costs less than a restart."""
@@ -62,5 +63,5 @@ class PhasorFit(Family):
         return order[np.column_stack([first, after - 1])]
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        if not gap.width < PLAIN_DUAL_GAP * gap.incumbent.value:
+        if self.problem.n <= LARGEST_LIFT and not gap.width < PLAIN_DUAL_GAP * gap.incumbent.value:
             yield from super().proofs(gap, context)

@@ -25,6 +25,7 @@ ROUNDING_ROOM = 100.0  # the cuts stay so weak that their rounding is this much 
 CAP_STEP = 1.3  # the least factor by which a try lowers what one cut may cost
 LOAD, BALANCINGS = 0.85, 40  # of what voltage meters and ties can pay; and tries at coming under it
 WEAK = 0.5  # a magnitude that may fall below this gives a poor cut
+MOST_WEAK = 100  # such buses; each may need tensions of its own, and with more they take minutes
 OVERSHOOTS = (1.0, 0.1, 3.0, 0.1, 0.02)  # large ones confine, and small ones give the best bound
 STIRRED = 0.05  # of the lowest mode's largest squared move: a bus that moves more takes part in it
 
@@ -55,7 +56,7 @@ class GridProof:
     def by_tensions(self) -> Iterator[tuple[str, CheckedBound]]:
         """Each bound confines the lines without a cut, and some of them then get one."""
         grid = self._grid
-        for overshoot in OVERSHOOTS:
+        for overshoot in OVERSHOOTS if (grid.low < WEAK).sum() <= MOST_WEAK else ():
             if (cut := grid.cut(shares := self._shares(SPENT))) is None:
                 return
             matrix = partial(grid.matrix, line_stress=cut[1])

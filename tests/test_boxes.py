@@ -50,7 +50,7 @@ def test_ranges_and_lines_hold_at_high_precision(function, exponent):
                 assert stretch.least[k] <= value <= stretch.most[k]
                 if np.isfinite(intercept[k] + slope[k] + misfit[k]):
                     assert abs(value - intercept[k] - slope[k] * u) <= misfit[k]
-                if 0 < share < 1 and u and abs(u) != 1:
+                if 0 < share < 1 and abs(u) > 1e-200 and abs(u) != 1:
                     bend = mpmath.diff(lambda t: exact(t, *extra), u, 2)
                     if abs(bend) > 1e-40 * abs(value):
                         assert stretch.least_bend[k] <= bend <= stretch.most_bend[k]
@@ -136,6 +136,14 @@ def test_the_graph_is_the_problem(name):
     x[graph.free] = 0.7, 0.4, 1.1
     value = values_at(graph, x[graph.free, None])[-1, 0]
     assert value == pytest.approx(problem.objective(problem.complete(x)), rel=1e-12)
+
+
+def test_an_argument_that_underflows_keeps_its_logarithm():
+    model = build(1, lambda x: -pyo.log(pyo.exp(-x * x) + pyo.exp(-2 * x * x)) - 70 * x)
+    prepared = Prepared(graph_of(pyomo_cdt.extract(model)))
+    boxes = Enclosure(prepared, np.array([[34.0]]), np.array([[36.0]]))
+    least = max(boxes.least, Expansion(boxes, *guide(boxes), 1e-9).least()[0])
+    assert least <= 35**2 - 70 * 35
 
 
 def test_a_fence_leaves_out_nothing_below_the_ceiling():

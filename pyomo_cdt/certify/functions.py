@@ -37,6 +37,8 @@ class Stretch:
         is_root = function not in FUNCTIONS and exponent % 1
         start, end = DOMAINS.get(function, (0.0 if is_root else -np.inf, np.inf))
         self.is_undefined = (high < start) | (low > end)
+        if start == 0:  # an argument that underflowed may have any logarithm or root up to there
+            low, high = np.where(low < SMALLEST, 0.0, low), np.maximum(high, SMALLEST)
         # A zero at an end takes the sign of its interval, and so does a pole there.
         self.low, self.high = low, high = low.clip(start, end) + 0.0, -(0.0 - high.clip(start, end))
         self.width, self.size = high - low, np.maximum(abs(low), abs(high))

@@ -58,6 +58,32 @@ def test_heavy_parts_that_cancel_excuse_no_light_one():
     assert outcome.verdict is not Verdict.OPTIMAL or outcome.values[0] < 1e-3
 
 
+@pytest.mark.parametrize(
+    "wall",
+    [lambda x, y: (1 + y * y) ** 400, lambda x, y: pyo.cosh(300 * (x - y))],
+    ids=["power", "valley"],
+)
+def test_a_steep_wall_nearby_does_not_widen_the_gap(wall):
+    def floor(x, library):
+        return 2 + library.sin(3 * x) + library.cos(x) / 2 + 0.05 * (x - 4) ** 2
+
+    model = build(2, lambda x, y: wall(x, y) * floor(x, pyo), bounds=(-10, 10), start=[0, 0])
+    outcome = exposed(model, node_limit=5)
+    assert outcome.absolute_gap < 1e-3
+    least = floor(np.linspace(-10, 10, 100_001), np).min()
+    assert outcome.verdict is not Verdict.OPTIMAL or outcome.values[0] <= least * 1.001
+
+
+def test_a_high_power_does_not_widen_the_gap():
+    def misfit(x, level):
+        times = [0.3, 0.7, 1.1, 1.9, 2.3]
+        return sum(abs(level + pyo.sin(x * t) - 50 - float(np.sin(7 * t))) ** 20 for t in times)
+
+    outcome = exposed(build(2, misfit, bounds=(0, 100), start=[85.79, 50]), node_limit=2)
+    assert outcome.absolute_gap < 1e-20
+    assert outcome.verdict is not Verdict.OPTIMAL or outcome.values[0] < 1e-20
+
+
 def test_the_default_gap_is_no_visible_share_of_a_value_that_is_not_zero(context):
     problem = pyomo_cdt.extract(build(2, lambda a, b: a - b, bounds=(0, 2)))
     for value, closes in [(1e-10, True), (1e-7, False)]:

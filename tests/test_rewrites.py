@@ -8,6 +8,7 @@ from models import WELL_VALUE, WELL_X, build, exposed, point, rugged, solve, ver
 from pyomo_cdt import extract
 from pyomo_cdt.certify.dual import DualChecker
 from pyomo_cdt.certify.floors import floor_of_losses
+from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.solve.outcome import Verdict
 
 N = 10  # more unknowns than boxes take
@@ -195,3 +196,12 @@ def test_floor_of_losses(loss, floor):
     with np.errstate(all="ignore"):
         found = floor_of_losses(problem).value
     assert found <= floor and found == pytest.approx(floor, abs=1e-12)
+
+
+@pytest.mark.parametrize("low, count", [(-2, 0), (0, 1)])
+def test_a_power_is_an_exponential_only_if_its_base_cannot_be_negative(low, count):
+    model = build(3, lambda x, y, z: (x / z) ** y, bounds=(1, 3))
+    model.x[0].setlb(low)
+    assert len(Extraction(model, unwrap=True).wrapper.layers) == count
+    model.goal.expr += model.x[1] ** 2
+    assert len(extract(model).terms) == count

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pyomo_cdt.canonical import outer
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Atom, Poly, add_into, is_affine
+from pyomo_cdt.extraction.bases import signed_bases
 from pyomo_cdt.extraction.losses import base_of
 from pyomo_cdt.extraction.reading import Reading
 from pyomo_cdt.extraction.signs import is_nonnegative
@@ -23,7 +24,7 @@ class Term(NamedTuple):
 
 def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
     """The objective as convex terms and a rest."""
-    atoms = reading.algebra.atoms
+    atoms, signed = reading.algebra.atoms, signed_bases(reading)
     terms: list[Term] = []
     rest: Poly = {}
     for key, weight in reading.objective.items():
@@ -32,7 +33,7 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
         if type(key) is tuple:
             if key[0] == key[1] and weight > 0:
                 found = _squared(reading, key[0], weight)
-        elif key in atoms:
+        elif key in atoms and not (signed and _is_signed_power(reading, atoms[key], signed)):
             found = next(filter(None, (each(reading, atoms[key], weight) for each in PATTERNS)), [])
             found = [t._replace(parameter=key) if t.kind is outer.LogSumExp else t for t in found]
         terms += found
@@ -41,6 +42,13 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
     if least := [t.weight * t.parameter for t in terms if t.kind is outer.SoftAbsolute]:
         rest[ONE] = math.fsum([rest.get(ONE, 0.0), *least])  # which those terms leave out
     return _with_ranges(terms, rest)
+
+
+def _is_signed_power(reading: Reading, atom: Atom, signed: set[int]) -> bool:
+    """Whether it is an exponential that stands for an ``x**y`` which may be negative."""
+    return atom.function == "exp" and not signed.isdisjoint(
+        reading.algebra.reachable([atom.argument])
+    )
 
 
 def _with_ranges(terms: list[Term], rest: Poly) -> tuple[list[Term], Poly]:

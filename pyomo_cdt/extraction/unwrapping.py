@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pyomo_cdt.canonical.wrapper import Layer, Wrapper
 from pyomo_cdt.extraction.algebra import ONE, scaled
+from pyomo_cdt.extraction.bases import signed_bases
 from pyomo_cdt.extraction.reading import Reading
 from pyomo_cdt.extraction.signs import is_nonnegative
 from pyomo_cdt.extraction.terms import split_terms
@@ -15,6 +16,8 @@ INCREASING = ("exp", "sinh", "asinh", "tanh", "atan")  # on all numbers
 def unwrapped(reading: Reading) -> tuple[Reading, Wrapper]:
     """The reading with the innermost objective, and what takes that to the one as written."""
     layers: tuple[Layer, ...] = ()
+    if signed_bases(reading):  # such a power is read as an exponential, but may be negative
+        return reading, Wrapper()
     while found := _peeled(reading):
         reading, layers = found[0], (found[1], *layers)
     return reading, Wrapper(layers)

@@ -205,3 +205,18 @@ def test_a_power_is_an_exponential_only_if_its_base_cannot_be_negative(low, coun
     assert len(Extraction(model, unwrap=True).wrapper.layers) == count
     model.goal.expr += model.x[1] ** 2
     assert len(extract(model).terms) == count
+
+
+@pytest.mark.parametrize(
+    "objective, highest",
+    [
+        (lambda x, y: x**y + (x - 1) ** 2, 2),  # -11 at (-3, 3)
+        (lambda x, y: (x**y + 8) ** 2, 2),  # 0 at (-2, 3)
+        (lambda x, y: x**y + y, -1),
+    ],
+)
+def test_no_proof_overlooks_a_negative_base(objective, highest):
+    model = build(2, objective, bounds=(2, 3))
+    model.x[0].bounds = -3, highest
+    least = min(objective(x, 3) for x in (-3, -2))
+    assert solve(model).problem.lower_bound <= least

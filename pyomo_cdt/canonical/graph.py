@@ -51,7 +51,7 @@ class Graph(NamedTuple):
 
 
 class Unsuited(Exception):
-    """The problem is too deep or too large, or has a term of an unknown kind."""
+    """The problem is too deep or too large, lacks points, or has a term of an unknown kind."""
 
 
 class _Builder:
@@ -125,6 +125,8 @@ _CALLS: dict[type, tuple[int, str, float]] = {
 
 def graph_of(problem: Problem, tolerant: bool = False) -> Graph:
     """For a proof that nothing is feasible, it must be ``tolerant``."""
+    if any(link.is_partial for link in problem.links):
+        raise Unsuited
     free = np.flatnonzero(~problem.is_derived)
     build, rows = _Builder(len(free)), problem.definitions
     of_variable, of_row = np.full(problem.n, -1), np.full(problem.m, -1)

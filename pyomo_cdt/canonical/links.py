@@ -53,6 +53,7 @@ class Link:
     exponent: float
     rows: Array
     variables: Array
+    is_partial: bool = False  # the model has points outside the domain too, as x**y has for x < 0
 
     @property
     def is_implied(self) -> bool:

@@ -15,6 +15,7 @@ from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.extraction import domains
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Atom, Domain, Poly, add_into
+from pyomo_cdt.extraction.bases import signed_bases
 from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
 from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
 from pyomo_cdt.extraction.rows import convex_absolutes
@@ -183,11 +184,11 @@ class _Atoms:
             self.obstacles.append("" if many else f"{_briefly(node)} in {name_of(owner)}")
 
     def links(self, symbols: Array) -> tuple[Link, ...]:
-        links = []
+        links, signed = [], signed_bases(self._reading)
         for (function, exponent), pairs in self._linked.items():
             rows, own = np.array(pairs).T
             variables = np.asarray(np.searchsorted(symbols, own))
-            links.append(Link(function, exponent, rows, variables))
+            links.append(Link(function, exponent, rows, variables, not signed.isdisjoint(own)))
         return tuple(links)
 
 

@@ -246,3 +246,13 @@ def test_digits_lost_in_rewriting_do_not_widen_the_gap():
     results = solve(build(2, objective, bounds=lambda _, k: limits[k]), timelimit=2)
     is_optimal = str(results.solver.termination_condition) == "optimal"
     assert not is_optimal or results.problem.upper_bound - results.problem.lower_bound < 1e-3
+
+
+def test_the_default_gap_of_a_heavy_part_does_not_excuse_a_light_one():
+    def objective(a, b):
+        return 1e20 * (a**2 - 2) ** 2 + (b**2 - 4) ** 2 + (b - 1.9) ** 2
+
+    model = build(2, objective, start=[2**0.5, -1.9])
+    assert (
+        exposed(model, node_limit=0, method="lowrank", prove=False).verdict is not Verdict.OPTIMAL
+    )

@@ -74,7 +74,10 @@ def judge(
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)
     outcome.bound = min(outcome.bound, value)
     outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
-    if value - outcome.bound <= outcome.allowed_gap(value, settings) < np.inf:
+    allowed = outcome.allowed_gap(value, settings)
+    if settings.abs_gap is None and any(not g.is_closed and g.width > g.absolute for g, _ in gaps):
+        allowed = settings.rel_gap * abs(value)  # one part's default gap does not excuse another
+    if value - outcome.bound <= allowed < np.inf:
         outcome.verdict = Verdict.OPTIMAL
         return outcome
     if limit is None:

@@ -106,7 +106,7 @@ def test_integers_are_refused_unless_fixed():
     m = model(well)
     m.k = pyo.Var(domain=pyo.Binary, initialize=1)
     m.goal.expr += m.k * m.x**2 / 100
-    with pytest.raises(pyomo_cdt.ModelError, match=r"integer variables \(x\["):
+    with pytest.raises(pyomo_cdt.ModelError, match=r"integer variables \(k\)"):
         solve(m)
     assert m.x.value == -2
     m.k.fix()

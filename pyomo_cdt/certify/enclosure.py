@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.graph import Calls, Graph, Products, Sums
 from pyomo_cdt.certify.functions import Stretch
-from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, signed_parts
 from pyomo_cdt.numerics.rounding import allowance
 
 
@@ -24,7 +24,7 @@ class Prepared:
         self.rounding = allowance(max(int(np.diff(s.matrix.indptr).max()) for s in sums))
         self.sizes: dict[int, Sparse] = {s.nodes.start: abs(s.matrix) for s in sums}
         self.signed: dict[int, tuple[Sparse, Sparse]] = {
-            s.nodes.start: (s.matrix.maximum(0), s.matrix.minimum(0)) for s in sums
+            s.nodes.start: signed_parts(s.matrix) for s in sums
         }
 
 

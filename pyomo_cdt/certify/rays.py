@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.outer import Absolute, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, signed_parts
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 HIGHEST_DEGREE = 32  # in t; a ray that needs more is not followed
@@ -59,9 +59,7 @@ class _Tails(NamedTuple):
 
     def combined(self, matrix: Sparse) -> _Tails:
         """The functions ``matrix @ self``. A coefficient that is only rounding counts as 0."""
-        up, down, size = matrix.maximum(0), matrix.minimum(0), abs(matrix)
-        up.eliminate_zeros()  # they would meet infinities
-        down.eliminate_zeros()
+        (up, down), size = signed_parts(matrix), abs(matrix)
         total = matrix @ self.polynomial
         total[:, 1:] *= np.abs(total[:, 1:]) > ROUNDING * (size @ np.abs(self.polynomial[:, 1:]))
         low, high = up @ self.low + down @ self.high, up @ self.high + down @ self.low

@@ -41,6 +41,15 @@ def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     return sp.csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
+def signed_parts(matrix: Sparse) -> tuple[Sparse, Sparse]:
+    """The positive entries and the negative ones, with no stored zero to meet an infinity."""
+    up, down = matrix.copy(), matrix.copy()
+    up.data, down.data = up.data.clip(0), down.data.clip(None, 0)
+    up.eliminate_zeros()
+    down.eliminate_zeros()
+    return up, down
+
+
 def add_up(groups: Array, values: Array, count: int) -> Array:
     """The sum of the values in each of ``count`` groups."""
     return np.bincount(groups, values, count).astype(float, copy=False)

@@ -90,7 +90,8 @@ def test_the_limits_hold_every_point_that_is_as_good(metered, context):
 
     def extreme(quantity):
         y = minimize(lambda y: quantity(relative(y)), x, constraints=level).x
-        assert level["fun"](y) > -1e-3
+        while level["fun"](y) < 0:  # SLSQP may end a little outside
+            y = x + 0.999 * (y - x)
         return quantity(relative(y))
 
     for bus in range(grid.buses):

@@ -18,6 +18,7 @@ MINIMUM, POINT = -1.9414084238627187, [2.043558092697102, 1.4564419073028976]
 
 @pytest.fixture
 def stored():
+    pytest.importorskip("pyomo", "6.11", "Pyomo cannot open the pickles of a later Pyomo")
     return pickle.loads((Path(__file__).parent / "stored/version_1.pickle").read_bytes())
 
 

@@ -131,7 +131,7 @@ class Chordal(Relaxation):
         box, cutoff, entries = request.box, request.cutoff, self._entries
         checker = BlockChecker(entries, box.lower, box.upper, request.hint, True)
         program = ConicProgram(
-            sp.vstack([checker.matrix, checker.cost], format="csr"),
+            sp.vstack([checker.matrix, checker.cost[None]], format="csr"),
             np.append(checker.low, -np.inf),
             np.append(checker.high, cutoff),
             entries.places,

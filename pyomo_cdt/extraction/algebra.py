@@ -241,7 +241,7 @@ class Algebra:
                     yield from (symbol for symbol, _ in self.entries(form) if symbol != ONE)
 
     def has_atoms(self, poly: Poly) -> bool:
-        return not self.atoms.keys().isdisjoint(self.mentioned(poly))
+        return bool(self.atoms) and not self.atoms.keys().isdisjoint(self.mentioned(poly))
 
     def reachable(self, polys: Iterable[Poly]) -> set[int]:
         """The symbols on which the polys depend, through any depth of atoms."""

@@ -14,7 +14,7 @@ from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.networks.bands import band_problem
 from pyomo_cdt.families.networks.clock_fit import Fit, Layout
 from pyomo_cdt.families.networks.family import Network
-from pyomo_cdt.families.networks.motions import Motions
+from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
 from pyomo_cdt.families.networks.offsets import OffsetRanges, find_offset_ranges
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.symmetric import rough_least_squares
@@ -37,8 +37,7 @@ class Clocks(Family):
             f"ranges with {len(model.offsets)} offset(s) among {geometry.points} point(s) "
             f"in {geometry.dimension} dimension(s)"
         )
-        if geometry.is_floating and not np.isfinite(model.released.pins).any():
-            self.symmetry = "moving, turning or mirroring all the points changes nothing"
+        self.symmetry = rigid_symmetry(geometry, model.released.pins)
 
     @classmethod
     def find(cls, problem: Problem) -> Clocks | None:

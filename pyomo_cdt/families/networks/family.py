@@ -17,6 +17,7 @@ from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.families.networks.derivatives import LocalByBlocks
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.lifting import lifted_column
+from pyomo_cdt.families.networks.motions import rigid_symmetry
 from pyomo_cdt.families.networks.pieces import GAIN, Pieces
 from pyomo_cdt.families.networks.proving import RankProof
 from pyomo_cdt.families.networks.repair import EXACT, Repairer
@@ -47,7 +48,7 @@ class Norms(Family):
         self.description = f"{kind} {geometry.points} point(s) in {geometry.dimension} dimension(s)"
         if geometry.is_floating:
             self.description += ", free to move and turn"
-            self.symmetry = "moving, turning or mirroring all the points changes nothing"
+        self.symmetry = rigid_symmetry(geometry)
 
     @classmethod
     def find(cls, problem: Problem) -> Norms | None:

@@ -14,7 +14,7 @@ from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.networks.bands import band_problem
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.family import Network
-from pyomo_cdt.families.networks.motions import Motions
+from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
 from pyomo_cdt.families.networks.reflections import Reflections
 from pyomo_cdt.families.networks.spans import Spans, find_spans
 from pyomo_cdt.numerics.arrays import Array
@@ -39,8 +39,7 @@ class DistanceIntervals(Family):
             f"intervals on distances among {geometry.points} point(s) "
             f"in {geometry.dimension} dimension(s)"
         )
-        if geometry.is_floating and not np.isfinite(spans.released.pins).any():
-            self.symmetry = "moving, turning or mirroring all the points changes nothing"
+        self.symmetry = rigid_symmetry(geometry, spans.released.pins)
 
     @classmethod
     def find(cls, problem: Problem) -> DistanceIntervals | None:

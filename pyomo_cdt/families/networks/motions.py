@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import Array, largest
 
 FLAT = 1e-9  # of the anchors' extent; a direction in which they spread less is free to turn
@@ -10,6 +11,13 @@ MET = 1e-10  # in scaled units; limits that are missed by less are met
 TRIES, STEPS = 32, 40  # random orientations, and Gauss-Newton steps from each
 BATCH = 50_000  # limited coordinates, times the orientations that are tried at once
 DAMPING, STALLED = 1e-3, 1e-3  # relative to the misfit: the first damping, and too small a gain
+
+
+def rigid_symmetry(geometry: Geometry, pins: Array | float = np.nan) -> str:
+    """A family's ``symmetry``, if neither an anchor nor a fixed coordinate holds its points."""
+    if geometry.is_floating and not np.isfinite(pins).any():
+        return "moving, turning or mirroring all the points changes nothing"
+    return ""
 
 
 class Motions:

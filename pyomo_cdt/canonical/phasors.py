@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, add_up, csr
+from pyomo_cdt.numerics.arrays import Array, add_up, add_up_complex, csr
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 DENSEST = 400  # entries of a row, on average, once it is multiplied out
@@ -33,11 +33,7 @@ class Phasors(NamedTuple):
     size: Array  # of the numbers that were added up to make it
 
     def voltages(self, x: Array) -> Array:
-        return _complex_sums(self.bus, self.unit * x)
-
-
-def _complex_sums(groups: Array, values: Array) -> Array:
-    return add_up(groups, values.real, 0) + 1j * add_up(groups, values.imag, 0)
+        return add_up_complex(self.bus, self.unit * x)
 
 
 def find_phasors(problem: Problem) -> Phasors | None:
@@ -71,7 +67,7 @@ def find_phasors(problem: Problem) -> Phasors | None:
     def parts() -> tuple[Array, Array]:
         """What turning all phasors together leaves as it is, and what it does not."""
         turns = (unit[a].conj() * unit[b], (unit[a] * unit[b]).conj())
-        return _complex_sums(entry, values * turns[0]), _complex_sums(entry, values * turns[1])
+        return add_up_complex(entry, values * turns[0]), add_up_complex(entry, values * turns[1])
 
     # Where two buses have opposite senses of rotation, the two parts change places.
     kept, changed = parts()

@@ -18,7 +18,7 @@ from pyomo_cdt.canonical.phasors import find_phasors
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.certify.minorant import Minorant, minorant_at
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, add_up_complex, csr
 from pyomo_cdt.numerics.patterns import Assembler
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING, allowance
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
@@ -99,12 +99,9 @@ class Grid:
         end, row, h = side * len(self.lines) + line[entry], row[entry], h[entry]
         self.members = csr(np.ones(len(row)), row, end, (self.rows, len(self.home)))
         # Their weighted squared changes add up to at least (sqrt(gain)|l| - sqrt(cost)|d|)^2.
-        twist = (
-            add_up(end, (weight[row] * h**2).real, len(self.home)),
-            add_up(end, (weight[row] * h**2).imag, len(self.home)),
-        )
+        twist = add_up_complex(end, weight[row] * h**2, len(self.home))
         total = add_up(end, weight[row] * abs(h) ** 2, len(self.home))
-        self.gain = ((total - np.hypot(*twist)) / 2 - SAFETY * total).clip(0)
+        self.gain = ((total - abs(twist)) / 2 - SAFETY * total).clip(0)
         self.cost = self.members.T @ (weight * (abs(self._readings) + OUTWARDS * self._sizes) ** 2)
 
     def _limit_by_meters(self) -> None:

@@ -55,6 +55,10 @@ def add_up(groups: Array, values: Array, count: int) -> Array:
     return np.bincount(groups, values, count).astype(float, copy=False)
 
 
+def add_up_complex(groups: Array, values: Array, count: int = 0) -> Array:
+    return add_up(groups, values.real, count) + 1j * add_up(groups, values.imag, count)
+
+
 def largest(values: Array) -> float:
     """The largest absolute value; 0 for an empty array."""
     return float(np.abs(values).max(initial=0.0))

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical import outer
-from pyomo_cdt.canonical.links import derivative
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.graph.functions import derivative
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr
 
 MOST_STAGES = 120  # each costs a fixed time for every batch of boxes

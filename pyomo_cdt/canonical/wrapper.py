@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cdt.canonical.links import derivative
+from pyomo_cdt.graph.functions import derivative
 from pyomo_cdt.numerics.arrays import EPS, Array
 
 SHARES = np.geomspace(EPS, 1, 1000)  # the relative gaps that are tried, 4% apart

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cdt.canonical.links import FUNCTIONS, derivative
+from pyomo_cdt.graph.functions import FUNCTIONS, derivative
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING
 

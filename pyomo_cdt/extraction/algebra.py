@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cdt.canonical.links import derivative
+from pyomo_cdt.graph.functions import derivative
 from pyomo_cdt.numerics.arrays import EPS
 
 Poly: TypeAlias = dict[Any, float]
@@ -43,7 +43,7 @@ DOMAINS = {
 
 
 class Atom(NamedTuple):
-    function: str  # "quadratic", "shared", "power", or a key of ``links.FUNCTIONS``
+    function: str  # "quadratic", "shared", "power", or a key of ``graph.functions.FUNCTIONS``
     argument: Poly
     exponent: float = 1.0
 

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as E
 
-from pyomo_cdt.canonical.links import FUNCTIONS
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned, scaled
 from pyomo_cdt.extraction.losses import excess_of_range, huber_of_choice
 from pyomo_cdt.extraction.pyomo_private import apply_operation
+from pyomo_cdt.graph.functions import FUNCTIONS
 from pyomo_cdt.numerics.arrays import EPS
 
 Value: TypeAlias = "float | Poly"

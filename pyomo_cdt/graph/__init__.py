@@ -1,0 +1,1 @@
+"""A model as one graph of operations, with its values, derivatives and rounding errors."""

@@ -77,3 +77,9 @@ def entry_pairs(matrix: Sparse, left: Array, right: Array) -> tuple[Array, Array
     within = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
     first, second = np.divmod(within, sizes[right][owner])
     return owner, first + matrix.indptr[left][owner], second + matrix.indptr[right][owner]
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The whole numbers from each start on, so many of each, one run after another."""
+    shifts = (starts - (counts.cumsum() - counts)).repeat(counts)
+    return shifts + np.arange(len(shifts))

@@ -1,0 +1,152 @@
+"""Sparse first and second derivatives of a graph.
+
+The gradient of any weighted sum of nodes takes one sweep backwards. One sweep forwards gives D,
+the gradient of every node, in a pattern that is worked out once. The Hessian is then ``D'CD``,
+where C holds the second derivatives of each operation, weighted as in the backward sweep.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cdt.graph.graph import Graph
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges
+from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
+
+MOST_ENTRIES = 3e7  # in the lists of a sweep, or of a Hessian; each takes some tens of bytes
+MOST_PLANNED = 2e5  # entries in the list of a Hessian; past this, matrix products are faster
+FULL = 0.2  # of the gradients' entries; where more are stored, dense products are faster
+
+
+class TooDense(Exception):
+    """The derivatives would not fit in memory."""
+
+
+def _chained(slopes: Array, others: Array) -> Array:
+    """Their products. An infinite slope counts for nothing where the other factor is 0."""
+    products = slopes * others
+    if np.isnan(products.sum()):
+        products[(slopes == 0) | (others == 0)] = 0
+    return products
+
+
+def adjoints(graph: Graph, values: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """The derivative of a weighted sum of some nodes by every node, at one point.
+
+    Also, for each variable, the sum of the sizes of the terms that make up its derivative.
+    """
+    total, sizes = add_up(nodes, weights, graph.size), np.zeros(graph.n)
+    sizes += abs(total[: graph.n])
+    for stage in reversed(graph.stages):
+        terms = _chained(stage.slopes(values), total[stage.nodes].repeat(stage.counts))
+        np.add.at(total, stage.operands, terms)
+        is_variable = stage.operands < graph.n
+        np.add.at(sizes, stage.operands[is_variable], abs(terms[is_variable]))
+    return total, sizes
+
+
+class _Step(NamedTuple):
+    """One stage's entries of D: each ``target`` gains the slope of ``edge`` times ``source``."""
+
+    entries: slice
+    edge: Array
+    source: Array
+    target: Array
+
+
+class Derivatives:
+    """The patterns of one graph's derivatives, which are filled at any point."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, n, listed = graph, max(graph.n, 1), 0
+        starts, columns = np.arange(graph.size + 1), np.arange(graph.n)
+        self._steps: list[_Step] = []
+        for stage in graph.stages:
+            first, count = starts[stage.nodes.start], len(stage.counts)
+            lengths = starts[stage.operands + 1] - starts[stage.operands]
+            if (listed := listed + lengths.sum()) > MOST_ENTRIES:
+                raise TooDense
+            source = ranges(starts[stage.operands], lengths)
+            edge = np.arange(len(lengths)).repeat(lengths)
+            owner = np.arange(count, dtype=np.int64).repeat(stage.counts)[edge]
+            keys, target = np.unique(owner * n + columns[source], return_inverse=True)
+            if (last := first + len(keys)) > len(columns):
+                columns = np.resize(columns, 2 * last)
+            columns[first:last] = keys % n
+            ends = np.searchsorted(keys, np.arange(1, count + 1, dtype=np.int64) * n)
+            starts[stage.nodes.start + 1 : stage.nodes.stop + 1] = first + ends
+            self._steps.append(_Step(slice(first, last), edge, source, target))
+        entries = np.ones(starts[-1]), columns[: starts[-1]], starts
+        self.pattern = sp.csr_matrix(entries, (graph.size, graph.n))
+
+    def gradients(self, values: Array) -> Array:
+        """The entries of D, in the order of ``pattern``."""
+        data = np.ones(self.pattern.nnz)
+        for stage, (entries, edge, source, target) in zip(self.graph.stages, self._steps):
+            terms = _chained(stage.slopes(values)[edge], data[source])
+            data[entries] = np.bincount(target, terms)
+        return data
+
+    def entries_of(self, nodes: Array) -> tuple[Array, Array]:
+        """The places in D of these nodes' gradients, and how many each has."""
+        starts = self.pattern.indptr
+        counts = starts[nodes + 1] - starts[nodes]
+        return ranges(starts[nodes], counts), counts
+
+    def jacobian(self, gradients: Array, nodes: Array) -> Sparse:
+        """The gradient of each of these nodes, in a row."""
+        places, counts = self.entries_of(nodes)
+        entries = gradients[places], self.pattern.indices[places], np.append(0, counts.cumsum())
+        return sp.csr_matrix(entries, (len(nodes), self.graph.n))
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self)
+
+
+class Hessian:
+    """Fills the lower triangle, whose entries are at ``rows`` and ``columns``."""
+
+    def __init__(self, derivatives: Derivatives) -> None:
+        self._derivatives, graph = derivatives, derivatives.graph
+        pattern, ones = derivatives.pattern, np.ones(graph.size)
+        pairs = [second[:2] for stage in graph.stages for second in stage.curvatures(ones)]
+        left, right = np.hstack([np.zeros((2, 0), int), *pairs])
+        lengths = np.diff(pattern.indptr) * 1.0
+        if min(listed := lengths[left] @ lengths[right], graph.n**2) > MOST_ENTRIES:
+            raise TooDense
+        self._planned: tuple[OuterProducts, Array, Assembler] | None = None
+        if listed <= MOST_PLANNED:
+            products = OuterProducts(pattern, left, right)
+            kept = np.flatnonzero(products.rows >= products.columns)
+            assemble = Assembler(products.rows[kept], products.columns[kept], (graph.n,) * 2)
+            self._planned = products, kept, assemble
+            self.rows, self.columns = assemble.rows, assemble.columns
+            return
+        self._used, ends = np.unique(np.append(left, right), return_inverse=True)
+        self._ends = ends[: len(left)], ends[len(left) :]
+        self._is_dense = lengths[self._used].sum() > FULL * graph.n * len(self._used)
+        whole = self._product(pattern.data, np.ones(len(left)))
+        self.rows, self.columns = sp.tril(whole).nonzero()
+
+    def _product(self, gradients: Array, seconds: Array) -> Sparse:
+        jacobian = self._derivatives.jacobian(gradients, self._used)
+        jacobian = jacobian.toarray() if self._is_dense else jacobian
+        return jacobian.T @ (csr(seconds, *self._ends, (len(self._used),) * 2) @ jacobian)
+
+    def __call__(self, values: Array, gradients: Array, weights: Array) -> Array:
+        """Of the sum of nodes whose ``adjoints`` are these weights."""
+        seconds = [
+            _chained(second, weights[stage.nodes])
+            for stage in self._derivatives.graph.stages
+            for _, _, second in stage.curvatures(values)
+        ]
+        middle = np.concatenate([np.zeros(0), *seconds])
+        if self._planned is None:
+            return np.asarray(self._product(gradients, middle)[self.rows, self.columns]).ravel()
+        products, kept, assemble = self._planned
+        return assemble(products(gradients, middle)[kept]).data

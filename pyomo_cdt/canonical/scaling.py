@@ -1,6 +1,6 @@
 """Centre and scale a problem, so that methods see numbers near 1 whatever the model's units.
 
-The centre makes the affine forms small in the least-squares sense. The sizes are a robust
+The sizes are a robust
 least-squares fit in logarithms (after Curtis and Reid): each part of a form should be as large as
 the form, each part of a row as large as the row, and each term as large as the objective. Sizes
 are powers of two, so scaling rounds nothing.
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cdt.canonical.centring import CANCELLED, centre_of
 from pyomo_cdt.canonical.outer import FEASIBILITY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
@@ -18,12 +19,10 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
-CANCELLED = 1e-9  # an offset that centring shrank by this factor says nothing about size
 OBJECTIVE_SAY = 0.1  # terms of an objective differ in size on purpose, so they count for less
 OFFSET_SAY = 0.3  # a form's offset is often small by chance
 BOX_SAY = 0.05  # bounds on continuous variables are often far wider than their values
 FITS = 3, 1e-6  # how many reweighted fits, and how accurate each; sizes are only powers of two
-CENTRE_ACCURACY = 1e-12  # since an origin may be that many times further away than a size
 LARGEST_LOG = 60  # of a size, so that its fourth power is still a float
 PRIOR_SAY = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
 
@@ -41,6 +40,11 @@ class Scaled:
     def unit(self) -> float:
         return float(self.row_size[0])
 
+    @property
+    def origin(self) -> Array:
+        """``y + origin`` is x, but for the units."""
+        return self.centre / self.size
+
     def inward(self, x: Array) -> Array:
         return (x - self.centre) / self.size
 
@@ -48,12 +52,14 @@ class Scaled:
         return self.centre + self.size * y
 
 
-def scale(problem: Problem, units: tuple[Array, Array] | None = None) -> Scaled:
+def scale(
+    problem: Problem, units: tuple[Array, Array] | None = None, start: Array | None = None
+) -> Scaled:
     """``units`` may give the centre and the sizes of the variables."""
     if units is not None:
         centre, size = units
     else:
-        centre = _centre(problem)
+        centre = centre_of(problem, start)
         size = np.minimum(
             _fitted_sizes(problem, centre * ~problem.is_derived), _half_widths(problem)
         )
@@ -86,7 +92,7 @@ def _blur(problem: Problem, centre: Array) -> Array:
     return blur
 
 
-def _term_sizes(problem: Problem, q: Quadratics) -> Array:
+def term_sizes(problem: Problem, q: Quadratics) -> Array:
     """The positive sizes that the objective's products, linear parts and terms have near 0."""
     reach = q.absolute.forms @ np.ones(q.n) + q.absolute.offsets
     own = q.row == 0
@@ -101,23 +107,6 @@ def _term_sizes(problem: Problem, q: Quadratics) -> Array:
 def _half_widths(problem: Problem) -> Array:
     width = problem.upper - problem.lower
     return np.where(width > 0, width / 2, np.inf)
-
-
-def _centre(problem: Problem) -> Array:
-    q = problem.quadratics
-    centre = np.zeros(q.n)
-    if q.forms.nnz and q.offsets.any():
-        ends, weights = np.append(q.left, q.right), np.tile(np.abs(q.weight), 2)
-        say = np.sqrt(add_up(ends, weights, len(q.offsets)))
-        centre = rough_least_squares(scale_rows(say, q.forms), -say * q.offsets, CENTRE_ACCURACY)
-        # Where the pulls on a variable cancel, what is left is rounding and no offset.
-        pulls = q.absolute.forms.T @ (say**2 * np.abs(q.offsets))
-        centre[np.abs(centre) * (q.forms.power(2).T @ say**2) < CANCELLED * pulls] = 0
-    centre = problem.project(centre)
-    polynomial = problem.defined_by >= 0
-    if polynomial.any() and not problem.links:
-        centre = np.where(polynomial, finite(problem.complete(centre)), centre)
-    return centre
 
 
 def _fitted_sizes(problem: Problem, centre: Array) -> Array:
@@ -188,7 +177,7 @@ def _row_sizes(problem: Problem, q: Quadratics) -> Array:
         sizes[term.rows[term.degrees() == 0]] = 1
     for link in problem.links:
         sizes[link.rows] = 1
-    parts = _term_sizes(problem, q)
+    parts = term_sizes(problem, q)
     sizes[0] = np.median(parts) if len(parts) else 1
     sizes[~(sizes > 0) | ~np.isfinite(sizes)] = 1
     return 4.0 ** np.round(np.log2(sizes) / 2)  # even powers, whose roots are exact too

@@ -13,6 +13,7 @@ from pyomo_cdt.families.networks.intervals import DistanceIntervals
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.robust.family import RobustFit
+from pyomo_cdt.numerics.arrays import Array
 
 FAMILIES: list[type[Family]] = [
     Pinned,
@@ -32,7 +33,7 @@ def family_of(problem: Problem) -> Family:
     return next(filter(None, (kind.find(problem) for kind in FAMILIES)), None) or Family(problem)
 
 
-def scaled_family(problem: Problem) -> tuple[Scaled, Family]:
+def scaled_family(problem: Problem, start: Array | None = None) -> tuple[Scaled, Family]:
     """The problem in the units that suit its family, and the family of that."""
-    scaled = scale(problem, family_of(problem).units())
+    scaled = scale(problem, family_of(problem).units(), start)
     return scaled, family_of(scaled.problem)

@@ -14,7 +14,7 @@ import pyomo_cdt
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.extraction.turns import GROUND, TURN, unwrapped
 from pyomo_cdt.plugin.audit import audit
-from pyomo_cdt.runtime.settings import Settings
+from pyomo_cdt.reading.model import Model
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 
 DEGREE = math.pi / 180
@@ -195,14 +195,14 @@ def test_a_winding_point_is_refused_and_its_bound_kept():
     assert results.incumbent_objective > -3 and results.solution_status.name == "feasible"
 
 
-def test_a_ray_of_the_relaxation_is_no_ray_of_the_model():
+def test_a_ray_of_the_relaxation_is_no_ray_of_the_model(context):
     steps = [lambda *a, k=k: (2, a[k] - a[(k + 1) % 3], 2.2) for k in range(3)]
     model = build(4, lambda a, b, c, t: cos(a) + cos(b) + cos(c) - t, *steps)
     assert exposed(model, node_limit=3).verdict not in (Verdict.UNBOUNDED, Verdict.OPTIMAL)
     # Nor is it when the ray sets out from a point that does not wind.
-    extraction = Extraction(ring(lambda a: sin(a[1]) + sin(a[2])))
+    extraction = Extraction(model := ring(lambda a: sin(a[1]) + sin(a[2])))
     ray = Outcome(Verdict.UNBOUNDED, [extraction.start()], [0.0])
-    assert audit(extraction, ray, [], Settings()).outcome.verdict is Verdict.UNSETTLED
+    assert audit(Model(model), extraction, ray, [], context).outcome.verdict is Verdict.UNSETTLED
 
 
 @pytest.mark.usefixtures("without_boxes")

@@ -10,8 +10,8 @@ from models import build
 
 import pyomo_cdt
 from pyomo_cdt.canonical import derivatives, outer
-from pyomo_cdt.canonical.links import FUNCTIONS, derivative
 from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
+from pyomo_cdt.graph.functions import FUNCTIONS, derivative
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import dense

@@ -8,11 +8,10 @@ from models import build, solve, verdict
 
 import pyomo_cdt
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.tolerance import Tolerance
 from pyomo_cdt.extraction import terms
 from pyomo_cdt.families import listed
 from pyomo_cdt.tree import nodes
-from pyomo_cdt.tree.gap import Gap
+from pyomo_cdt.tree.gap import Gap, Tolerance
 
 GRID = np.linspace(-3, 3, 600_001)
 

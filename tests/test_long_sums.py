@@ -1,4 +1,4 @@
-"""Long sums are read and evaluated as arrays, and must come out as they do term by term."""
+"""Long sums are read as arrays, and must come out as they do term by term."""
 
 import math
 import random
@@ -6,13 +6,10 @@ import random
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt import ModelError
 from pyomo_cdt.extraction import algebra, long_fits
 from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.plugin import evaluation
-from pyomo_cdt.plugin.evaluation import Evaluator
 
 COUNT = 240
 
@@ -53,7 +50,6 @@ IRREGULAR = {
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(long_fits, "BATCH", 100)
-    monkeypatch.setattr(evaluation, "BATCH", 100)
 
 
 def fit(shapes, last=None):
@@ -141,37 +137,7 @@ def test_reading_is_interruptible(monkeypatch):
         long_fits.read_long_fit(fit([REGULAR["squares"]]).goal, stop)
 
 
-def evaluator(m):
-    free = (v for v in m.component_data_objects(pyo.Var) if not v.fixed)
-    return Evaluator(ComponentMap((v, v.value) for v in free))
-
-
-def test_evaluation_agrees_with_pyomo(monkeypatch):
-    def choice(m, a, b, c, d, r):
-        return pyo.Expr_if(a <= b, abs(c - d), r)
-
-    m = fit([*REGULAR.values(), *IRREGULAR.values(), choice])
-    assert evaluator(m)(m.goal.expr) == pytest.approx(pyo.value(m.goal), rel=1e-14)
-    noise = evaluator(m).rounding(m.goal.expr)
-    monkeypatch.setattr(evaluation, "LONG_SUM", math.inf)
-    assert 1 / 30 < noise / evaluator(m).rounding(m.goal.expr) < 30
-
-
-@pytest.mark.parametrize(
-    "undefined",
-    [
-        lambda m, a, b, c, d, r: pyo.sqrt(-a),
-        lambda m, a, b, c, d, r: ((-a) ** 0.5) ** m.zero,
-        lambda m, a, b, c, d, r: 1 / (1 / (a - a.value)),
-    ],
-)
-def test_one_undefined_term_leaves_the_sum_undefined(undefined):
-    m = fit([REGULAR["squares"]], undefined)
-    assert math.isnan(evaluator(m)(m.goal.expr))
-
-
 def test_terms_that_share_a_long_sum_are_left_to_the_walker():
     m = fit([lambda m, a, b, c, d, r: (m.shared * a - r) ** 2])
     m.shared.expr = m.y + sum(m.x.values())
     assert not is_direct(m)
-    assert evaluator(m)(m.goal.expr) == pytest.approx(pyo.value(m.goal), rel=1e-14)

@@ -20,8 +20,10 @@ LAYERS = [
     "errors",
     "runtime",
     "numerics",
+    "graph",
     "canonical",
     "extraction",
+    "reading",
     "certify",
     "methods",
     "relaxations",
@@ -41,14 +43,14 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-def test_data_flows_one_way_and_only_two_packages_know_pyomo():
+def test_data_flows_one_way_and_only_three_packages_know_pyomo():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
-            assert top != "pyomo" or layer in ("plugin", "extraction"), path
+            assert top != "pyomo" or layer in ("plugin", "extraction", "reading"), path
             if top == "pyomo_cdt":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-                assert rest[0] != "extraction" or layer in ("plugin", "extraction"), path
+                assert rest[0] != "extraction" or layer in ("plugin", "extraction", "reading"), path
 
 
 def package_imports():
@@ -62,7 +64,7 @@ def package_imports():
 def test_the_checker_stands_alone_and_only_it_certifies():
     for path, name in package_imports():
         if path[0] == "certify":
-            assert name[0] in ("certify", "canonical", "numerics"), path
+            assert name[0] in ("certify", "canonical", "graph", "numerics"), path
         else:
             assert name[-1] not in ("certified", "_SEAL"), path
 

@@ -224,5 +224,5 @@ def test_the_checkpoint_is_not_called_once_extraction_is_over(monkeypatch):
     m = build(2, lambda a, b: b**2 + 0 * pyo.log(a), lambda a, b: b == a**2 - 1)
     extraction = Extraction(m, lambda: calls.append(1))
     before = len(calls)
-    extraction.unreduced_point(extraction.values(np.ones(extraction.problem.n)))
+    extraction.values(np.ones(extraction.problem.n))
     assert len(calls) == before > 0

@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_cdt.canonical.fixes import Fixes, scatter, weighted_mean, weighted_sum
 from pyomo_cdt.certify.bound import CheckedBound, certified
-from pyomo_cdt.certify.tolerance import SQUARES_GAP
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
 
@@ -59,11 +58,3 @@ def _least_scatter(weights: Array, vectors: Array, errors: Array, rounding: floa
     # Its root is a singular value, which the errors and that of the mean each move by their norm.
     moved = 2 * np.sqrt((weights * errors**2).sum(1))
     return np.maximum(np.sqrt(np.maximum(least, 0)) - moved, 0) ** 2
-
-
-def default_gaps(fixes: Fixes) -> Array:
-    """As for any sum of squares: a share of the median term at the centre, for each term."""
-    sizes = fixes.weight * fixes.measure(fixes.anchors.mean(1))[2] ** 2
-    count = sizes.shape[1]
-    median = np.sort(sizes)[:, (count - 1) // 2]
-    return SQUARES_GAP * finite(np.minimum(sizes.sum(1), count * median))

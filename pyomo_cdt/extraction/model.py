@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ class Extraction:
             is_fit = self.goal is not None and not self.constraints
             if is_fit and (direct := read_long_fit(self.goal, checkpoint)):
                 self.written, self.assembly = direct
-                self.reading, self.unreduced = direct
+                self.reading = self.written
             else:
                 self._read(checkpoint, reduce, loose, unwrap)
             self.problem = presolve(self.assembly.problem) if reduce else self.assembly.problem
@@ -128,12 +127,6 @@ class Extraction:
         """The free variables of the model's active objective and constraints."""
         return list(self.written.walker.variables.values())
 
-    @cached_property
-    def unreduced(self) -> Assembly:
-        """The model with every variable and constraint in place, on which duals are defined."""
-        with collector_paused(), np.errstate(all="ignore"):
-            return assemble(self.written, reduce=False)
-
     def start(self) -> Array:
         """The model's own values for the problem's variables; NaN where it has none."""
         return self._reduced_vector(lambda variable: variable.value)
@@ -148,10 +141,6 @@ class Extraction:
             return x
         new = self.angles.coordinates(value_of)
         return np.array([new.get(*pair) for pair in zip(self.assembly.symbols.tolist(), x)], float)
-
-    def unreduced_point(self, values: ComponentMap) -> Array:
-        x = _vector(self.written, self.unreduced, values.get)
-        return self.unreduced.problem.complete(x)
 
     def names(self, columns: Array) -> list[str]:
         """Of some variables of the problem."""

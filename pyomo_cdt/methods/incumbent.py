@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.tolerance import default_gap
+from pyomo_cdt.methods.resolution import Resolution, resolution
 from pyomo_cdt.numerics.arrays import Array, largest
 
 DISTINCT = 1e-3  # scaled distance from which two minima are different
@@ -39,17 +39,17 @@ class Pool:
 class Incumbent:
     """Only a feasible point gets in. A rough one is one that no local solve has finished with."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, origin: Array | float = 0.0) -> None:
+        self.problem, self._origin = problem, origin
         self.x: Array | None = None
         self.value, self.found_by, self.is_rough = np.inf, "", False
-        self.default_gap = self._doubt = 0.0
+        self.resolution, self._doubt = Resolution(), 0.0
         self.escape: Array | None = None  # a point far out, where some descent was heading
 
     @property
     def tie(self) -> float:
         """The difference in value below which two minima are equally good."""
-        return 0.0 if self.x is None else self.default_gap + SAME_VALUE * abs(self.value)
+        return 0.0 if self.x is None else self.resolution.tie + SAME_VALUE * abs(self.value)
 
     @property
     def leeway(self) -> float:
@@ -89,5 +89,5 @@ class Incumbent:
         if self.x is None or value < self.value - self.leeway:
             self.found_by = method
         self.x, self.value, self.is_rough, self._doubt = x, value, is_rough, doubt
-        self.default_gap = default_gap(self.problem, x)
+        self.resolution = resolution(self.problem, x, self._origin)
         return True

@@ -127,17 +127,17 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
     classic.timing_info = {k: v for k, v in results.timing_info.items() if k != "timer"}
     attach_symbols(classic, None)
     problem.name = model.name
-    if job.extraction is not None:
-        variables, goal = job.extraction.variables, job.extraction.goal
+    if job.model is not None:
+        variables, goal = job.model.variables, job.model.goal
         whole = [variable for variable in variables if not variable.is_continuous()]
         problem.number_of_variables = len(variables)
         problem.number_of_binary_variables = sum(variable.is_binary() for variable in whole)
         problem.number_of_integer_variables = len(whole)
         problem.number_of_continuous_variables = len(variables) - len(whole)
-        problem.number_of_constraints = len(job.extraction.constraints)
+        problem.number_of_constraints = len(job.model.constraints)
         problem.number_of_objectives = int(goal is not None)
         if goal is not None:
-            value, sense = results.incumbent_objective, job.extraction.sense
+            value, sense = results.incumbent_objective, job.model.sense
             ends = results.objective_bound, sense * math.inf if value is None else value
             problem.sense, (problem.lower_bound, problem.upper_bound) = goal.sense, ends[::sense]
     return classic
@@ -146,7 +146,7 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
 def _add_solutions(
     classic: SolverResults, results: Results, job: Job, suffixes: set[str], by_name: bool
 ) -> None:
-    assert job.extraction is not None
+    assert job.model is not None
     symbols = SymbolMap(CNameLabeler() if by_name else NumericLabeler("x"))
     best, *others = results.solution_loader.get_solution_ids()
     for number in [*others, best]:  # Pyomo reads ``solution(i)`` from place i - 1
@@ -164,9 +164,9 @@ def _add_solutions(
             solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
         for constraint, dual in view.get_duals().items() if "dual" in suffixes else ():
             solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
-        if job.extraction.goal is not None:
+        if job.model.goal is not None:
             value = results.extra_info.objectives[number]
-            solution.objective[symbols.getSymbol(job.extraction.goal)] = {"Value": value}
+            solution.objective[symbols.getSymbol(job.model.goal)] = {"Value": value}
             solution.gap = abs(value - results.objective_bound)
         classic.solution.insert(solution)
     attach_symbols(classic, symbols)

@@ -14,6 +14,8 @@ from pyomo_cdt.plugin import options
 if TYPE_CHECKING:
     from pyomo_cdt.canonical.labelled import CanonicalProblem
 
+SOLVER_DIGITS = 1e-8  # the relative accuracy to which another solver finds an exact fit
+
 
 def explain(model: Any) -> None:
     """Print what is recognised in the model, and how ``method="auto"`` would start."""
@@ -58,19 +60,26 @@ class Verification:
 
 def verify(model: Any, **settings: Any) -> Verification:
     """Judge the point that is in the model. The keywords are the solver's options."""
-    from pyomo_cdt.plugin.audit import Point
+    from pyomo_cdt.certify.tolerance import VANISHING, default_gap
+    from pyomo_cdt.graph.point import Point
     from pyomo_cdt.plugin.job import run_job
+    from pyomo_cdt.runtime.context import numerical_limits
+    from pyomo_cdt.solve.outcome import allowed_gap
 
     config = options.merged(options.Config(), settings)
     # Half the gap for the search and half for the point leaves no room between the two answers.
     config.rel_gap, config.abs_gap = config.rel_gap / 2, config.abs_gap and config.abs_gap / 2
     job = run_job(model, config, before_solving=_require_values)
-    extraction, outcome = job.extraction, job.outcome
-    if extraction is None:
+    written, outcome = job.model, job.outcome
+    if written is None:
         return Verification("unknown", math.nan, math.nan)
-    point = Point(extraction, ComponentMap((v, v.value) for v in extraction.variables))
-    value, feasible, sense = point.value, not point.flaw(), extraction.sense
-    allowed = 2 * outcome.allowed_gap(value, options.settings_of(config))
+    with numerical_limits(config.threads):
+        point = Point(written.graph, written.start())
+        feasible = point.is_feasible() and not written.confirm(point)
+        rough = min(default_gap(point, share=SOLVER_DIGITS), VANISHING)
+        default = max(default_gap(point, outcome.resolution), rough)
+    value, sense = point.value, written.sense
+    allowed = 2 * allowed_gap(value, default, options.settings_of(config))
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)
     if feasible and outcome.bound < math.inf and value - outcome.bound <= allowed:
         return Verification("optimal", *known)
@@ -80,8 +89,8 @@ def verify(model: Any, **settings: Any) -> Verification:
     return Verification("unknown" if feasible else "infeasible", *known)
 
 
-def _require_values(extraction: Any) -> None:
-    for variable in extraction.variables:
+def _require_values(model: Any) -> None:
+    for variable in model.variables:
         if variable.value is None or not math.isfinite(variable.value):
             raise ModelError(
                 f"Cannot verify the point: variable '{variable.name}' has no value; solve first."

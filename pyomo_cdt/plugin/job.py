@@ -24,6 +24,8 @@ from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start, with_bou
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.plugin.outliers import outliers
 from pyomo_cdt.plugin.words import some_variables
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.runtime.budgets import GRACE
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context, numerical_limits
 from pyomo_cdt.solve.driver import Driver
@@ -36,7 +38,8 @@ RELAXED_SHARE = 0.9  # of the time, for a problem whose point may be refused and
 
 @dataclass(frozen=True)
 class Job:
-    extraction: Extraction | None  # None if time ran out before it was done
+    model: Model | None  # None if time ran out before it was read
+    extraction: Extraction | None  # the same
     outcome: Outcome
     solutions: list[ComponentMap]  # the audited values, the best first
     warnings: list[str]  # about checks that failed
@@ -78,9 +81,9 @@ def _timed(timer: HierarchicalTimer, phase: str) -> Iterator[None]:
 
 
 def run_job(
-    model: Any,
+    block: Any,
     config: Config,
-    before_solving: Callable[[Extraction], None] = lambda _: None,
+    before_solving: Callable[[Model], None] = lambda _: None,
     heuristics: bool = True,
     optimum: ComponentMap | None = None,
 ) -> Job:
@@ -108,15 +111,16 @@ def run_job(
         stack.enter_context(numerical_limits(settings.threads))
         stack.enter_context(_catching_interrupts(context))
         with _timed(timer, "extraction"):
-            extraction = _extracted(model, context)
+            if (model := _read(block, context)) is not None:
+                before_solving(model)
+            extraction = None if model is None else _extracted(block, context)
         extraction_time = context.log.elapsed
-        if extraction is not None:
-            before_solving(extraction)
-            for line in report.recognised(extraction):
-                write(line)
+        for line in [] if extraction is None else report.recognised(extraction):
+            write(line)
         with _timed(timer, "solve"):
-            extraction, checked = _audited(model, extraction, context, optimum)
-        outcome, solutions = checked.outcome, [point.values for point in checked.points]
+            extraction, checked = _audited(block, model, extraction, context, optimum)
+        outcome = checked.outcome
+        solutions = [model.labelled(point.x) for point in checked.points] if model else []
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
         warnings += [f"the verdict is withdrawn: {checked.fault}"] * (
             checked.fault not in ("", NOISY)
@@ -124,62 +128,83 @@ def run_job(
         for warning in warnings:
             LOGGER.warning("A check of solver 'cdt' failed, and %s.", warning)
             write(f"Warning: a check failed, and {warning}.")
-        message = report.conclusion(extraction, outcome, settings)
+        message = report.conclusion(model, extraction, outcome, settings)
         if ambiguity := report.ambiguity(extraction, outcome):
             write(f"Warning: the best minimum is not unique: {ambiguity}.")
         write("\n".join([*outliers(extraction, solutions), message]))
     times = started, extraction_time, context.log.elapsed, timer
-    return Job(extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
+    return Job(model, extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
 
 
 def _audited(
-    model: Any, extraction: Extraction | None, context: Context, optimum: ComponentMap | None
+    block: Any,
+    model: Model | None,
+    extraction: Extraction | None,
+    context: Context,
+    optimum: ComponentMap | None,
 ) -> tuple[Extraction | None, Audit]:
     """Solve, and if the model as written does not confirm the answer, again without reductions."""
-    if extraction is None:
-        return None, Audit(Outcome(stopped(context)), [])
-    start = feasible_start(extraction)
-    rivals = [] if start is None else [start]
+    rivals = [start] if model and (start := feasible_start(model)) else []
+    if model is None or extraction is None:
+        values, found_by = [start.value for start in rivals], "start" * len(rivals)
+        return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
     sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
     reduced = _solved(extraction, sooner if extraction.is_relaxed else context, optimum)
-    first = audit(extraction, reduced, rivals, context.settings)
+    first = audit(model, extraction, reduced, rivals, context)
     if not first.fault:
-        return extraction, _bounded(model, first, context) if extraction.can_loosen else first
+        return extraction, _bounded(
+            block, model, first, context
+        ) if extraction.can_loosen else first
     context.log.line("audit", f"{first.fault}; solving again without reductions")
     is_barred = extraction.angles is not None and not context.settings.fallback
-    plain = None if context.clock.expired or is_barred else _extracted(model, context, reduce=False)
+    plain = None if context.clock.expired or is_barred else _extracted(block, context, reduce=False)
     last = first
     if plain is not None:
         outcome = _solved(plain, context, optimum)
         outcome.contradictions.update(first.outcome.contradictions)
-        last = audit(plain, outcome, first.points[:1], context.settings)
+        last = audit(model, plain, outcome, first.points[:1], context)
     if extraction.angles is not None:
-        last = with_bound(last, extraction, reduced, context.settings)
+        last = with_bound(model, last, extraction, reduced, context.settings)
     return plain or extraction, last
 
 
-def _bounded(model: Any, local: Audit, context: Context) -> Audit:
+def _bounded(block: Any, model: Model, local: Audit, context: Context) -> Audit:
     """A local answer with the bound from letting sines and cosines go free of their angles."""
     settings = context.settings
     is_open = local.outcome.verdict in (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND)
     if not (is_open and settings.prove and settings.method == "auto"):
         return local
     context.log.line("relaxation", "sines and cosines go free of their angles, for a bound")
-    loose = _extracted(model, context, loose=True)
+    loose = _extracted(block, context, loose=True)
     if loose is None:
         return local
     # Its points are of no use, and it is too loose to repay a tree.
     root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
-    start = loose.vector(local.points[0].values) if local.points else loose.start()
+    start = loose.vector(model.labelled(local.points[0].x)) if local.points else loose.start()
     brief = replace(context.branch(quiet=True), settings=root)
     proof = Driver(loose.problem, start, loose.sense, brief, None, loose.wrapper).solve()
-    return with_bound(local, loose, proof, settings)
+    return with_bound(model, local, loose, proof, settings)
 
 
 def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:
     known = None if optimum is None else extraction.vector(optimum)
     problem, start = extraction.problem, extraction.start()
     return Driver(problem, start, extraction.sense, context, known, extraction.wrapper).solve()
+
+
+def _read(block: Any, context: Context) -> Model | None:
+    """Reading gets a second grace period, since without it not even the start can be returned."""
+
+    def checkpoint() -> None:
+        context.log.progress("extraction", "reading the model")
+        if later.is_overdue:
+            raise OutOfTime
+
+    later = replace(context.clock, deadline=context.clock.deadline + GRACE)
+    try:
+        return Model(block, checkpoint)
+    except OutOfTime:
+        return None
 
 
 def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -> Extraction | None:

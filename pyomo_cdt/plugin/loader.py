@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.certify.stationarity import fitted_multipliers
 from pyomo_cdt.extraction.pyomo_private import SelectingLoader
-from pyomo_cdt.methods.sensitivity import sensitivities
+from pyomo_cdt.graph.point import Point
+from pyomo_cdt.reading.model import Model
+
+AT_BOUND = 1e-6  # relative; an interior-point method comes nearer than this to a bound that binds
 
 
 class Loader(SelectingLoader):
     """Solutions are numbered from 0, the best first. Duals are computed when first asked for."""
 
-    def __init__(
-        self, model: Any, extraction: Extraction | None, values: list[ComponentMap]
-    ) -> None:
-        super().__init__(model)
-        self._extraction = extraction
+    def __init__(self, block: Any, model: Model | None, values: list[ComponentMap]) -> None:
+        super().__init__(block)
+        self._model = model
         self._values = values
         self._prices: dict[int, tuple[dict[Any, float], ComponentMap]] = {}
 
@@ -50,16 +52,16 @@ class Loader(SelectingLoader):
         return ComponentMap((v, costs.get(v, 0.0)) for v in chosen)
 
     def _sensitivities(self) -> tuple[dict[Any, float], ComponentMap]:
-        number, extraction = self.selected or 0, self._extraction
-        assert extraction is not None
+        """How fast the optimum changes with each limit, in the model's own sense."""
+        number, model = self.selected or 0, self._model
+        assert model is not None
         if number not in self._prices:
-            assembly, written, sense = extraction.unreduced, extraction.written, extraction.sense
-            x = extraction.unreduced_point(self._values[number])
-            of_rows, of_bounds = sensitivities(assembly.problem, x)
-            duals = dict.fromkeys(extraction.constraints, 0.0)
-            for row, price in zip(written.rows, of_rows[assembly.first_row :].tolist()):
-                duals[row.component] = sense * price + 0.0
-            variables, pairs = written.walker.variables, zip(assembly.symbols, of_bounds.tolist())
-            costs = ((variables[s], sense * p + 0.0) for s, p in pairs if s in variables)
-            self._prices[number] = duals, ComponentMap(costs)
+            graph, x = model.graph, model.vector(self._values[number])
+            with np.errstate(all="ignore"):
+                multipliers, slopes, *_ = fitted_multipliers(Point(graph, x))
+            room = np.where(slopes > 0, x - graph.lower, graph.upper - x)
+            is_held = graph.integer | (room <= AT_BOUND * np.maximum(1, abs(x)))
+            duals = dict(zip(model.constraints, (0.0 - model.sense * multipliers).tolist()))
+            costs = np.where(is_held & np.isfinite(slopes), model.sense * slopes + 0.0, 0.0)
+            self._prices[number] = duals, model.labelled(costs)
         return self._prices[number]

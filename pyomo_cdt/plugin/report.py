@@ -8,6 +8,7 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.plugin.advice import advice
 from pyomo_cdt.plugin.words import SHOWN, count, some, some_variables
+from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
 from pyomo_cdt.solve.outcome import Outcome, Verdict
@@ -94,7 +95,9 @@ def outlook(extraction: Extraction) -> list[str]:
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 
 
-def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settings) -> str:
+def conclusion(
+    model: Model | None, extraction: Extraction | None, outcome: Outcome, settings: Settings
+) -> str:
     """The log's last sentence: whether the answer is proved and, if not, what to try."""
     verdict = outcome.verdict
     if verdict is Verdict.INFEASIBLE:
@@ -102,13 +105,13 @@ def conclusion(extraction: Extraction | None, outcome: Outcome, settings: Settin
     if verdict is Verdict.UNBOUNDED:
         return "The model is unbounded along a feasible ray; add bounds or constraints."
     remedy = advice(extraction, outcome, settings)
-    if extraction is None or not outcome.values:
+    if model is None or not outcome.values:
         if verdict is Verdict.NOT_FOUND:
             return f"No feasible point was found, but infeasibility is not proved; {remedy}."
         return f"Stopped by {verdict.value} with no feasible point, so nothing is proved; {remedy}."
     value, bound = (
-        extraction.sense * outcome.values[0] + 0.0,
-        extraction.sense * outcome.bound + 0.0,
+        model.sense * outcome.values[0] + 0.0,
+        model.sense * outcome.bound + 0.0,
     )
     if verdict is Verdict.OPTIMAL:
         source = outcome.proved_by or "evaluation"

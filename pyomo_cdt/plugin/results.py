@@ -26,12 +26,12 @@ CONDITIONS = {
 }
 
 
-def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
-    outcome, extraction = job.outcome, job.extraction
+def make_results(block: Any, job: Job, solver: Any, config: Any) -> Results:
+    outcome, model, extraction = job.outcome, job.model, job.extraction
     points = [] if outcome.verdict is Verdict.UNBOUNDED else job.solutions
     results = Results()
     results.termination_condition = CONDITIONS[outcome.verdict][0]
-    results.solution_loader = Loader(model, extraction, points)
+    results.solution_loader = Loader(block, model, points)
     results.solver_name, results.solver_version = solver.name, solver.version()
     results.solver_config = config
     results.solver_log = job.log
@@ -39,10 +39,10 @@ def make_results(model: Any, job: Job, solver: Any, config: Any) -> Results:
     if points:
         proved = outcome.verdict is Verdict.OPTIMAL
         results.solution_status = SolutionStatus.optimal if proved else SolutionStatus.feasible
-    if extraction is not None and extraction.goal is not None:
-        results.objective_bound = extraction.sense * outcome.bound + 0.0
+    if model is not None and model.goal is not None:
+        results.objective_bound = model.sense * outcome.bound + 0.0
         if points:
-            values = [extraction.sense * value + 0.0 for value in outcome.values]
+            values = [model.sense * value + 0.0 for value in outcome.values]
             results.incumbent_objective, gap = values[0], outcome.values[0] - outcome.bound
     extra = {
         "message": job.message,

@@ -6,7 +6,8 @@ import numpy as np
 
 from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.fixes import Fixes, find_fixes
-from pyomo_cdt.certify.fixes import FixBounds, default_gaps
+from pyomo_cdt.certify.fixes import FixBounds
+from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.methods.fixes import descend, linearised, mirrored
 from pyomo_cdt.methods.incumbent import DISTINCT, LEEWAY, SAME_VALUE
 from pyomo_cdt.numerics.arrays import Array
@@ -24,7 +25,7 @@ class Settled:
     count: int = 0
     value: float = 0.0
     bound: float = 0.0
-    default_gap: float = 0.0
+    resolution: float = 0.0
     found_by: str = ""
     proved_by: str = ""
     differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
@@ -74,7 +75,7 @@ class Batch:
         for fixes in self._open:
             x = point[fixes.columns]
             image, own = mirrored(fixes, x), fixes.values(x)
-            is_tied = fixes.values(image) <= own + _ties(default_gaps(fixes), own)
+            is_tied = fixes.values(image) <= own + _ties(_resolutions(fixes, x), own)
             differs = (image - x) ** 2 > _apart(fixes, x)[:, None]
             differs &= (is_tied & self._is_inside(fixes, image))[:, None]
             self.settled.differing += fixes.columns[differs].tolist()
@@ -89,7 +90,7 @@ class Batch:
         settings, settled = self._context.settings, self.settled
         if not len(x):
             return np.zeros(0, bool)
-        bounds, gaps = FixBounds(fixes, x), default_gaps(fixes)
+        bounds, gaps = FixBounds(fixes, x), _resolutions(fixes, x)
         absolute = gaps
         if settings.abs_gap is not None:
             absolute = np.minimum(gaps, GAP_SHARE * settings.abs_gap / self._parts.count)
@@ -106,7 +107,7 @@ class Batch:
             settled.x[fixes.columns[done]] = x[done]
             settled.count += int(done.sum())
             settled.value += float(bounds.values[done].sum())
-            settled.default_gap += float(gaps[done].sum())
+            settled.resolution += float(gaps[done].sum())
             settled.found_by = "local solve" if settings.heuristics else "start"
             # The check is also the cheapest way to end the search, so it runs without ``prove``.
             settled.bound += bounds.total(done).value if settings.prove else 0.0
@@ -117,6 +118,15 @@ class Batch:
 def _apart(fixes: Fixes, x: Array) -> Array:
     """The squared distance from which a point is another one than x."""
     return DISTINCT**2 * ((x[:, None] - fixes.anchors) ** 2).sum(2).mean(1)
+
+
+def _resolutions(fixes: Fixes, x: Array) -> Array:
+    """How far each value can move when the coordinates move in their last digits."""
+    arms, _, residuals = fixes.measure(x)
+    reach = np.linalg.norm(arms, axis=2)
+    errors = LAST_DIGITS * (reach + np.linalg.norm(x, axis=1)[:, None]) / 4
+    errors *= np.where(fixes.is_range, 1, 2 * reach)
+    return (fixes.weight * errors * (2 * np.abs(residuals) + errors)).sum(1)
 
 
 def _ties(gaps: Array, values: Array) -> Array:

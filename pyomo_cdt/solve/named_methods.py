@@ -105,8 +105,12 @@ def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapp
     The run is in the model's own units, so that it takes the path that Ipopt alone would. Its end
     is judged in scaled units, and finished in them if Ipopt's absolute tolerances stopped it early.
     """
-    scaled = scale(problem)
-    inner, local, best = scaled.problem, Local(scaled.problem), Incumbent(scaled.problem)
+    scaled = scale(problem, start=start)
+    inner, local, best = (
+        scaled.problem,
+        Local(scaled.problem),
+        Incumbent(scaled.problem, scaled.origin),
+    )
 
     def offer(y: Array, method: str, is_rough: bool = False) -> None:
         y = inner.complete(inner.project(y))
@@ -137,5 +141,5 @@ def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapp
         [problem.project(scaled.outward(best.x))],
         [wrapper(value)],
         found_by=best.found_by,
-        absolute_gap=wrapper.outer_gap(value, best.default_gap * scaled.unit),
+        resolution=wrapper.outer_gap(value, best.resolution.gap * scaled.unit),
     )

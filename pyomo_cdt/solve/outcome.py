@@ -34,7 +34,7 @@ class Outcome:
     found_by: str = ""
     proved_by: str = ""
     nodes: int = 0
-    absolute_gap: float = 0.0  # the one that applied
+    resolution: float = 0.0  # the absolute gap at which the search was content
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
     differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
     open_variables: list[int] = field(default_factory=list)  # of the largest part left unproved
@@ -43,11 +43,11 @@ class Outcome:
     unconfined: list[int] = field(default_factory=list)  # variables that a proof needs bounds on
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
 
-    def allowed_gap(self, value: float, settings: Settings) -> float:
-        """The widest gap that counts as closed at this value."""
-        absolute = applicable(self.absolute_gap, value)
-        given = settings.abs_gap
-        return max(settings.rel_gap * abs(value), absolute if given is None else given)
+
+def allowed_gap(value: float, default: float, settings: Settings) -> float:
+    """The widest gap that counts as closed at this value, given the default absolute one."""
+    absolute = applicable(default, value) if settings.abs_gap is None else settings.abs_gap
+    return max(settings.rel_gap * abs(value), absolute)
 
 
 def stopped(context: Context) -> Verdict:

@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, floor_of_terms
-from pyomo_cdt.certify.tolerance import Tolerance
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.methods.rays import has_falling_ray
@@ -17,7 +16,7 @@ from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
-from pyomo_cdt.tree.gap import Gap
+from pyomo_cdt.tree.gap import Gap, Tolerance
 from pyomo_cdt.tree.search import Tree
 
 CHEAP_TO_CHECK = (
@@ -28,12 +27,13 @@ CHEAP_TO_CHECK = (
 class Part:
     def __init__(self, problem: Problem, start: Array, context: Context, sense: int = 1) -> None:
         """``start`` is NaN where the user gave no value; ``sense`` only affects the log."""
-        self.scaled, self.family = scaled_family(problem)
+        self.scaled, self.family = scaled_family(problem, start)
         self.problem, self.context, self._sense = self.scaled.problem, context, sense
         self.start = np.where(problem.is_derived, np.nan, self.scaled.inward(start))
         settings = context.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit
-        self.gap = Gap(self.problem, Tolerance(settings.rel_gap, absolute), settings.solutions)
+        tolerance = Tolerance(settings.rel_gap, absolute, self.scaled.origin)
+        self.gap = Gap(self.problem, tolerance, settings.solutions)
         self.method = settings.method if problem.is_canonical else "auto"
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # why its proofs stopped with the gap open

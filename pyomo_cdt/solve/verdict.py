@@ -1,4 +1,4 @@
-"""Add up what is known about a problem's parts, and give the verdict."""
+"""Add up what is known about a problem's parts, and say what the search has concluded."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.batch import Settled
-from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
+from pyomo_cdt.solve.outcome import Outcome, Verdict, allowed_gap, stopped
 from pyomo_cdt.solve.part import Part
 
 Placed = list[tuple[Array, Part]]  # each part with its variables
@@ -66,23 +66,20 @@ def judge(
     value = value if is_complete and np.isfinite(value) else problem.objective(x)
     settings = context.settings
     absolute = sum(gap.absolute * unit for gap, unit in gaps)
-    absolute += settled.default_gap if settings.abs_gap is None or wrapper.layers else 0.0
+    absolute += settled.resolution if settings.abs_gap is None or wrapper.layers else 0.0
     if settled.differing:
         outcome.ambiguity, outcome.differing = TWIN, list(settled.differing)
     _list_minima(outcome, problem, x, value, sources, settings.solutions)
     outcome.values = list(map(wrapper, outcome.values))
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)
     outcome.bound = min(outcome.bound, value)
-    outcome.absolute_gap = absolute if settings.abs_gap is None else settings.abs_gap
-    allowed = outcome.allowed_gap(value, settings)
-    if settings.abs_gap is None and any(not g.is_closed and g.width > g.absolute for g, _ in gaps):
-        allowed = settings.rel_gap * abs(value)  # one part's default gap does not excuse another
-    if value - outcome.bound <= allowed < np.inf:
+    outcome.resolution = absolute
+    is_open = any(not gap.is_closed and gap.width > gap.absolute for gap, _ in gaps)
+    if value - outcome.bound <= allowed_gap(value, 0.0 if is_open else absolute, settings) < np.inf:
         outcome.verdict = Verdict.OPTIMAL
-        return outcome
-    if limit is None:
-        is_settled = all(_is_local_minimum(part, context) for _, part in sources)
-        outcome.verdict = Verdict.LOCAL if is_settled else Verdict.UNSETTLED
+    elif limit is None:
+        diverges = any(gap.incumbent.diverges for gap, _ in gaps)
+        outcome.verdict = Verdict.UNSETTLED if diverges else Verdict.LOCAL
     return outcome
 
 
@@ -112,13 +109,6 @@ def _limit(parts: list[Part], context: Context) -> Verdict | None:
     if context.clock.expired or Verdict.TIME_LIMIT in endings:
         return stopped(context)
     return Verdict.NODE_LIMIT if Verdict.NODE_LIMIT in endings else None
-
-
-def _is_local_minimum(part: Part, context: Context) -> bool:
-    incumbent = part.gap.incumbent
-    if incumbent.x is None or incumbent.diverges:
-        return False
-    return part.gap.is_closed or part.family.local.is_stationary(incumbent.x, context)
 
 
 def _list_minima(

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.tolerance import Tolerance, applicable
+from pyomo_cdt.certify.tolerance import applicable
 from pyomo_cdt.methods.incumbent import LEEWAY, Incumbent, Pool
 from pyomo_cdt.numerics.arrays import Array, largest
 
 DEGENERATE = 10.0  # times the root of a violation is what it can gain where a constraint is flat
 AIM = 0.98  # of the gap that is allowed, so that adding up the parts cannot reopen it
 REFINEMENT_SHARE = 0.01  # of that gap is the most that refining a rough point may lose
+
+
+@dataclass
+class Tolerance:
+    """The gap that one part may leave. ``offset`` is the rest of the objective, in its units."""
+
+    relative: float
+    absolute: float | None
+    origin: Array | float = 0.0  # of the model's own coordinates, in which the data were rounded
+    offset: float = 0.0
+    share: float = 1.0
 
 
 class Witness(NamedTuple):
@@ -27,7 +39,7 @@ class Witness(NamedTuple):
 class Gap:
     def __init__(self, problem: Problem, tolerance: Tolerance, wanted: int = 1) -> None:
         self.problem, self.tolerance = problem, tolerance
-        self.incumbent, self.pool = Incumbent(problem), Pool(problem, wanted)
+        self.incumbent, self.pool = Incumbent(problem, tolerance.origin), Pool(problem, wanted)
         self.bound, self.proved_by, self.is_unbounded = NO_BOUND, "", False
         self.witnesses: dict[str, Witness] = {}  # the incumbent, and an optimum when debugging
         self.contradictions: dict[str, str] = {}  # a step whose bounds are void: why
@@ -86,7 +98,7 @@ class Gap:
     def absolute(self) -> float:
         """The absolute gap that is allowed."""
         given = self.tolerance.absolute
-        return self.incumbent.default_gap if given is None else given * self.tolerance.share
+        return self.incumbent.resolution.gap if given is None else given * self.tolerance.share
 
     @property
     def target(self) -> float:

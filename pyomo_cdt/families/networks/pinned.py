@@ -140,7 +140,7 @@ class Pinned(Family):
         """The network's findings. Its bounds hold here, since it has only more freedom."""
         if gap.incumbent.x is None:
             return
-        own = Gap(self.released.problem, gap.tolerance)
+        own = Gap(self.released.problem, replace(gap.tolerance, origin=0.0))
         own.offer(self.inner.local(self.released.extend(gap.incumbent.x), context), "start")
         own.raise_bound(gap.bound.at_most(own.incumbent.value), "earlier steps")
         for step, found in proofs(own, context):

@@ -1,4 +1,4 @@
-"""The ways in which ``mutations.py`` breaks the proof code."""
+"""Chosen mutants, for ``mutations.py --written``: wrong constants, ends and formulas."""
 
 from typing import NamedTuple
 
@@ -215,5 +215,31 @@ MUTANTS = [Mutant(*fields) for fields in [
      "is_round & has_every_axis", "has_every_axis", "fixes other_terms"),
     ("a fix may leave its bounds", "solve/batch.py",
      " & self._is_inside(fixes, x)", "", "fixes active_bounds"),
+    ("guard: any integer is taken for a binary", "certify/frames.py",
+     "(problem.upper[whole] != lower + 1).any() or ", "", "guards binary"),
+    ("guard: one integer gives the objective a step", "certify/region.py",
+     ".any(1)].all()", ".any(1)].any()", "guards continuous"),
+    ("guard: one whole ratio gives the objective a step", "certify/region.py",
+     "is_whole.all()", "is_whole.any()", "guards coefficient"),
+    ("guard: a box is symmetric whatever its rows", "certify/region.py",
+     "unconstrained.all() and ", "", "guards symmetric"),
+    ("guard: one variable without a slope makes a box symmetric", "certify/region.py",
+     "middle)).any()", "middle)).all()", "guards symmetric"),
+    ("guard: a limited angle may have a negative magnitude", "extraction/angles.py",
+     " and (low >= 0 or angle not in self._limited)", "", "guards magnitude"),
+    ("guard: a magnitude may be mostly negative", "extraction/angles.py",
+     "abs(low) <= high and ", "", "guards magnitude"),
+    ("guard: a reference's sign is read from its upper bound", "extraction/angles.py",
+     "self._bounds_of(v)[0] >= 0", "self._bounds_of(v)[1] >= 0", "guards metered"),
+    ("guard: a difference's lower limit takes the wrong end", "extraction/angles.py",
+     "one[0] - two[1]", "one[0] - two[0]", "guards difference"),
+    ("guard: a difference's upper limit takes the wrong end", "extraction/angles.py",
+     "one[1] - two[0]", "one[1] - two[1]", "guards difference"),
+    ("guard: any power is taken for monotone", "extraction/unwrapping.py",
+     " and is_nonnegative(reading, argument)", "", "guards monotone"),
+    ("guard: a cross product is taken for a square", "certify/singular.py",
+     "weights[q.left != q.right].any() or ", "", "guards cross_product"),
+    ("guard: a line's gain ignores the direction of its meters", "certify/grid_cuts.py",
+     "abs(twist)", "twist.real", "guards two_states"),
 ]]
 # fmt: on

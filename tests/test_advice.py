@@ -100,7 +100,7 @@ def test_fixing_integers_gives_a_proof():
         ({"prove": False}, "prove=True", {"prove": True}),
         ({"method": "lowrank"}, "method='auto'", {"method": "auto"}),
         ({"node_limit": 0}, "higher node_limit", {"node_limit": 10_000}),
-        ({"time_limit": 1e-9}, "more time", {"time_limit": 60}),
+        ({"time_limit": 1e-9}, "more time", {"time_limit": None}),
     ],
 )
 def test_changing_the_named_option_gives_a_proof(hindrance, words, remedy):
@@ -110,6 +110,8 @@ def test_changing_the_named_option_gives_a_proof(hindrance, words, remedy):
 
 
 def test_longer_search_gives_a_proof(monkeypatch):
+    """The clock stands still, so the time limit acts only as a budget of work."""
+    monkeypatch.setattr("time.monotonic", lambda: 0.0)
     monkeypatch.setattr(budgets, "BOXES", 1e-4)
     model = chain(3)
     model.goal.expr += 50

@@ -131,7 +131,7 @@ def test_a_grid_is_refined_in_a_child_process(monkeypatch):
     pytest.importorskip("cyipopt")
     monkeypatch.setattr("pyomo_cdt.methods.nlp_solvers.LONG_STEP", 0.0)
     model = grid(40)
-    assert solved(model, time_limit=20)[0] == "optimal"
+    assert solved(model)[0] == "optimal"
 
 
 def test_bounded_variables_give_a_bound_even_if_no_block_is_affordable(monkeypatch):

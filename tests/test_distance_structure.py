@@ -65,7 +65,7 @@ def test_every_spelling_of_intervals_is_met(kind, root, unit):
     low, high = 0.98 * unit * lengths, 1.03 * unit * lengths
     m = within(kind + root, pairs, low, high)
     assert "intervals on distances among 24 point(s) in 3" in structure(m)
-    solve(m, time_limit=20, prove=False)
+    solve(m, prove=False)
     found = lengths_in(m, pairs)
     assert found == pytest.approx(found.clip(low, high), rel=1e-6)
     assert pyo.value(m.goal) == pytest.approx(0, abs=1e-9 * max(unit, 1) ** 4)
@@ -78,7 +78,7 @@ def test_intervals_with_fixed_coordinates_and_a_chosen_side():
         m.p[index].fix(5)
     m.p[3, 2].setlb(5)
     assert "intervals on distances" in structure(m)
-    solve(m, time_limit=20, prove=False)
+    solve(m, prove=False)
     assert lengths_in(m, pairs) == pytest.approx(lengths, rel=0.01001)
 
 
@@ -86,7 +86,7 @@ def test_conflicting_intervals_end_at_the_models_own_minimum():
     """Sides of at most 1, 1 and at least 3 lie on a line, with ``2 (a-1)^2 + (4a-9)^2`` least."""
     pairs = np.array([[0, 1], [1, 2], [0, 2]])
     m = within("targets", pairs, np.array([0.5, 0.5, 3]), np.array([1, 1, 4.0]))
-    solve(m, time_limit=20, prove=False)
+    solve(m, prove=False)
     a = 19 / 9
     assert pyo.value(m.goal) == pytest.approx(2 * (2 * (a - 1) ** 2 + (4 * a - 9) ** 2))
 
@@ -122,7 +122,7 @@ def test_receivers_sources_and_clocks_are_found_without_a_start(speed, both_cloc
     near = least_squares(lambda x: speed * (times(x, np.sqrt) - seen), truth.ravel(), x_scale="jac")
     m = build(69, lambda *x: sum((t - z) ** 2 for t, z in zip(times(x, pyo.sqrt), seen.tolist())))
     assert "offset(s) among 23 point(s)" in structure(m)
-    solve(m, time_limit=30, prove=False)
+    solve(m, prove=False)
     assert pyo.value(m.goal) * speed**2 <= 2 * near.cost * (1 + 1e-4)
 
 

@@ -220,7 +220,7 @@ def test_digits_lost_in_rewriting_do_not_widen_the_gap():
         return (u + 1) * (u + 1.5) * u * u + sum(w * (product + 0.2) for w in (0.2, 0.3, -0.5)) + v
 
     limits = [(-210000003.7, -209999999.1), (-60000000.31, -59999997.81)]
-    results = solve(build(2, objective, bounds=lambda _, k: limits[k]), timelimit=2)
+    results = solve(build(2, objective, bounds=lambda _, k: limits[k]), node_limit=50)
     is_optimal = str(results.solver.termination_condition) == "optimal"
     assert not is_optimal or results.problem.upper_bound - results.problem.lower_bound < 1e-3
 

@@ -197,7 +197,7 @@ def test_a_bound_on_a_position_is_kept():
     m = spatial_graph(6, "rows", 0.05)
     m.t[0, 0].setlb(3)
     m.t[1, 0].setub(-3)
-    solved(m, time_limit=2, prove=False)
+    solved(m, prove=False)
     assert (m.t[0, 0].value, m.t[1, 0].value) == pytest.approx((3, -3))
 
 

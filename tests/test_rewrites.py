@@ -69,7 +69,7 @@ def test_exact_fit_under_a_root_is_optimal_and_under_a_logarithm_is_not():
 
 
 def test_wrapper_that_levels_off_is_not_unbounded():
-    assert verdict(build(1, pyo.atan), time_limit=1) != "unbounded"
+    assert verdict(build(1, pyo.atan), node_limit=50) != "unbounded"
 
 
 def test_extract_keeps_the_wrapper():

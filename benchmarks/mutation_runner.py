@@ -27,6 +27,7 @@ FIRST_FEW = 5  # tests catch most mutants, so the files of the rest are collecte
 def forked(job, tasks, jobs, root):
     """Each task with the last thing that ``job(task, tell)`` told, in the order that they end."""
     waiting, running = list(tasks)[::-1], {}
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the children are ended too
     with tempfile.TemporaryDirectory() as folder:
         try:
             while waiting or running:
@@ -48,6 +49,7 @@ def forked(job, tasks, jobs, root):
 
 def _child(job, task, note, root):
     os.setsid()  # so that whatever it starts can be ended with it
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.chdir(root)
     sys.path.insert(0, str(root))
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

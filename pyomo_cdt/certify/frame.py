@@ -47,8 +47,10 @@ class Frame:
         solved = -inverse @ rows[:, kept]
         solved[np.abs(solved) < ROUNDING / 4 * largest(inverse)] = 0
         self.transform = self.transform[:, kept] + self.transform[:, basic + 1] @ solved
-        # What the solve may have got wrong counts as size, and so enters every allowance.
-        blur = np.abs(inverse).sum(1) + np.abs(solved).sum(1)
+        # What the solve may have got wrong counts as size, and so enters every allowance. That
+        # is measured, since a variable near 0 can pick up the errors of much larger ones.
+        error = inverse @ (rows[:, basic + 1] @ solved + rows[:, kept])
+        blur = np.abs(inverse).sum(1) + (np.abs(solved) + np.abs(error) / ROUNDING).sum(1)
         self.reach[self.variables[basic] + 1] += self.radius[self.variables[basic]] * blur
         self.variables = self.variables[others]
 

@@ -2,7 +2,8 @@
 
 Along ``x + t d`` every variable and row is a polynomial in t, plus a remainder that comes from
 other functions and of which only the limit is followed. No tolerance enters: a constraint must
-move away from its limits, tend to a value strictly between them, or hold and not move.
+move away from its limits, tend to a value strictly between them, or hold and not move. The
+argument of a function must keep clear of the edges of its domain, and of its poles.
 """
 
 from __future__ import annotations
@@ -13,10 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.outer import Absolute, Square
+from pyomo_cdt.canonical.links import Link
+from pyomo_cdt.canonical.outer import Absolute, NegativeLog, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, signed_parts
+from pyomo_cdt.certify.functions import DOMAINS
+from pyomo_cdt.graph.functions import FUNCTIONS
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, signed_parts
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 HIGHEST_DEGREE = 32  # in t; a ray that needs more is not followed
@@ -30,11 +34,12 @@ class _Tails(NamedTuple):
     low: Array  # the remainder's limit points lie between these two
     high: Array
     has_remainder: Array
+    error: Array  # how far rounding can have moved a finite limit
 
     @classmethod
     def of(cls, polynomial: Array) -> _Tails:
         none = np.zeros(len(polynomial))
-        return cls(polynomial, none, none, none != 0)
+        return cls(polynomial, none, none, none != 0, none)
 
     def take(self, which: Array) -> _Tails:
         return _Tails(*(part[which] for part in self))
@@ -47,11 +52,18 @@ class _Tails(NamedTuple):
     def is_constant(self) -> Array:
         return ~(self.polynomial[:, 1:].any(1) | self.has_remainder)
 
+    @property
+    def size(self) -> Array:
+        """Of the parts that add up to a finite limit."""
+        return np.abs(self.polynomial[:, 0]) + np.abs(finite(np.array([self.low, self.high]))).max(
+            0
+        )
+
     def polynomial_limit(self) -> Array:
         limit = self.polynomial[:, 0]
         for coefficient in self.polynomial.T[1:]:
             limit = np.where(coefficient != 0, coefficient * np.inf, limit)
-        return limit
+        return np.where(np.isnan(self.polynomial).any(1), np.nan, limit)
 
     def limit(self) -> Array:
         """The least and the greatest limit point of each."""
@@ -63,7 +75,8 @@ class _Tails(NamedTuple):
         total = matrix @ self.polynomial
         total[:, 1:] *= np.abs(total[:, 1:]) > ROUNDING * (size @ np.abs(self.polynomial[:, 1:]))
         low, high = up @ self.low + down @ self.high, up @ self.high + down @ self.low
-        return _Tails(total, low, high, size @ (1.0 * self.has_remainder) > 0)
+        error = size @ (self.error + ROUNDING * self.size)
+        return _Tails(total, low, high, size @ (1.0 * self.has_remainder) > 0, error)
 
     def times(self, other: _Tails) -> _Tails:
         width = self.polynomial.shape[1]
@@ -75,7 +88,8 @@ class _Tails(NamedTuple):
             corners = np.vstack([first.low * second, first.high * second])
             corners = np.where(first.has_remainder, corners, 0.0)
             low, high = low + corners.min(0), high + corners.max(0)
-        return _Tails(product, low, high, self.has_remainder | other.has_remainder)
+        error = self.error * (other.size + other.error) + self.size * other.error
+        return _Tails(product, low, high, self.has_remainder | other.has_remainder, error)
 
     def absolute(self) -> _Tails:
         low, high = self.limit()
@@ -83,16 +97,28 @@ class _Tails(NamedTuple):
         sign[self.has_remainder & (low * high == 0)] = np.nan
         return self.times(_Tails.of(sign[:, None]))
 
+    def within(self, clearance: Callable[[Array], Array], is_open: bool) -> _Tails:
+        """Each function, or NaN if it may end up outside a domain.
+
+        ``clearance`` is the distance to the domain's edge, and negative outside. Only a constant
+        may lie on the edge, and only if the domain is not open.
+        """
+        low, high = self.limit()
+        room = np.where(low == high, clearance(low), np.nan)
+        is_inside = (room > self.error) | (self.is_constant & (room >= 0) & (not is_open))
+        return self._replace(low=np.where(is_inside, self.low, np.nan))
+
     def through(self, function: Callable[[Array], Array], is_wave: bool = False) -> _Tails:
-        """A function of each, which is continuous where it is finite. A wave stays in [-1, 1]."""
+        """A function of each, which is continuous where they end. A wave stays in [-1, 1]."""
         (low, high), moves = self.limit(), ~self.is_constant
         value = function(low)
-        around = function(np.nextafter(low, -np.inf)) + function(np.nextafter(low, np.inf))
-        known = (low == high) & (np.isinf(low) | ~moves | np.isfinite(around + value))
-        value = np.where(known & (moves | np.isfinite(value)), value, np.nan)
+        value = np.where((low == high) & (np.isinf(low) | np.isfinite(value)), value, np.nan)
+        error = np.maximum(
+            *(finite(abs(function(low + e) - value)) for e in (self.error, -self.error))
+        )
         swings = is_wave & np.isnan(value) & ~np.isnan(low) & ~np.isnan(high)
         ends = (np.where(swings, end, np.where(moves, value, 0.0)) for end in (-1.0, 1.0))
-        return _Tails(np.where(moves, 0.0, value)[:, None], next(ends), next(ends), moves)
+        return _Tails(np.where(moves, 0.0, value)[:, None], next(ends), next(ends), moves, error)
 
 
 def _joined(*groups: _Tails) -> _Tails:
@@ -109,7 +135,23 @@ def _rows(q: Quadratics, variables: _Tails) -> _Tails:
     weights = csr(q.weight, q.row, np.arange(len(q.row)), (q.m, len(q.row)))
     # The products are added first, so that their rounding cannot hide a slight linear part.
     whole = sp.hstack([sp.identity(q.m), q.linear, q.constant[:, None]], format="csr")
-    return _joined(products.combined(weights), affine).combined(whole)
+    rows = _joined(products.combined(weights), affine).combined(whole)
+    return rows._replace(error=rows.error + q.blurs)
+
+
+def _linked(link: Link, argument: _Tails) -> _Tails:
+    """The function of a link, or NaN where it may become undefined."""
+    name, exponent = link.function, link.exponent
+    if name == "abs":
+        return argument.absolute()
+    if name == "tan":
+        argument = argument.within(lambda u: abs(np.cos(u)), is_open=True)
+    elif name in DOMAINS:
+        start, end = DOMAINS[name]
+        argument = argument.within(lambda u: np.fmin(u - start, end - u), name in ("log", "atanh"))
+    elif name not in FUNCTIONS and (exponent % 1 or exponent < 0):
+        argument = argument.within(np.positive if exponent % 1 else np.abs, is_open=exponent < 0)
+    return argument.through(link.value, is_wave=name in ("sin", "cos"))
 
 
 def _along(problem: Problem, x: Array, d: Array) -> _Tails | None:
@@ -121,13 +163,7 @@ def _along(problem: Problem, x: Array, d: Array) -> _Tails | None:
     for _ in range(problem.n - len(own) + 1):  # each sweep settles a level of definitions
         rows = _rows(problem.definitions, variables)
         groups = [line.take(own), rows.take(problem.defined_by[auxiliary])]
-        for link in problem.links:
-            argument, is_wave = rows.take(link.rows), link.function in ("sin", "cos")
-            groups.append(
-                argument.absolute()
-                if link.function == "abs"
-                else argument.through(link.value, is_wave)
-            )
+        groups += [_linked(link, rows.take(link.rows)) for link in problem.links]
         previous, variables = variables, _joined(*groups).take(np.argsort(places))
         if variables.polynomial.shape[1] > HIGHEST_DEGREE:
             return None
@@ -151,15 +187,18 @@ def falls_along(problem: Problem, x: Array, d: Array) -> bool:
     limits = problem.constraints
     constraints = rows.take(limits.rows)
     low, high = constraints.limit()
+    holds = limits.violation(low) <= CONVERGED * problem.rounding(problem.complete(x))[limits.rows]
+    low, high = low - constraints.error, high + constraints.error
     inside = ((low > limits.low) | (limits.low == -np.inf)) & ~np.isnan(low)
     inside &= ((high < limits.high) | (limits.high == np.inf)) & ~np.isnan(high)
-    holds = limits.violation(low) <= CONVERGED * problem.rounding(problem.complete(x))[limits.rows]
     defines = np.isin(limits.rows, problem.defined_by)
     if not (defines | np.where(constraints.is_constant, holds, inside)).all():
         return False
     parts = [rows.take(np.zeros(1, int))]
     for term in problem.terms:
         argument = rows.take(term.rows)
+        if term.needs_positive:
+            argument = argument.within(np.positive, is_open=isinstance(term, NegativeLog))
         if isinstance(term, Square | Absolute):
             plain = argument.times(argument) if isinstance(term, Square) else argument.absolute()
             parts.append(plain.combined(sp.csr_matrix(term.weight)))

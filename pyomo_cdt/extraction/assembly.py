@@ -36,6 +36,7 @@ class Assembly:
     first_row: int  # the problem's row for the first of the reading's rows
     obstacles: list[str]  # the terms that are outside the canonical form, in the model's names
     dropped: list[int]  # the atoms of which only the domain is left
+    closes_domain: bool = False  # the problem has points on the edge of an open domain
 
 
 class _Rows:
@@ -102,7 +103,8 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         np.array([atoms.defined_by.get(symbol, -1) for symbol in symbols.tolist()], int),
         atoms.links(symbols),
     )
-    return Assembly(problem, symbols, first_row, atoms.obstacles, dropped)
+    is_closed = any(algebra.domains[s].is_open for s in set(dropped) - set(atoms.unused))
+    return Assembly(problem, symbols, first_row, atoms.obstacles, dropped, is_closed)
 
 
 def domain_of(variable: Any) -> tuple[float, float, bool]:

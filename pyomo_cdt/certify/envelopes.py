@@ -24,7 +24,7 @@ class Envelopes:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         q, forms = problem.quadratics, max(1, len(problem.quadratics.offsets))
-        keys = np.minimum(q.left, q.right) * forms + np.maximum(q.left, q.right)
+        keys = np.minimum(q.left, q.right).astype(np.int64) * forms + np.maximum(q.left, q.right)
         pairs, which = np.unique(keys, return_inverse=True)
         self._left, self._right = self.pairs = np.divmod(pairs, forms)
         self._term_count = sum(len(term.rows) for term in problem.terms)

@@ -45,7 +45,9 @@ class Framework:
         ends, anchors = geometry.network
         self.points, self.positions = geometry.points, np.vstack([x[geometry.index], anchors])
         count = len(self.positions)
-        keys, edge = np.unique(ends.min(1) * count + ends.max(1), return_inverse=True)
+        keys, edge = np.unique(
+            ends.min(1).astype(np.int64) * count + ends.max(1), return_inverse=True
+        )
         self.ends, each = np.column_stack(np.divmod(keys, count)), np.arange(len(keys))
         half = csr(each + 1, self.ends[:, 0], self.ends[:, 1], (count, count))
         self.edges: Sparse = sp.csr_matrix(half + half.T)  # the number of each, from 1

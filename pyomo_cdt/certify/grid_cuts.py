@@ -48,7 +48,7 @@ class Grid:
         h, size = phasors.coefficient * v[i] * v[j].conj(), phasors.size * abs(v[i] * v[j])
         self._readings, self._sizes = add_up(row, h.real, self.rows), add_up(row, size, self.rows)
         self._size_at = csr(np.tile(size, 2), np.append(i, j), np.tile(row, 2), (len(v), self.rows))
-        keys, line = np.unique((i * len(v) + j)[i != j], return_inverse=True)
+        keys, line = np.unique((i.astype(np.int64) * len(v) + j)[i != j], return_inverse=True)
         self.lines = np.column_stack(np.divmod(keys, len(v)))
         self.home = self.lines.T.ravel()  # the bus at each end
         self.incidence = csr(

@@ -181,7 +181,7 @@ def _collected(table: Table) -> Table:
     """Without weights of zero, and with equal entries added up where the first of them stood."""
     kept = np.flatnonzero(table.weight)
     owner, left, right, weight = (column[kept] for column in table[1:])
-    pairs = left * (right.max(initial=0) + 2) + right + 1
+    pairs = left.astype(np.int64) * (right.max(initial=0) + 2) + right + 1
     order = np.lexsort((pairs, owner))
     is_first = (np.diff(owner[order], prepend=-1) != 0) | (np.diff(pairs[order], prepend=-1) != 0)
     group, first = np.cumsum(is_first) - 1, order[is_first]

@@ -1,0 +1,27 @@
+"""Products of indices pass 2**31, which is the default integer's end in NumPy 1 on Windows."""
+
+from dataclasses import replace
+
+import numpy as np
+from models import build
+
+import pyomo_cdt
+from pyomo_cdt.certify.envelopes import Envelopes
+from pyomo_cdt.extraction.long_fits import _collected
+from pyomo_cdt.extraction.tables import Table
+
+FORMS = 2**16
+
+
+def test_a_long_fit_keeps_distinct_products_apart():
+    owner, left, right = np.array([[0, 0], [0, FORMS], [FORMS - 2] * 2], np.int32)
+    table = _collected(Table(np.zeros(1), owner, left, right, np.array([1.0, 2.0])))
+    assert table.weight.tolist() == [1, 2]
+
+
+def test_envelopes_keep_the_factors_of_a_product():
+    problem = pyomo_cdt.extract(build(2, lambda a, b: a * b))
+    q, which = problem.quadratics, np.arange(FORMS) % 2
+    left, right = np.array([[FORMS - 2], [FORMS - 1]], np.int32)
+    wide = replace(q, forms=q.forms[which], offsets=q.offsets[which], left=left, right=right)
+    assert np.ravel(Envelopes(replace(problem, quadratics=wide)).pairs).tolist() == [*left, *right]

@@ -106,6 +106,7 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
                 remedy = REMEDIES.get(kind.__name__, "transform or deactivate it")
                 name = component.parent_component().name
                 raise ModelError(f"Cannot solve {kind.__name__} '{name}': {remedy}.")
+    _refuse_sos_suffixes(model)
     goals = list(model.component_data_objects(Objective, active=True))
     if len(goals) > 1:
         names = ", ".join(f"'{goal.name}'" for goal in goals[:NAMED])
@@ -115,6 +116,16 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
         if hasattr(component, "template_expr"):  # asking makes Pyomo build the expression
             _ = component.args if component.ctype is Objective else component.expr
     return next(iter(goals), None), constraints
+
+
+def _refuse_sos_suffixes(model: Any) -> None:
+    """Solvers that read NL files make an SOS set of the variables with one nonzero ``sosno``."""
+    for suffix in model.component_objects(Suffix, active=True):
+        if suffix.local_name == "sosno" and suffix.export_enabled() and any(suffix.values()):
+            raise ModelError(
+                f"Cannot solve the SOS sets that the suffix '{suffix.name}' declares, with 'ref' "
+                "for their order: write them with binary variables, and deactivate the suffix."
+            )
 
 
 def limits_of(component: Any) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Turn Pyomo expressions into polys, without recursion."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
@@ -113,8 +113,9 @@ class Walker:
                     values.append(short)
                 elif kind in rules or _learn(kind):
                     stack.append((node, children, values))
-                    operands = _operands(child) if kind is E.Expr_ifExpression else child.args
-                    node, children, values = child, iter(operands), []
+                    node, values = child, []
+                    is_choice = kind is E.Expr_ifExpression
+                    children = _operands(child, values) if is_choice else iter(child.args)
                     break
                 else:
                     values.append(self._leaf(child))
@@ -282,11 +283,9 @@ class Walker:
         return values[0]
 
     def _choice(self, node: Any, values: list[Any]) -> Value:
+        if len(values) == 1:  # the branch that a constant condition chose
+            return values[0]
         *sides, then, otherwise = map(_settled, values)
-        condition = node.args[0]
-        if dict not in map(type, sides):
-            holds = sides[0] if len(sides) == 1 else apply_operation(condition, sides)
-            return then if holds else otherwise
         if len(sides) == 1:
             raise _not_smooth(node)
         polys = [_as_poly(side) for side in sides]
@@ -296,7 +295,7 @@ class Walker:
             excess = excess_of_range(self.algebra, *polys)
         loss = huber_of_choice(self.algebra, excess, _as_poly(then), _as_poly(otherwise))
         if loss is None:
-            raise _not_smooth(condition)
+            raise _not_smooth(node.args[0])
         poly = scaled(self._apply(node, "huber", loss.argument), loss.weight)
         return pruned({**poly, ONE: loss.constant})
 
@@ -319,11 +318,22 @@ def _not_smooth(node: Any) -> Unreadable:
     )
 
 
-def _operands(choice: Any) -> tuple[Any, ...]:
-    """Those of an ``Expr_if``, with the sides of an inequality in place of the inequality."""
-    condition, *branches = choice.args
+def _operands(choice: Any, values: list[Any]) -> Iterator[Any]:
+    """Those of an ``Expr_if``, with the sides of an inequality in place of the inequality.
+
+    The caller appends each one's value to ``values``. If the condition proves constant, only the
+    branch that it chooses follows and is left there, since the other one may be undefined.
+    """
+    condition, then, otherwise = choice.args
     is_inequality = isinstance(condition, E.InequalityExpression | E.RangedExpression)
-    return (*condition.args, *branches) if is_inequality else choice.args
+    yield from condition.args if is_inequality else (condition,)
+    sides = [_settled(value) for value in values]
+    if dict in map(type, sides):
+        yield from (then, otherwise)
+    else:
+        holds = apply_operation(condition, sides) if is_inequality else sides[0]
+        values.clear()
+        yield then if holds else otherwise
 
 
 _RULES: dict[type, Callable[[Walker, Any, list[Any]], Value]] = {}  # filled as types are met

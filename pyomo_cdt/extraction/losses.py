@@ -38,25 +38,31 @@ def excess_of_range(algebra: Algebra, low: Poly, body: Poly, high: Poly) -> Poly
 
 
 def _huber(algebra: Algebra, excess: Poly, near: Poly, far: Poly) -> Huber | None:
-    if len(tail := _varying(far)) != 1:
+    if not (size := _magnitude(algebra, near, far)):
         return None
-    [(size, slope)] = tail.items()
-    atom = algebra.atoms.get(size)
-    if atom is None or not (atom.function == "abs" or atom.exponent == 0.5):
-        return None
-    square = algebra.square({size: 1.0})
+    square, slope, shift = algebra.square(size), _ratio(algebra, far, size), size.get(ONE, 0.0)
     weight, own = _ratio(algebra, near, square), square.get(ONE, 0.0)
     threshold = slope / (2 * weight)
     if not 0 < threshold < math.inf:
         return None
     cap, constant = weight * threshold**2, near.get(ONE, 0.0) - weight * own
-    meets = cancel(far.get(ONE, 0.0), cap, -near.get(ONE, 0.0), weight * own)
+    meets = cancel(far.get(ONE, 0.0), -slope * shift, cap, -near.get(ONE, 0.0), weight * own)
     limit = excess.get(ONE, 0.0)
-    by_size, by_square = _ratio(algebra, excess, {size: 1.0}), _ratio(algebra, excess, square)
-    switches = (by_size > 0 and cancel(limit, by_size * threshold)) or (
+    by_size, by_square = _ratio(algebra, excess, size), _ratio(algebra, excess, square)
+    switches = (by_size > 0 and cancel(limit, by_size * threshold, -by_size * shift)) or (
         by_square > 0 and cancel(limit, by_square * threshold**2, -by_square * own)
     )
     return Huber(scaled(square, threshold**-2), cap, constant) if meets and switches else None
+
+
+def _magnitude(algebra: Algebra, near: Poly, far: Poly) -> Poly:
+    """What could be a multiple of ``|r|`` in these branches; empty if nothing is."""
+    tail, squares = list(_varying(far)), list(_varying(near))
+    atom = algebra.atoms.get(tail[0]) if len(tail) == 1 else None
+    if atom is not None and (atom.function == "abs" or atom.exponent == 0.5):
+        return {tail[0]: 1.0}
+    base, power = base_of(algebra, squares[0]) if len(squares) == 1 else ({}, 0)
+    return base if power == 2 and algebra.is_sum_of_squares(base) else {}  # then r is |r|
 
 
 def _varying(poly: Poly) -> Poly:

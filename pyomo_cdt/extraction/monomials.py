@@ -71,24 +71,34 @@ def has_faint_part(algebra: Algebra, poly: Poly, budget: int) -> bool:
 
 
 def _centre(algebra: Algebra, poly: Poly) -> tuple[dict[int, float], dict[int, float]]:
-    """From the forms in the products of highest degree; and a move as large as its rounding."""
+    """The centre, and a move as large as its rounding.
+
+    The forms in the products of highest degree place their variables. Those in the other products
+    place the rest, such as an offset that occurs only in squares of linear expressions.
+    """
     polys = [algebra.atoms[s].argument for s in algebra.reachable([poly]) if s in algebra.atoms]
-    high = [key for key in poly if type(key) is tuple and (not polys or algebra.atoms.keys() & key)]
-    pairs = high + [key for each in polys for key in each if type(key) is tuple]
-    forms = [algebra.entries(form) for form in sorted({form for pair in pairs for form in pair})]
-    forms = [form for form in forms if not any(symbol in algebra.atoms for symbol, _ in form)]
-    offsets = np.array([form[0][1] if form[0][0] == ONE else 0.0 for form in forms])
-    if not offsets.any():
-        return {}, {}
-    entries = [(k, s, c) for k, form in enumerate(forms) for s, c in form if s != ONE]
-    rows, symbols, values = zip(*entries)
-    used, columns = np.unique(symbols, return_inverse=True)
-    matrix = csr(values, rows, columns, (len(forms), len(used)))
-    centre = rough_least_squares(matrix, -offsets, CENTRED)
-    pulls = abs(matrix).T @ np.abs(offsets) / (matrix.power(2).T @ np.ones(len(forms)))
-    uneven = 2 + np.cos(np.arange(len(used)))  # so that the moves cancel in no form
-    blur = DATA_ROUNDING * uneven * (np.abs(centre) + pulls)
-    return dict(zip(used.tolist(), centre.tolist())), dict(zip(used.tolist(), blur.tolist()))
+    pairs = [key for key in poly if type(key) is tuple]
+    high = [key for key in pairs if not polys or algebra.atoms.keys() & key]
+    high += [key for each in polys for key in each if type(key) is tuple]
+    centre = {ONE: 1.0}
+    blur: dict[int, float] = {}
+    for group in high, pairs:
+        forms = [algebra.entries(form) for form in sorted({f for pair in group for f in pair})]
+        forms = [form for form in forms if not any(symbol in algebra.atoms for symbol, _ in form)]
+        offsets = np.array([sum(c * centre.get(s, 0.0) for s, c in form) for form in forms])
+        entries = [(k, s, c) for k, form in enumerate(forms) for s, c in form if s not in centre]
+        centre.update((s, 0.0) for _, s, _ in entries)
+        if not (entries and offsets.any()):
+            continue
+        rows, symbols, values = zip(*entries)
+        used, columns = np.unique(symbols, return_inverse=True)
+        matrix = csr(values, rows, columns, (len(forms), len(used)))
+        place = rough_least_squares(matrix, -offsets, CENTRED)
+        pulls = abs(matrix).T @ np.abs(offsets) / (matrix.power(2).T @ np.ones(len(forms)))
+        uneven = 2 + np.cos(np.arange(len(used)))  # so that the moves cancel in no form
+        centre.update(zip(used.tolist(), place.tolist()))
+        blur.update(zip(used.tolist(), (DATA_ROUNDING * uneven * (abs(place) + pulls)).tolist()))
+    return centre, blur
 
 
 class Expander:

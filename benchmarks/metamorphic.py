@@ -1,11 +1,11 @@
 """Metamorphic test: solve random small models, each written in several ways, and judge the answers.
 
-    python benchmarks/metamorphic.py [--count 5000] [--first 0] [--jobs 2]
-    python benchmarks/metamorphic.py --show SEED
+    python benchmarks/metamorphic.py [--count 5000] [--first 0] [--jobs 2] [--kind KIND]
+    python benchmarks/metamorphic.py --show SEED [--kind KIND]
 
-A seed gives a model and three rewritings of it. Every answer is held against Pyomo's own
-evaluation, the points of a grid search, and the other three answers. An exception, or a warning
-from the solver's logger, is a fault too. The exit status is 1 if there is any.
+A seed gives a model of each kind, and four rewritings of each. Every answer is held against Pyomo's
+own evaluation, the points of a grid search, and the model's other answers. An exception, or a
+warning from the solver's logger, is a fault too. The exit status is 1 if there is any.
 """
 
 import argparse
@@ -18,18 +18,18 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import permutations
+from itertools import permutations, product
 from logging.handlers import BufferingHandler
 
 import numpy as np
 import pyomo.environ as pyo
 from oracle import UNDEFINED, Oracle, rounding
-from random_models import draw, evaluate, pick
-from rewritings import Written, draw_changes
+from random_models import KINDS, draw, evaluate, pick
+from rewritings import Written, draw_changes, draw_distant_changes
 
 import pyomo_cdt  # noqa: F401
 
-REWRITINGS = 3
+REWRITINGS = (draw_changes, draw_changes, draw_changes, draw_distant_changes)
 LIMITS = {"node_limit": 25, "time_limit": 0.5}
 REL_GAP = 1e-4  # the solver's default
 FEASIBILITY = 1e-6  # the solver's promise, of the larger of 1 and a row's bound
@@ -55,8 +55,8 @@ class Answer:
 def writings(seed, drawn, oracle):
     """The plain model and its rewritings, each with a feasible start or None."""
     rng = np.random.default_rng([seed, 0])
-    for k in range(1 + REWRITINGS):
-        written = Written(drawn, draw_changes(rng) if k else (), (seed, k + 1))
+    for k, changes in enumerate([(), *(each(rng) for each in REWRITINGS)]):
+        written = Written(drawn, changes, (seed, k + 1))
         near = oracle.feasible[np.abs(oracle.feasible).max(axis=1) <= 10]
         starts = pick(np.random.default_rng([seed, k + 1]), ([], [], near, oracle.witnesses[:1]))
         yield written, starts[seed % len(starts)] if len(starts) else None
@@ -210,29 +210,32 @@ def title(written):
     return ", ".join(written.changes) or "plain"
 
 
-def judge(seed, limits=LIMITS):
+def judge(seed, kind, limits=LIMITS):
     """The verdicts on a seed's model and its rewritings, and the faults among them."""
     with quietly():
-        oracle = Oracle(draw(seed))
+        oracle = Oracle(draw(seed, kind))
         answers = examine(oracle, writings(seed, oracle.drawn, oracle), limits)
     faults = [f"({title(a.written)}) {a.verdict}: {fault}" for a in answers for fault in a.faults]
     return [answer.verdict for answer in answers], faults
 
 
-def show(seed):
+def show(seed, kind):
     with quietly():
-        oracle = Oracle(draw(seed))
+        oracle = Oracle(draw(seed, kind))
         for written, start in writings(seed, oracle.drawn, oracle):
             if start is not None:
                 value_at(written, oracle, start)
-            print(f"--- {title(written)}\n{written}")
+            print(f"--- {kind}, {title(written)}\n{written}")
         for t in oracle.witnesses:
             print(f"--- the plain model is worth {oracle.value(t)} at {t}, as a minimisation")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=5000, help="seeds, of four solves each")
+    parser.add_argument(
+        "--count", type=int, default=5000, help="seeds, of five solves for each kind"
+    )
+    parser.add_argument("--kind", choices=KINDS, help="only this kind of model")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(
@@ -240,18 +243,21 @@ def main():
     )
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.count)
+    kinds = [args.kind] if args.kind else KINDS
     if args.show is not None:
-        show(args.show)
         seeds = [args.show]
+        for kind in kinds:
+            show(args.show, kind)
+    models = list(product(seeds, kinds))
     verdicts, total = Counter(), 0
-    with ProcessPoolExecutor(min(args.jobs, len(seeds))) as pool:
-        for seed, (seen, faults) in zip(seeds, pool.map(judge, seeds)):
+    with ProcessPoolExecutor(min(args.jobs, len(models))) as pool:
+        for (seed, kind), (seen, faults) in zip(models, pool.map(judge, *zip(*models))):
             verdicts.update(seen)
             total += len(faults)
             for fault in faults:
-                print(f"seed {seed} {fault}", flush=True)
+                print(f"seed {seed}, {kind} {fault}", flush=True)
     counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
-    print(f"{verdicts.total()} solves of {len(seeds)} models: {counts}; {total} faults")
+    print(f"{verdicts.total()} solves of {len(models)} models: {counts}; {total} faults")
     return 1 if total else 0
 
 

@@ -4,6 +4,9 @@ A tree is a ``Fraction`` or a tuple ``(operator, *operands)``. The operators are
 ``*``, ``/``, ``**``, the names in ``FUNCTIONS``, and three that say how their operand is held:
 ``shared`` in a named ``Expression``, ``defined`` by a variable and an equality, and ``muted`` by a
 weight of zero in a mutable ``Param``.
+
+The kind ``tree`` is any such model. The other ``KINDS`` are fits to data made at a known point,
+whose objective is far larger elsewhere. They expose a gap that is measured away from the answer.
 """
 
 import math
@@ -13,6 +16,8 @@ from fractions import Fraction
 import numpy as np
 
 FUNCTIONS = ("sqrt", "abs", "exp", "log", "sin", "cos")
+KINDS = ("tree", "recurrence", "offset", "integers")
+OFFSET = 10**7  # the size of a map coordinate in metres
 
 
 @dataclass(frozen=True)
@@ -82,14 +87,59 @@ def decimal(rng, low, high):
     return Fraction(round(rng.uniform(low, high) * grain) or 1, grain)
 
 
-def draw(seed):
-    return _Drawing(np.random.default_rng(seed)).model()
+def draw(seed, kind="tree"):
+    if kind == "tree":
+        return _Drawing(np.random.default_rng(seed)).model()
+    fit = {"recurrence": _recurrence, "offset": _offset, "integers": _integers}[kind]
+    rng = np.random.default_rng([seed, KINDS.index(kind), 0, 1])
+    variables, predictions, truth = fit(rng)
+    digits = pick(rng, (2, 12, 12))  # of the data, so that some fits are exact and some are not
+    data = [Fraction(f"{evaluate(tree, truth):.{digits}f}") for tree in predictions]
+    terms = [("**", ("+", tree, -datum), 2) for tree, datum in zip(predictions, data)]
+    return Model(tuple(variables), tuple(terms), (), tuple(map(float, truth)))
+
+
+def _recurrence(rng):
+    """A few steps of a quadratic map, from a first state that may be unknown too."""
+    rate, n = ("var", 0), pick(rng, (1, 1, 2))
+    truth = [float(decimal(rng, 0.2, 1.8)), float(decimal(rng, 0.1, 0.6))]
+    ends = pick(rng, ((None, None), (Fraction(0), None), (Fraction(0), decimal(rng, 4, 60))))
+    state, states = ("var", 1) if n == 2 else decimal(rng, 0.1, 0.6), []
+    hold, is_logistic = pick(rng, ("shared", "shared", "defined")), rng.random() < 0.6
+    for _ in range(rng.integers(3, 7)):
+        if is_logistic:
+            room = ("+", Fraction(1), ("*", Fraction(-1), state))
+            state = ("*", state, ("+", Fraction(1), ("*", rate, room)))
+        else:
+            state = ("+", rate, ("*", Fraction(-1, 2), ("*", state, state)))
+        states.append(state := (hold, state))
+    return [Variable(*ends)] * n, states, truth[:n]
+
+
+def _offset(rng):
+    """Readings that share one large unknown offset, which occurs only linearly."""
+    drawing = _Drawing(rng, pick(rng, (1, 2)))
+    variables = [drawing.variable(rng.random() < 0.5, False) for _ in range(drawing.n)]
+    truth = [*map(drawing.inside, variables), float(OFFSET * decimal(rng, 0.3, 1))]
+    shapes = (drawing.quadratic, drawing.product, lambda: ("sin", drawing.affine()))
+    shape = pick(rng, (*shapes, lambda: ("sqrt", drawing.norm())))
+    readings = [("+", shape(), ("var", drawing.n)) for _ in range(drawing.n + rng.integers(2, 5))]
+    return [*variables, Variable(None, None)], readings, truth
+
+
+def _integers(rng):
+    """An equation in two whole numbers of up to five digits."""
+    x, y, most = ("var", 0), ("var", 1), 10 ** int(rng.integers(2, 6))
+    a, b = (Fraction(int(each)) for each in rng.integers(2, most, 2))
+    sides = [("*", x, y), ("+", ("**", x, 2), ("**", y, 2)), ("+", ("*", a, x), ("*", b, y))]
+    variable = Variable(Fraction(2), pick(rng, (Fraction(most), Fraction(most), None)), True)
+    return [variable] * 2, [pick(rng, sides)], rng.integers(most // 10, most, 2).tolist()
 
 
 class _Drawing:
-    def __init__(self, rng):
+    def __init__(self, rng, n=None):
         self.rng = rng
-        self.n = pick(rng, (1, 1, 2, 2, 2, 3))
+        self.n = n or pick(rng, (1, 1, 2, 2, 2, 3))
         self.shared = []
 
     def model(self):

@@ -11,17 +11,23 @@ from functools import reduce
 
 import numpy as np
 import pyomo.environ as pyo
-from random_models import FUNCTIONS, Row, corner_row, decimal, pick
+from random_models import FUNCTIONS, OFFSET, Row, corner_row, decimal, pick
 
 SPELLINGS = ("multiplied out", "factored", "named", "epigraph")
-CHANGES = ("units", "origin", "order", "factors", "redundant row", "tight row", *SPELLINGS)
+NEARBY = ("units", "origin", "order", "factors", "redundant row", "tight row", *SPELLINGS)
+DISTANT = ("far row", "linear offset")  # large numbers that have no bearing on the answer
+CHANGES = (*NEARBY, *DISTANT)
 RELATIONS = {"<=": op.le, ">=": op.ge, "==": op.eq}
 FARTHEST = 9  # the power of ten of the farthest origin, in the drawn model's units
 FARTHEST_EXPANDED = 1  # multiplying out about a farther one leaves too few digits to judge
 
 
 def draw_changes(rng):
-    return tuple(CHANGES[i] for i in sorted(rng.permutation(len(CHANGES))[: rng.integers(1, 4)]))
+    return tuple(NEARBY[i] for i in sorted(rng.permutation(len(NEARBY))[: rng.integers(1, 4)]))
+
+
+def draw_distant_changes(rng):
+    return (*draw_changes(rng)[: rng.integers(2)], pick(rng, DISTANT))
 
 
 class Written:
@@ -39,7 +45,7 @@ class Written:
         # A stream for each change, so that leaving one out does not alter the others.
         self._rng = {name: np.random.default_rng([*seed, k]) for k, name in enumerate(CHANGES)}
         self._add_variables()
-        rows = [*drawn.rows, *self._redundant_rows()]
+        rows = [*drawn.rows, *self._redundant_rows(), *self._far_rows()]
         for row in self._ordered(rows):
             factor = self._factor(6)
             body = self._expression(_times(factor, row.body))
@@ -110,6 +116,8 @@ class Written:
             parts.append(float(self.weight) * self._define(rest, op.ge))
         if "tight row" in self.changes:
             parts.append(float(self.weight) * self._add_tight_row())
+        if "linear offset" in self.changes:
+            parts.append(float(self.weight) * self._add_offset())
         self.model.goal = pyo.Objective(expr=sum(parts), sense=1 if self.weight > 0 else -1)
 
     def _add_tight_row(self):
@@ -127,6 +135,17 @@ class Written:
             self.model.rows.add(u + float(wait) <= v)
         return (u - u.lb) * pick(rng, (0, 1))
 
+    def _add_offset(self):
+        """A new variable that follows the first at a distance. Returns a cost that is zero then."""
+        rng, y = self._rng["linear offset"], self.model.y.add()
+        slope, offset = decimal(rng, -2, 2), OFFSET * decimal(rng, -1, 1)
+        target = self._expression(("*", slope, ("var", 0))) + float(offset)
+        self.definitions.append((y, target))
+        if rng.random() < 0.7:
+            return (y - target) ** 2
+        self.model.rows.add(y >= target)
+        return y - target
+
     def _pinned(self, value, ends, domain):
         y = self.model.y.add()
         y.domain, y.bounds = domain, [float(end) for end in ends]
@@ -143,6 +162,17 @@ class Written:
             options.append(corner_row(rng, variables, "<="))
         options += [Row(("*", a, row.body), row.relation, a * row.side) for row in self.drawn.rows]
         return [pick(rng, options)]
+
+    def _far_rows(self):
+        """Stay out of a small ball far away or, if the box allows, inside a huge one."""
+        if "far row" not in self.changes:
+            return []
+        rng, variables = self._rng["far row"], self.drawn.variables
+        centre = [OFFSET * decimal(rng, 0.1, 1) * pick(rng, (1, -1)) for _ in variables]
+        square = ("+", *(("**", ("+", ("var", i), -c), 2) for i, c in enumerate(centre)))
+        if all(None not in (v.lower, v.upper) for v in variables) and rng.random() < 0.5:
+            return [Row(square, "<=", 4 * sum(c * c for c in centre))]
+        return [Row(square, ">=", decimal(rng, 1, 100))]
 
     def _factor(self, powers):
         return _magnitude(self._rng["factors"], powers) if "factors" in self.changes else 1

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from oracle import Oracle
-from random_models import Model, Row, Variable, draw
+from random_models import KINDS, Model, Row, Variable, draw
 from rewritings import CHANGES, Written
 
 LIMITS = {"node_limit": 10, "time_limit": 0.5}  # an answer must be true wherever it is cut short
@@ -24,8 +24,32 @@ WELLS = Model(
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_random_model_and_its_rewritings_get_true_answers(seed):
-    _, faults = metamorphic.judge(seed, LIMITS)
+    _, faults = metamorphic.judge(seed, "tree", LIMITS)
     assert faults == []
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_a_fit_and_its_rewritings_get_true_answers(kind):
+    _, faults = metamorphic.judge(0, kind, LIMITS)
+    assert faults == []
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_the_oracle_knows_a_point_that_fits(kind):
+    with metamorphic.quietly():
+        for oracle in (Oracle(draw(seed, kind)) for seed in range(4)):
+            rounded = len(oracle.drawn.terms) * 0.005**2  # data have at least two decimals
+            assert min(map(oracle.value, oracle.witnesses)) <= rounded
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_the_judge_catches_a_gap_that_is_too_wide(kind):
+    with metamorphic.quietly():
+        oracle = Oracle(draw(0, kind))
+        answer = metamorphic.Answer(Written(oracle.drawn, (), (0,)), "optimal", bound=0.0)
+        value, _ = metamorphic.value_at(answer.written, oracle, np.add(oracle.drawn.landmark, 1))
+        metamorphic.check_point(answer, value, oracle)
+    assert answer.faults == [f"the value is {value} and the bound 0.0"]
 
 
 @pytest.mark.parametrize("change", CHANGES)

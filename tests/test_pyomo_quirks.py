@@ -147,6 +147,14 @@ def test_a_constant_condition_chooses_one_branch(condition, kind):
         solve(model)
 
 
+@pytest.mark.parametrize("how", [solve, solve_new])
+@pytest.mark.parametrize("branch", [lambda x, p: x**2 / p, lambda x, p: -pyo.log(x)])
+def test_the_other_branch_may_be_undefined(branch, how):
+    how(model := switched("inequality", pyo.Param, branch))
+    assert point(model) == pytest.approx([-1], abs=1e-5)
+    assert verdict(model) == "optimal"
+
+
 POSITIVE = {  # residuals that are least at x = 0.5, on [0.5, 2]
     "exponential": lambda x: pyo.exp(x),
     "multiple": lambda x: 3 * pyo.exp(x / 2),

@@ -88,6 +88,18 @@ def test_a_limit_within_rounding_is_not_inside_a_constraint(context):
     assert falls(lambda t: -t, lambda t: row(t) >= 0.3 - 1e-12)
 
 
+def test_a_dropped_logarithm_keeps_a_ray_off_its_open_edge():
+    def model(argument):
+        m = build(1, None, start=[0], bounds=(0, None))
+        m.weight = pyo.Param(initialize=0, mutable=True)
+        t = m.x[0]  # the cubic falls below its local minimum, 0 at 2, only beyond 8
+        m.goal = pyo.Objective(expr=m.weight * pyo.log(argument(t)) + (t - 2) ** 2 * (8 - t))
+        return m
+
+    assert verdict(model(lambda t: abs(t - 5) - t + 5), options={"node_limit": 10}) != "unbounded"
+    assert verdict(model(lambda t: t + 1)) == "unbounded"
+
+
 def test_a_power_of_what_grows_is_unbounded():
     assert verdict(build(1, lambda t: -t * (1 + t / 100) ** 1.5, bounds=(0, None))) == "unbounded"
 

@@ -88,6 +88,8 @@ def _checked(model: Model, x: Array) -> tuple[Point, str]:
 def _false_ray(extraction: Extraction) -> str:
     if extraction.is_relaxed:
         return "the ray is one of a relaxation"
+    if extraction.assembly.closes_domain:
+        return "the ray may follow an edge at which a function has no value"
     if extraction.wrapper(-math.inf) > -math.inf:
         return "the function around the objective levels off along the ray"
     return ""

@@ -27,7 +27,8 @@ import pyomo_cdt
 from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.methods.newton import Newton
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 from pyomo_cdt.runtime.settings import Settings
 
 SPAWN = multiprocessing.get_context("spawn")

@@ -16,7 +16,8 @@ from scipy.optimize import least_squares
 
 import pyomo_cdt
 from pyomo_cdt.families.networks.proving import RankProof
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 from pyomo_cdt.runtime.settings import Settings
 
 STARTS = 12

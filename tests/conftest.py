@@ -3,7 +3,8 @@ import logging
 import pytest
 from hypothesis import HealthCheck, settings
 
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 from pyomo_cdt.runtime.settings import Settings
 
 settings.register_profile(

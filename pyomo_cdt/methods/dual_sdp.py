@@ -11,7 +11,6 @@ program once; the three are parameters.
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +25,8 @@ from pyomo_cdt.numerics.arrays import Array, csr
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, Kept, Stopped
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits, warnings_ignored
 
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
@@ -168,8 +168,7 @@ class _Program:
         self._pull.value = pull
         self._mu.value, self._excess.value = mu + 0 * pull, rho - mu + 0 * pull
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings_ignored():
                 self._call_solver(context)
         except (KeyboardInterrupt, SystemExit):
             raise

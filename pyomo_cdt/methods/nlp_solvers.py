@@ -1,6 +1,5 @@
 """Local solvers for nonlinear programs: Ipopt through cyipopt, or SciPy where that is absent."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy import optimize
-from threadpoolctl import threadpool_limits
 
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.overdetermined import least_violation, spare_equations, violations
@@ -19,7 +17,8 @@ from pyomo_cdt.numerics.arrays import Array, Matrix, add_up, dense, largest
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits, warnings_ignored
 
 IPOPT_OPTIONS = {
     "option_file_name": "",  # or an ipopt.opt in the working directory would override the rest
@@ -163,7 +162,7 @@ class _Task:
             options["mu_init"] = USUAL_BARRIER / float(bounds)
         for name, value in options.items():
             ipopt.add_option(name, value)
-        with nullcontext() if len(x) < THREADED else threadpool_limits(threads or 1):
+        with nullcontext() if len(x) < THREADED else numerical_limits(threads):
             end, report = ipopt.solve(x)
         return end, report["status"]
 
@@ -195,8 +194,7 @@ class _Task:
                 lambda x, v: sp.csr_matrix(nlp.hessian_matrix(x, add_up(kept, v, len(low)), 0.0)),
             )
         bounds = optimize.Bounds(lower, upper)
-        with warnings.catch_warnings(), suppress(OutOfTime, ValueError, np.linalg.LinAlgError):
-            warnings.simplefilter("ignore")
+        with warnings_ignored(), suppress(OutOfTime, ValueError, np.linalg.LinAlgError):
             result = optimize.minimize(
                 nlp.objective, x, jac=nlp.gradient, bounds=bounds, callback=watch, **extras
             )

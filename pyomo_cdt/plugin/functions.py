@@ -21,7 +21,7 @@ def explain(model: Any) -> None:
     """Print what is recognised in the model, and how ``method="auto"`` would start."""
     from pyomo_cdt.extraction.model import Extraction
     from pyomo_cdt.plugin import report
-    from pyomo_cdt.runtime.context import numerical_limits
+    from pyomo_cdt.runtime.libraries import numerical_limits
 
     with numerical_limits(None):
         extraction = Extraction(model, unwrap=True)

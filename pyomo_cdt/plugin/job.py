@@ -27,7 +27,8 @@ from pyomo_cdt.plugin.words import some_variables
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.budgets import GRACE
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 from pyomo_cdt.solve.driver import Driver
 from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.version import __version__

@@ -19,7 +19,8 @@ from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.semidefinite import IDLE_SAY, Semidefinite
 from pyomo_cdt.relaxations.sparsity import Sparsity, can_multiply_out
 from pyomo_cdt.runtime import costs
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 
 WIDTHS = (4, 8, 12, 16, 24, 32, 48, 64)  # of blocks; 4 holds two complex numbers
 BRIEF = 1.0  # work; Clarabel cannot be interrupted, so more than this goes to a child process

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.runtime.log import Log
@@ -49,19 +45,3 @@ class Context:
         """A context with its own random numbers and work, and a share of the time that is left."""
         other = replace(self, clock=self.clock.branch(share), rng=self.rng.spawn(1)[0])
         return replace(other, log=Log(), executor=None) if quiet else other
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding the libraries takes as long as a small solve, and new ones come with new modules."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def numerical_limits(threads: int | None) -> Iterator[None]:
-    """Quiet floating point, and BLAS on one thread unless more were asked for.
-
-    Most of our matrices are so small that a second thread slows them down.
-    """
-    with _thread_pools(len(sys.modules)).limit(limits=threads or 1), np.errstate(all="ignore"):
-        yield

@@ -14,7 +14,8 @@ import numpy as np
 
 from pyomo_cdt.runtime.budgets import GRACE
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.runtime.context import Context, numerical_limits
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.libraries import numerical_limits
 
 T = TypeVar("T")
 

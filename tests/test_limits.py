@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import psutil
@@ -15,6 +16,8 @@ import pyomo_cdt
 from pyomo_cdt.methods import dual_sdp, nlp_solvers
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.nlp import Nlp
+from pyomo_cdt.numerics import isolated
+from pyomo_cdt.numerics.interruptible import Interruptible
 from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
 from pyomo_cdt.runtime.clock import OutOfTime
 
@@ -177,5 +180,30 @@ def test_without_an_interpreter_the_solve_goes_on_at_home(monkeypatch, tmp_path)
     with pytest.raises(NoChild):
         call_in_a_child()
     assert verdict(model := on_a_sphere(3)) == "optimal" and point(model) == pytest.approx(-1)
-    assert "no child process" in solve_new(model := well(), method="sdp").solver_log
+    log = solve_new(model := well(), method="sdp").solver_log
+    assert "going on in this process" in log and "going on as" not in log
     assert model.x[0].value == pytest.approx(WELL_X)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a shell script")
+def test_a_child_that_never_greets_is_waited_for_once(context, monkeypatch, tmp_path, started):
+    (silent := tmp_path / "python").write_text("#!/bin/sh\nsleep 1000\nexit\n")
+    silent.chmod(0o700)
+    monkeypatch.setattr(sys, "executable", str(silent))
+    monkeypatch.setattr(isolated, "LONGEST_START", 0.2)
+    for _ in range(2):
+        with Interruptible("test", is_long=True) as work:
+            assert work.call(context, os.getpid) == os.getpid()
+    assert len(children(started)) == 1
+
+
+def test_the_limit_on_the_greeting_is_none_on_the_call(monkeypatch):
+    with Child(lambda: False) as child:
+        child.call(os.getpid)
+        monkeypatch.setattr(isolated, "LONGEST_START", 0.0)
+        assert child.call(time.sleep, 3 * isolated.POLL) is None
+
+
+def test_a_call_that_kills_its_child_is_not_repeated_at_home(context):
+    with pytest.raises(ChildFailed), Interruptible("test", is_long=True) as work:
+        work.call(context, os._exit, 1)

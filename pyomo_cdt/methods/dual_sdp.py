@@ -22,11 +22,11 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.errors import OptionError
 from pyomo_cdt.numerics.arrays import Array, csr
-from pyomo_cdt.numerics.isolated import Child, ChildFailed, Kept, Stopped
+from pyomo_cdt.numerics.interruptible import Interruptible
+from pyomo_cdt.numerics.isolated import ChildFailed, Kept
 from pyomo_cdt.runtime import costs
-from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.runtime.libraries import numerical_limits, warnings_ignored
+from pyomo_cdt.runtime.libraries import warnings_ignored
 
 MOST_MEMORY = 4e9  # bytes
 MOST_VARIABLES = 2500  # cvxpy holds the matrix inequality as one long vector
@@ -101,42 +101,28 @@ class DualSdp:
 
     def __init__(self, problem: Problem, proximal: bool = False) -> None:
         self._problem, self._proximal = with_bound_rows(problem), proximal
-        self._program: _Program | None = None
-        self._kept: Kept | None = None
-        self._child = Child(self._should_stop)
+        self._program: _Program | Kept | None = None
+        self._work: Interruptible | None = None
 
     def __enter__(self) -> DualSdp:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._child.close()
+        if self._work is not None:
+            self._work.__exit__()
 
     def solve(self, context: Context, pull: Array, rho: Any = 0.0, mu: Any = 0.0) -> DualPoint:
-        context.clock.check()
-        self._context, problem, name = context, self._problem, context.settings.sdp_solver
+        problem, name = self._problem, context.settings.sdp_solver
         context.clock.work += costs.conic_sdp(problem.n)
         is_tiny = problem.n <= TINY_VARIABLES and problem.m <= TINY_ROWS
+        is_long = not (is_tiny and name in ("CLARABEL", "SCS"))
+        self._work = work = self._work or Interruptible("sdp", is_long)
         try:
-            if is_tiny and name in ("CLARABEL", "SCS"):
-                self._program = self._program or _Program(problem, self._proximal)
-                return self._program.solve(context, pull, rho, mu)
-            self._kept = self._kept or self._child.keep(_Program, problem, self._proximal)
-            return self._child.call(_solve_in_child, self._kept, context, pull, rho, mu)
-        except Stopped:
-            raise OutOfTime from None
-        except ChildFailed as failure:
-            raise SdpFailed(str(failure).removeprefix(f"{SdpFailed.__name__}: ")) from None
-
-    def _should_stop(self) -> bool:
-        """A solver that keeps its own time limit gets a moment to hand in its last iterate."""
-        context = self._context
-        context.log.progress("sdp", f"{context.settings.sdp_solver} is working")
-        return context.clock.is_overdue
-
-
-def _solve_in_child(program: _Program, context: Context, *parameters: Any) -> DualPoint:
-    with numerical_limits(context.settings.threads):
-        return program.solve(context, *parameters)
+            if self._program is None:
+                self._program = work.call(context, _Program, problem, self._proximal, keep=True)
+            return work.call(context, _Program.solve, self._program, context, pull, rho, mu)
+        except ChildFailed:
+            raise SdpFailed(f"{name} gave no answer") from None
 
 
 class _Program:

@@ -1,5 +1,6 @@
 """Local solves: Newton's method where there are only bounds, Ipopt for everything else."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,8 +14,10 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import has_long_steps, solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
 from pyomo_cdt.numerics.arrays import Array, finite
-from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
+from pyomo_cdt.numerics.interruptible import Interruptible
+from pyomo_cdt.numerics.isolated import ChildFailed
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 Bounds = tuple[Array, Array]  # lower and upper
@@ -90,15 +93,10 @@ class Local:
         """Whether the first-order conditions hold, with integers held. False if time runs out."""
         nlp, short = self._nlp
         task = nlp, *self._prepared(x, short.problem)
-        if len(nlp.rows) and has_long_steps(nlp):
-            try:
-                with Child(lambda: context.clock.is_overdue) as child:
-                    return child.call(stationarity_error, *task) <= STATIONARY
-            except NoChild:
-                pass
-            except (Stopped, ChildFailed):
-                return False
-        return stationarity_error(*task) <= STATIONARY
+        is_long = bool(len(nlp.rows)) and has_long_steps(nlp)
+        with suppress(OutOfTime, ChildFailed), Interruptible("stationarity", is_long) as work:
+            return work.call(context, stationarity_error, *task) <= STATIONARY
+        return False
 
     def _prepared(
         self, x: Array, target: Problem, box: Bounds | None = None

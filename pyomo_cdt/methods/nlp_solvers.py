@@ -14,7 +14,8 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.overdetermined import least_violation, spare_equations, violations
 from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import Array, Matrix, add_up, dense, largest
-from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
+from pyomo_cdt.numerics.interruptible import Interruptible
+from pyomo_cdt.numerics.isolated import ChildFailed
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
@@ -96,16 +97,8 @@ def solve_nlp(
         context.log.progress("refinement", f"iterating on {nlp.problem.n} variables")
 
     task = _Task(nlp, lower, upper, context, steps, warm)
-    try:
-        if has_long_steps(nlp):
-            with Child(lambda: context.clock.expired) as child, suppress(NoChild):
-                return child.call(task.solve_in_child, x, listen=watch)
-    except ChildFailed as failure:
-        context.log.line("refinement", f"given up: {failure}")
-    except Stopped:
-        pass
-    else:
-        return task.solve(x, watch)
+    with suppress(OutOfTime, ChildFailed), Interruptible("refinement", has_long_steps(nlp)) as work:
+        return work.call(context, task.solve, x, listen=watch)
     return latest[0].clip(lower, upper)
 
 
@@ -117,10 +110,6 @@ class _Task:
     context: Context
     steps: int
     warm: bool
-
-    def solve_in_child(self, x: Array, watch: Watch) -> Array:
-        with numerical_limits(self.context.settings.threads):
-            return self.solve(x, watch)
 
     def solve(self, x: Array, watch: Watch) -> Array:
         nlp, lower, upper = self.nlp, self.lower, self.upper

@@ -12,9 +12,11 @@ from __future__ import annotations
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +25,7 @@ from typing import Any
 
 POLL = 0.05  # seconds between two questions whether to stop
 GREETING = b"isolated child\n"  # whatever start-up scripts print comes before it
+LONGEST_START = 20.0  # seconds until the greeting; an interpreter needs well under one
 
 # The package is entered without running its __init__, which imports Pyomo.
 _CHILD = f"""
@@ -34,6 +37,7 @@ sys.modules[package] = util.module_from_spec(util.find_spec(package))
 import_module({__name__!r})._serve()
 """
 _GUARD = "import os, sys; os.read(0, 1); os.kill(int(sys.argv[1]), 9)"
+_silent: set[str] = set()  # executables that never greeted, so that only one call waits for them
 
 
 class Stopped(Exception):
@@ -91,6 +95,9 @@ class Child:
 
     def close(self) -> None:
         for process in reversed(self._processes):
+            if sys.platform != "win32" and process.returncode is None:
+                with suppress(OSError):  # what a wrapper script has started would hold the pipe
+                    os.killpg(process.pid, signal.SIGKILL)
             process.kill()
             process.wait()
         if self._courier is not None:
@@ -116,6 +123,8 @@ class Child:
         try:
             if not sys.executable or getattr(sys, "frozen", False):
                 raise OSError("this application has no separate interpreter")
+            if sys.executable in _silent:
+                raise OSError(f"{sys.executable} does not answer")
             child = start(PIPE, "-c", _CHILD, *map(str, sys.path))
             start(DEVNULL, "-I", "-S", "-c", _GUARD, str(child))
         except OSError as error:
@@ -131,13 +140,17 @@ class Child:
                 target=_exchange, args=(self._processes[0], data, is_new, replies), daemon=True
             )
             courier.start()
-            self._courier, kind = courier, "news"
-            while kind == "news":
+            self._courier, kind = courier, "start" if is_new else "greeting"
+            latest = time.monotonic() + LONGEST_START
+            while kind in ("start", "greeting", "news"):
                 if self._should_stop():
                     raise Stopped
                 try:
                     kind, value = replies.get(timeout=POLL)
                 except queue.Empty:
+                    if kind == "start" and time.monotonic() > latest:
+                        _silent.add(sys.executable)
+                        raise NoChild(f"{sys.executable} does not answer") from None
                     continue
                 if kind == "news" and listen is not None:
                     listen(value)
@@ -158,6 +171,7 @@ def _exchange(child: Any, data: bytes, is_new: bool, replies: queue.SimpleQueue[
         if is_new and not any(line.endswith(GREETING) for line in child.stdout):
             replies.put(("lost", NoChild(f"{sys.executable} does not start as a child process")))
             return
+        replies.put(("greeting", None))
         pickle.dump(data, child.stdin)
         child.stdin.flush()
         kind = "news"

@@ -14,13 +14,13 @@ from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.intervals import Box
 from pyomo_cdt.numerics.arrays import Array, add_up, largest
 from pyomo_cdt.numerics.conic import ConicProgram, ConicSolution
-from pyomo_cdt.numerics.isolated import Child, ChildFailed, NoChild, Stopped
+from pyomo_cdt.numerics.interruptible import Interruptible
+from pyomo_cdt.numerics.isolated import ChildFailed
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.semidefinite import IDLE_SAY, Semidefinite
 from pyomo_cdt.relaxations.sparsity import Sparsity, can_multiply_out
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.runtime.libraries import numerical_limits
 
 WIDTHS = (4, 8, 12, 16, 24, 32, 48, 64)  # of blocks; 4 holds two complex numbers
 BRIEF = 1.0  # work; Clarabel cannot be interrupted, so more than this goes to a child process
@@ -85,8 +85,8 @@ class Chordal(Relaxation):
         for blocks in [plans[0]] * is_risky + plans[-1:]:
             checker = BlockChecker(Entries(self.problem, blocks), box.lower, box.upper, hint, False)
             context.clock.work += _work(blocks)
-            solve = _solve_apart if _work(blocks) > BRIEF else _solve
-            if (found := solve(_program(checker), checker.cost, context)) is not None:
+            found = _solve(_program(checker), checker.cost, context, _work(blocks) > BRIEF)
+            if found is not None:
                 yield _checked(checker, found)
 
     def relax(self, request: Request, context: Context) -> Relaxed:
@@ -168,30 +168,17 @@ def _checked(checker: BlockChecker, found: ConicSolution) -> CheckedBound:
     return max(bound, checker.emptiness(found.s, found.blocks)) if found.y is None else bound
 
 
-def _solve(program: ConicProgram, cost: Array, context: Context) -> ConicSolution | None:
-    with suppress(np.linalg.LinAlgError):
-        if not context.clock.expired:
-            return program.minimise(cost, context.clock.remaining, context.settings.threads or 1)
+def _solve(
+    program: ConicProgram, cost: Array, context: Context, is_long: bool = False
+) -> ConicSolution | None:
+    with (
+        suppress(np.linalg.LinAlgError, ChildFailed),
+        Interruptible("chordal dual", is_long) as work,
+    ):
+        return work.call(context, _in_time, program, cost, context)
     return None
 
 
-def _solve_in_child(program: ConicProgram, cost: Array, context: Context) -> ConicSolution | None:
-    with numerical_limits(context.settings.threads):
-        return _solve(program, cost, context)
-
-
-def _solve_apart(program: ConicProgram, cost: Array, context: Context) -> ConicSolution | None:
-    def should_stop() -> bool:
-        context.log.progress("chordal dual", "Clarabel is working")
-        return context.clock.is_overdue
-
-    try:
-        with Child(should_stop) as child:
-            return child.call(_solve_in_child, program, cost, context)
-    except NoChild:
-        return _solve(program, cost, context)
-    except ChildFailed as failure:
-        context.log.line("chordal dual", f"given up: {failure}")
-    except Stopped:
-        pass
-    return None
+def _in_time(program: ConicProgram, cost: Array, context: Context) -> ConicSolution:
+    """The time that is left is read here, since a child process takes some of it to start."""
+    return program.minimise(cost, context.clock.remaining, context.settings.threads or 1)

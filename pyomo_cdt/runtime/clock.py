@@ -1,10 +1,24 @@
-"""The deadline of a solve, and the work that it has done."""
+"""The deadline of a solve, and the work that it has done.
+
+A search runs within ``Clock.running``, and what is costly looks at that clock by itself:
+
+- A factorisation, a linear or conic solve and a new start raise ``OutOfTime`` and do nothing.
+- An iteration, such as a local solve, returns its last iterate, which may be its start. So a point
+  passes through a chain of descents to whoever keeps it.
+
+Outside ``running`` nothing raises, so the verdict can be worked out after the deadline.
+"""
 
 from __future__ import annotations
 
 import math
+import os
+import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from pyomo_cdt.runtime.budgets import GRACE
@@ -47,6 +61,29 @@ class Clock:
     def check(self) -> None:
         if self.expired:
             raise OutOfTime
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Make this the clock of all costly calls in this thread."""
+        token = _running.set(self)
+        try:
+            yield
+        finally:
+            _running.reset(token)
+
+
+_running: ContextVar[Clock | None] = ContextVar("running", default=None)
+if sys.platform != "win32":  # a pool forks its workers during one solve, and they outlive it
+    os.register_at_fork(after_in_child=lambda: _running.set(None))
+
+
+def is_out_of_time() -> bool:
+    return (clock := _running.get()) is not None and clock.expired
+
+
+def check_deadline() -> None:
+    if is_out_of_time():
+        raise OutOfTime
 
 
 def _ending_at(end: float) -> Clock:

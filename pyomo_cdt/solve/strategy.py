@@ -112,7 +112,7 @@ def is_done(phase: str, part: Part) -> bool:
 def follow(phase: str, part: Part) -> Part:
     """Take the steps of a phase until it has done its job or the part's time is up."""
     gap, clock, ending = part.gap, part.context.clock, part.ending
-    with suppress(OutOfTime):
+    with clock.running(), suppress(OutOfTime):
         for step in PHASES[phase]:
             if step.applies(part) and not is_done(phase, part):
                 clock.check()

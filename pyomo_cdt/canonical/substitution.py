@@ -12,14 +12,20 @@ import numpy as np
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, Sparse
+from pyomo_cdt.runtime.clock import check_deadline
 
 Entries = list[tuple[int, float]]  # variable and coefficient
+LONG = 200  # entries in a row; with many such rows, setting up takes seconds
 
 
 def _entries(matrix: Sparse) -> list[Entries]:
-    pairs = list(zip(matrix.indices.tolist(), matrix.data.tolist()))
-    ends = matrix.indptr.tolist()
-    return [[pair for pair in pairs[a:b] if pair[1]] for a, b in pairwise(ends)]
+    rows = []
+    for a, b in pairwise(matrix.indptr.tolist()):
+        if b - a > LONG:
+            check_deadline()
+        pairs = zip(matrix.indices[a:b].tolist(), matrix.data[a:b].tolist())
+        rows.append([pair for pair in pairs if pair[1]])
+    return rows
 
 
 class Substitution:
@@ -43,6 +49,8 @@ class Substitution:
 
     def _variables(self, row: int) -> set[int]:
         forms = [self._forms[form] for _, *pair in self._products[row] for form in pair]
+        if sum(map(len, forms)) > LONG:
+            check_deadline()
         return {j for entries in [self._linear[row], *forms] for j, _ in entries}
 
     def __call__(self, point: Array) -> Array:

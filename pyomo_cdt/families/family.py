@@ -104,7 +104,7 @@ class Family:
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """The bounds that are worth a try at every new best point."""
         if (x := gap.incumbent.x) is not None:
-            yield "multipliers at the point", self._point_bounds.bound(x, gap.target, context.clock)
+            yield "multipliers at the point", self._point_bounds.bound(x, gap.target)
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """Steps towards a bound, before any tree. The caller stops asking once the gap closes."""
@@ -154,7 +154,7 @@ class Family:
             if not np.isfinite(z).all():
                 return
             x = z[:n] if incumbent.x is None else incumbent.x
-            yield "low-rank dual", repaired_bound(self.checker, s, x, clock)
+            yield "low-rank dual", repaired_bound(self.checker, s, x)
             yield "lowrank", self.descend(lifted.squeeze(z, context), context)
             has_stalled = abs(gap.bound.value - before) <= STALLED * gap.width < np.inf
             if (has_stalled and columns > 2) or clock.work - started > budgets.STAIRCASE:

@@ -16,7 +16,7 @@ def dive(local: Local, x: Array, context: Context) -> Array:
     problem = local.problem
     lower, upper = problem.lower.copy(), problem.upper.copy()
     batch = max(1, int(problem.integer.sum()) // DIVES)
-    while not context.clock.expired:
+    while True:
         x = local.refine(x, context, STEPS, False, (lower, upper))
         open_ones = np.flatnonzero(problem.integer & (lower < upper))
         distance = np.abs(x - np.round(x))[open_ones]

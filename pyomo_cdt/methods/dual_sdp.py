@@ -25,6 +25,7 @@ from pyomo_cdt.numerics.arrays import Array, csr
 from pyomo_cdt.numerics.interruptible import Interruptible
 from pyomo_cdt.numerics.isolated import ChildFailed, Kept
 from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import warnings_ignored
 
@@ -153,9 +154,11 @@ class _Program:
     def solve(self, context: Context, pull: Array, rho: Any, mu: Any) -> DualPoint:
         self._pull.value = pull
         self._mu.value, self._excess.value = mu + 0 * pull, rho - mu + 0 * pull
+        seconds = min(max(context.clock.remaining, SOON), NEVER)
+        check_deadline()
         try:
             with warnings_ignored():
-                self._call_solver(context)
+                self._call_solver(context, seconds)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # a panic in Clarabel is no Exception
@@ -166,8 +169,8 @@ class _Program:
         x = self._x.value if self._proximal else moments[0, 1:]
         return DualPoint(s, x, moments[1:, 1:] - np.outer(x, x))
 
-    def _call_solver(self, context: Context) -> None:
-        name, seconds = context.settings.sdp_solver, min(max(context.clock.remaining, SOON), NEVER)
+    def _call_solver(self, context: Context, seconds: float) -> None:
+        name = context.settings.sdp_solver
         if name == "CLARABEL":
             self._program.solve(
                 name,

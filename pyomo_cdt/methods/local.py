@@ -1,4 +1,7 @@
-"""Local solves: Newton's method where there are only bounds, Ipopt for everything else."""
+"""Local solves: Newton's method where there are only bounds, Ipopt for everything else.
+
+When time is up they return the point that they have reached, which may be their start.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -48,6 +51,8 @@ class Local:
     def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""
         smooth = self.smoothed.problem
+        if context.clock.expired:
+            return x
         if not smooth.has_only_bounds:
             return self.refine(x, context, steps)
         x, lower, upper = self._prepared(x, smooth)
@@ -65,6 +70,8 @@ class Local:
         box: Bounds | None = None,
     ) -> Array:
         """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
+        if context.clock.expired:
+            return x
         nlp, short = self._nlp
         start, lower, upper = self._prepared(x, short.problem, box)
         if (lower == upper)[: self.problem.n][~self.problem.is_derived].all():
@@ -77,11 +84,14 @@ class Local:
             end = short.extend(self._reduced.point(end))
         if not np.isfinite(end).all():
             end = start
+        if context.clock.expired:
+            return end[: self.problem.n]
         if short.problem.has_only_bounds:
             held = replace(short.problem, lower=lower, upper=upper)
             return self.newton.minimise(held, end, context)[: self.problem.n]
-        rough = self.problem.complete(end[: self.problem.n])
-        sharp = self.problem.complete(sharpen(nlp, end, lower, upper)[: self.problem.n])
+        sharp = rough = self.problem.complete(end[: self.problem.n])
+        with context.clock.running(), suppress(OutOfTime):
+            sharp = self.problem.complete(sharpen(nlp, end, lower, upper)[: self.problem.n])
         relaxed = replace(self.problem, integer=self.problem.integer & (box is None))
         value = relaxed.objective(rough)
         no_worse = relaxed.objective(sharp) <= value + NO_WORSE * (1 + abs(value))

@@ -16,6 +16,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, largest
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
 from pyomo_cdt.runtime import budgets, costs
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 MOST_WORK = 2e9  # banded operations; past this, conjugate gradients beat a factorisation
@@ -91,7 +92,10 @@ class Newton:
                 break
             context.clock.work += self._step_work
             context.log.progress("descent", f"step {step} on {len(x)} unknowns")
-            moved, new, noise = descent.step(x, value)
+            try:
+                moved, new, noise = descent.step(x, value)
+            except OutOfTime:
+                break
             gain = value - new
             # Near a minimum the value stops showing progress before the point is exact.
             if gain >= -noise:

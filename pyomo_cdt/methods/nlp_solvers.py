@@ -119,6 +119,8 @@ class _Task:
             return not self.context.clock.expired
 
         def attempt(start: Array, low: Array, high: Array) -> tuple[Array, int]:
+            if self.context.clock.expired:
+                return start, CUT_SHORT
             if _cyipopt() is None:
                 end, code = self._with_scipy(start, low, high, go_on)
             else:
@@ -130,6 +132,8 @@ class _Task:
 
         (end, code), free = attempt(x, nlp.low, nlp.high), lower < upper
         is_determined = (nlp.low == nlp.high).sum() >= free.sum()
+        if self.context.clock.expired:
+            return end
         if code not in TRIED or (code in STUCK and is_determined and not is_feasible(end)):
             end = least_violation(nlp, x, lower, upper, go_on)
         # With as many equations as unknowns the objective was ignored, though some may be spare.

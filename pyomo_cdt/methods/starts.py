@@ -6,6 +6,7 @@ import scipy.linalg
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
 
 NUDGE = 1e-3  # enough to leave a saddle or a plane of symmetry, too little to leave a basin
@@ -48,6 +49,7 @@ def _reflected(problem: Problem, x: Array) -> Array:
 
 def random_start(problem: Problem, context: Context) -> Array:
     """Uniform in a box, and normal around the centre with a random spread where there is none."""
+    check_deadline()
     spread = float(np.exp(context.rng.normal(*LOG_SPREAD)))
     x = _reflected(problem, spread * context.rng.standard_normal(problem.n))
     width = problem.upper - problem.lower
@@ -75,6 +77,7 @@ def spectral_start(problem: Problem, derivatives: Derivatives) -> Array | None:
     y = np.where(usable, target * unit, 0.0).clip(0)
     y /= y[usable].mean()
     pencil = derivatives.hessian(unit * (y - 1) / (y + DAMPER)).core, derivatives.hessian(unit).core
+    check_deadline()
     try:
         direction = scipy.linalg.eigh(*pencil, subset_by_index=[q.n - 1, q.n - 1])[1][:, 0]
     except np.linalg.LinAlgError:

@@ -11,6 +11,7 @@ from scipy.optimize import lsq_linear
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.arrays import Array, Matrix, dense, largest, selection
 from pyomo_cdt.numerics.symmetric import rough_least_squares
+from pyomo_cdt.runtime.clock import check_deadline
 
 ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound may bind
 TIGHT = 1e-7  # the same for a second fit: nearly active rows can push binding ones out of the first
@@ -54,6 +55,7 @@ def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Arra
         if not wrong.any():
             break
         if small:
+            check_deadline()
             with suppress(np.linalg.LinAlgError):  # dependent normals can break it
                 fit = lsq_linear(dense(normals).T, target, (low, high), method="bvls", tol=FIT)
                 s = fit.x if np.isfinite(fit.x).all() else s
@@ -63,6 +65,7 @@ def _signed_fit(normals: Matrix, target: Array, low: Array, high: Array) -> Arra
 
 
 def _least_squares(normals: Matrix, target: Array) -> Array:
+    check_deadline()
     if not sp.issparse(normals):
         return scipy.linalg.lstsq(normals.T, target, cond=FIT_RANK, lapack_driver="gelsy")[0]
     count, n = normals.shape
@@ -94,6 +97,7 @@ def sharpen(nlp: Nlp, x: Array, lower: Array, upper: Array) -> Array:
         residual = np.append(slope, nlp.constraints(x)[active] - limits)
         if not np.isfinite(matrix.sum() + residual.sum()) or largest(residual) < EXACT:
             break
+        check_deadline()
         step = scipy.linalg.lstsq(matrix, -residual, cond=STEP_RANK, lapack_driver="gelsy")[0]
         x[free] += step[: len(free)]
         multipliers[active] += step[len(free) :]

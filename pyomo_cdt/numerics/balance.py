@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cdt.numerics.arrays import EPS, Array, Matrix, dense, largest, scale_rows
+from pyomo_cdt.runtime.clock import check_deadline
 
 NEGLIGIBLE = 1e-13  # of the largest multiplier: what a solver leaves where it means 0
 CANCELLED = 1e-9  # of its size before: what a move leaves where it means 0
@@ -19,6 +20,7 @@ def balanced(s: Array, coefficients: Matrix, freedom: Array) -> Array:
         before, residual = np.abs(s), -(coefficients.T @ s)
         if not (len(residual) and np.isfinite(residual + coefficients.T @ freedom).all()):
             break
+        check_deadline()
         if matrix.shape[0] * matrix.shape[1] <= LARGEST_DENSE:
             s += freedom * np.linalg.lstsq(dense(matrix), residual, rcond=None)[0]
         else:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
+from pyomo_cdt.runtime.clock import check_deadline
 
 SOON, NEVER = 1e-3, 1e9  # seconds, since Clarabel takes neither 0 nor infinity as a time limit
 MOST_STEPS = 150  # power grids take up to about 100
@@ -39,6 +40,7 @@ class ConicProgram(NamedTuple):
 
     def minimise(self, cost: Array, seconds: float, threads: int = 1) -> ConicSolution:
         """The last iterate, whether or not it has converged."""
+        check_deadline()
         norms = np.sqrt(self.matrix[:, 1:].power(2) @ np.ones(len(cost) - 1))
         equal = self.low == self.high
         # A limit far out of reach would throw the solver's first iterate as far.

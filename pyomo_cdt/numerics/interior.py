@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.numerics.rows import Rows
 from pyomo_cdt.numerics.symmetric import Solve, cholesky
+from pyomo_cdt.runtime.clock import OutOfTime, is_out_of_time
 
 MOST_STEPS = 60  # a run that converges needs far fewer
 TO_BOUNDARY = 0.95  # how much of the way to the edge of the cone a step may go
@@ -59,7 +60,7 @@ class Iterate(NamedTuple):
 def solve_interior(
     program: Program, tolerance: float, is_enough: Callable[[Iterate], bool] = lambda _: False
 ) -> Iterate:
-    """The most accurate iterate, or the first that ``is_enough`` accepts."""
+    """The most accurate iterate, or the first that ``is_enough`` accepts, or the last in time."""
     size, count = len(program.cost), len(program.limits)
     signed = slice(program.equalities, program.equalities + program.inequalities)
     height = max(1.0, largest(program.cost))
@@ -78,12 +79,12 @@ def solve_interior(
             idle = 0 if nearer or newton.error < PROGRESS * least else idle + 1
             if newton.error < least:
                 best, least = point, newton.error
-            if is_enough(point):
+            if is_enough(point) or is_out_of_time():
                 return point
             if least <= tolerance or idle > (IDLE_IF_NEAR if least < NEAR else IDLE):
                 break
             point = newton.next_point()
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, OutOfTime):
             break
     return best
 

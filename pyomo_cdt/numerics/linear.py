@@ -10,6 +10,7 @@ import highspy
 import numpy as np
 
 from pyomo_cdt.numerics.arrays import Array, Sparse
+from pyomo_cdt.runtime.clock import check_deadline
 
 OPTIONS = {"output_flag": False, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
 
@@ -62,6 +63,7 @@ class LinearProgram:
         )
 
     def minimise(self, cost: Array, seconds: float) -> LinearSolution:
+        check_deadline()
         highs, each, count = (
             self._highs,
             np.arange(len(cost), dtype=np.int32),

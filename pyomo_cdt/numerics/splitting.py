@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse
+from pyomo_cdt.runtime.clock import is_out_of_time
 
 INNER_STEPS = 4  # together they cost less than the eigenvalues of one step
 OVER_RELAXATION = 1.6  # just below the golden ratio, up to which ADMM converges
@@ -36,6 +37,8 @@ def solve_splitting(
     is_enough: Callable[[Array], bool],
 ) -> Split:
     """Take some steps from the start. ``rows`` holds the flattened Q_k, equalities first."""
+    if is_out_of_time():
+        return start
     z, s, sigma = start
     shape, transpose = cost.shape, rows.T.tocsr()
     length = _step_lengths(rows, transpose)
@@ -52,6 +55,8 @@ def solve_splitting(
         negative = _negative_part(total - z / sigma)
         dual, change = total - z / sigma + negative, sigma * negative - z
         primal, z = sigma * negative, z + OVER_RELAXATION * change
+        if is_out_of_time():
+            break
         if step % STEPS_BETWEEN_CHECKS == 0:
             if is_enough(s):
                 break

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, add_up, dense, finite, row_of_entries
+from pyomo_cdt.runtime.clock import check_deadline, is_out_of_time
 
 Solve = Callable[[Array], Array]
 ROUGH_STEPS = 100  # of CG for a least-squares fit, whose callers can do with an inexact one
@@ -49,6 +50,7 @@ class Symmetric:
 
 def cholesky(matrix: Array) -> Solve | None:
     """A solver for a dense matrix, or None if it is not positive definite."""
+    check_deadline()
     if not len(matrix):
         return lambda b: b
     factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
@@ -90,6 +92,7 @@ class Factoriser:
     def __call__(self, matrix: Symmetric, shift: Array) -> Solve | None:
         """A solver for ``matrix + diag(shift)``, or None unless it and its core are definite."""
         if sp.issparse(matrix.core):
+            check_deadline()
             solve = self._sparse(matrix.core, shift)
         else:
             solve = cholesky(matrix.core + np.diag(shift))
@@ -147,7 +150,7 @@ def conjugate_gradients(
     direction = residual / diagonal
     size = first = residual @ direction
     for _ in range(steps):
-        if size <= tolerance**2 * first:
+        if size <= tolerance**2 * first or is_out_of_time():
             break
         image = matrix @ direction + shift * direction
         curvature = direction @ image
@@ -163,11 +166,17 @@ def conjugate_gradients(
 
 def rough_least_squares(matrix: Sparse, target: Array, tolerance: float) -> Array:
     """A rough minimiser of ``|matrix x - target|``, without forming the normal matrix."""
+    check_deadline()
     norms = np.sqrt(add_up(matrix.indices, matrix.data**2, matrix.shape[1]))
     norms[norms == 0] = 1
     unit = matrix.copy()
     unit.data /= norms[unit.indices]
     transpose = unit.T.tocsr()
     shape = (len(norms), len(norms))
-    normal = LinearOperator(shape, lambda v: transpose @ (unit @ v), dtype=float)
+
+    def product(v: Array) -> Array:
+        check_deadline()
+        return transpose @ (unit @ v)
+
+    normal = LinearOperator(shape, product, dtype=float)
     return finite(cg(normal, transpose @ target, rtol=tolerance, maxiter=ROUGH_STEPS)[0] / norms)

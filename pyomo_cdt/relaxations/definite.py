@@ -1,11 +1,14 @@
 """Move multipliers whose G is not quite definite until it is."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.dual import DualChecker
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.runtime.clock import Clock
+from pyomo_cdt.runtime.clock import OutOfTime
 
 # The lengths of moves are powers of ten, and these are their exponents.
 SLIGHT = (-14, -12, -10, -8, -6)  # what rounding and a local solver's error call for
@@ -26,20 +29,26 @@ def _raising_direction(checker: DualChecker) -> Array:
     return direction * sure if covered else direction
 
 
-def repaired_bound(
-    checker: DualChecker, s: Array, x: Array, clock: Clock, thorough: bool = True
-) -> CheckedBound:
+def repaired_bound(checker: DualChecker, s: Array, x: Array, thorough: bool = True) -> CheckedBound:
     """The best bound from s moved towards a definite G."""
     s, direction = np.pad(s, (0, checker.problem.m - len(s))), _raising_direction(checker)
 
     def bound(exponent: float) -> CheckedBound:
-        return NO_BOUND if clock.expired else checker.check(s + 10**exponent * direction, x).bound
+        return checker.check(s + 10**exponent * direction, x).bound
 
     best = bound(-np.inf)
+    with suppress(OutOfTime):
+        for exponent in _exponents(lambda each: bound(each) > NO_BOUND, thorough):
+            best = max(best, bound(exponent))
+    return best
+
+
+def _exponents(is_enough: Callable[[float], bool], thorough: bool) -> Sequence[float]:
+    """Those of the moves that are worth a try."""
     if not thorough:
-        return best if bound(HOPELESS) == NO_BOUND else max(best, *map(bound, SLIGHT))
+        return SLIGHT if is_enough(HOPELESS) else ()
     low, high = RANGE
     while high - low > RESOLUTION:
         middle = (low + high) / 2
-        low, high = (middle, high) if bound(middle) == NO_BOUND else (low, middle)
-    return max(best, *(bound(high + more) for more in BEYOND))
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return [high + more for more in BEYOND]

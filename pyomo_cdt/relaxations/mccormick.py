@@ -59,7 +59,7 @@ class McCormick(Relaxation):
         reached = np.zeros((2, len(polytope.lower)), bool)
         for j in np.flatnonzero(chosen):
             for side, sign in enumerate((1.0, -1.0)):
-                if reached[side, j] or context.clock.expired:
+                if reached[side, j]:
                     continue
                 cost = sign * (np.arange(reached.shape[1]) == j)
                 point, s = _solve(program, cost, context)

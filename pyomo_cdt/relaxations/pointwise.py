@@ -1,5 +1,6 @@
 """Bounds from the multipliers that a local minimum has of itself, without solving any dual."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.stationarity import fit_multipliers
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
-from pyomo_cdt.runtime.clock import Clock
+from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
 
 PENALTIES = (
     1.0,
@@ -51,7 +52,7 @@ class PointBounds:
         row = Quadratics(q.linear[rows], offsets, 0 * each, each, each, np.ones(len(each)), *affine)
         return DualChecker(problem.with_rows(row, np.array([-np.inf]), np.zeros(1)))
 
-    def bound(self, x: Array, enough: float, clock: Clock) -> CheckedBound:
+    def bound(self, x: Array, enough: float) -> CheckedBound:
         """The best such bound, or the first that reaches ``enough``."""
         x, problem = self._smoothed.extend(x), self._checker.problem
         s = problem.slopes(problem.quadratics(x))
@@ -60,12 +61,14 @@ class PointBounds:
             s[self._nlp.rows] = fit_multipliers(self._nlp, x, -free, free)[0]
         if (best := self._checker.check(s, x).bound).value >= enough:
             return best
-        best = repaired_bound(self._checker, s, x, clock, thorough=False)
-        if best.value < enough and not clock.expired:
-            best = max(best, self._checker.check_cancelling(s))
-        for weight in PENALTIES:
-            if best.value >= enough or self._with_penalty is None or clock.expired:
-                break
-            penalised = np.insert(s, self._smoothed.problem.m, weight)
-            best = max(best, self._with_penalty.check(penalised, x).bound)
+        with suppress(OutOfTime):
+            best = repaired_bound(self._checker, s, x, thorough=False)
+            if best.value < enough:
+                check_deadline()  # exact arithmetic is costly too
+                best = max(best, self._checker.check_cancelling(s))
+            for weight in PENALTIES:
+                if best.value >= enough or self._with_penalty is None:
+                    break
+                penalised = np.insert(s, self._smoothed.problem.m, weight)
+                best = max(best, self._with_penalty.check(penalised, x).bound)
         return best

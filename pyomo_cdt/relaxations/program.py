@@ -82,7 +82,7 @@ class BoxProgram:
 
         def is_enough(point: Iterate) -> bool:
             clock.work += costs.interior_step(len(self._limits), size)
-            return clock.expired or self._reaches(point.multipliers, target)
+            return self._reaches(point.multipliers, target)
 
         point = solve_interior(program, ACCURACY, is_enough)
         return self._solution(point.multipliers, point.primal)
@@ -97,7 +97,7 @@ class BoxProgram:
 
         def is_enough(s: Array) -> bool:
             clock.work += STEPS_BETWEEN_CHECKS * costs.splitting_step(self.node.frame.size)
-            return clock.expired or self._reaches(s, target)
+            return self._reaches(s, target)
 
         split = solve_splitting(self._cost, rows, self._limits, equalities, split, steps, is_enough)
         return self._solution(split.multipliers, split.primal)._replace(sigma=split.sigma)

@@ -103,7 +103,6 @@ def _cutting_planes(
     tension, modes = minorant.stress + slack, np.zeros((touching.shape[1], 0))
     binding = modes
     for turn in range(MOST_ROUNDS):
-        context.clock.check()
         if turn or not released.any():
             if minorant.price(tension) > DEAR * structure.value:
                 break

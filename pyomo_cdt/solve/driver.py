@@ -15,7 +15,7 @@ from pyomo_cdt.certify.floors import floor_of_losses
 from pyomo_cdt.methods.dual_sdp import check_size
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, workers
-from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import strategy
 from pyomo_cdt.solve.batch import Batch
@@ -84,7 +84,9 @@ class Driver:
         return settled.count < parts.count
 
     def _part(self, problem: Problem, columns: Array) -> Part:
-        part = Part(problem, self._start[columns], self._context, self._sense)
+        # Setting up is worth the grace period, since it turns the points so far into an answer.
+        with Clock(self._context.clock.deadline + budgets.GRACE).running():
+            part = Part(problem, self._start[columns], self._context, self._sense)
         part.gap.raise_bound(floor_of_losses(part.problem), "zero multipliers")
         if np.isfinite(best := self._batch.best[columns]).all():
             part.gap.offer(part.scaled.inward(best), "local solve", is_rough=True)

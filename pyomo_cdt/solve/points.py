@@ -88,7 +88,8 @@ def from_recognised_terms(part: Part) -> None:
 
 
 def _restart(family: Family, number: int, context: Context) -> tuple[Array, float]:
-    return family.descend(family.restart(number, context), context), context.clock.work
+    with context.clock.running():
+        return family.descend(family.restart(number, context), context), context.clock.work
 
 
 def restarts(part: Part) -> None:

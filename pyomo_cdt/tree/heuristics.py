@@ -1,11 +1,13 @@
 """The search for points at the nodes of the tree."""
 
+from contextlib import suppress
 from typing import Protocol
 
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, costs
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.branching import Node
 from pyomo_cdt.tree.gap import Gap
@@ -43,18 +45,22 @@ class NodeHeuristics:
             samples is not None
             and (found := self._finder.from_samples(samples, context)) is not None
         ):
-            gap.offer(found, NAME, is_minimum=True)
+            gap.offer(found, NAME, is_minimum=not clock.expired)
             return
         share = budgets.EAGER_SEARCH_SHARE if incumbent.x is None else budgets.SEARCH_SHARE
         share /= 1 + self._idle / budgets.SEARCH_HALVING
-        while improved or self._search_work <= share * self._node_work:
-            started, before, improved = clock.work, incumbent.value, False
-            turn, self._searches = self._searches % 3, self._searches + 1
-            if turn == 2:  # the point, a sample and a random start take turns
-                start = random_start(gap.problem, context)
-            else:
-                start = x if samples is None or not turn else samples[self._searches % len(samples)]
-                start = start[:n].clip(node.lower[:n], node.upper[:n])
-            value = gap.offer(self._finder.local(start, context, STEPS), NAME, is_minimum=True)
-            self._idle = 0 if value < before - incumbent.tie else self._idle + 1
-            self._search_work += clock.work - started + costs.LOCAL_SEARCH
+        with suppress(OutOfTime):  # the node keeps the bound that it has reached
+            while improved or self._search_work <= share * self._node_work:
+                started, before, improved = clock.work, incumbent.value, False
+                turn, self._searches = self._searches % 3, self._searches + 1
+                if turn == 2:  # the point, a sample and a random start take turns
+                    start = random_start(gap.problem, context)
+                else:
+                    start = (
+                        x if samples is None or not turn else samples[self._searches % len(samples)]
+                    )
+                    start = start[:n].clip(node.lower[:n], node.upper[:n])
+                end = self._finder.local(start, context, STEPS)
+                value = gap.offer(end, NAME, is_minimum=not clock.expired)
+                self._idle = 0 if value < before - incumbent.tie else self._idle + 1
+                self._search_work += clock.work - started + costs.LOCAL_SEARCH

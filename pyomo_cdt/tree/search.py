@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.runtime import budgets, workers
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.branching import Node
 from pyomo_cdt.tree.gap import Gap
@@ -38,7 +40,6 @@ class Tree:
         gap, clock, limit = self.gap, context.clock, context.settings.node_limit
         started, review, width = clock.work, patience / 2, np.inf
         while self and not gap.is_closed and NAME not in gap.contradictions:
-            clock.check()
             room = np.inf if limit is None else limit - self.nodes
             if room <= 0:
                 self.hit_node_limit = True
@@ -84,6 +85,7 @@ class Tree:
 
     def _step(self, context: Context) -> None:
         """Replace one node. It stays open until then, so an interruption cannot lose it."""
+        context.clock.check()
         node, gap = (self._depth_first[-1:] or self._best_first)[0], self.gap
         children = [node]
         if self.solver.region.rounded(node.bound, gap.incumbent.value).value < gap.target:
@@ -99,8 +101,9 @@ class Tree:
     def _explore(self, room: float, context: Context) -> tuple[Tree, float]:
         """A worker's task: some work on a subtree."""
         clock = context.clock
-        while self and clock.work < budgets.SUBTREE and self.nodes < room and not clock.expired:
-            self._step(context)
+        with clock.running(), suppress(OutOfTime):
+            while self and clock.work < budgets.SUBTREE and self.nodes < room:
+                self._step(context)
         return self, clock.work
 
     def _spread(self, room: float, context: Context) -> None:

@@ -50,9 +50,9 @@ class PhasorFit(Family):
         if x is None or context.settings.method != "auto":
             yield from super().quick_proofs(gap, context)
         elif incumbent.value < self._tried - incumbent.tie:
-            self._tried = incumbent.value
             proof = GridProof(self.problem, x, gap.strict_allowance, context)
-            yield "rank cuts", proof.by_cuts()
+            bound, self._tried = proof.by_cuts(), incumbent.value  # unless it is cut short
+            yield "rank cuts", bound
             with suppress(np.linalg.LinAlgError):
                 yield from proof.by_tensions()
             self.weak_variables = self._variables_of(proof.loose_buses)

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_cdt.families.manifolds.landscape import Landscape, solver
 from pyomo_cdt.numerics.arrays import EPS, Array
 from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 Map = Callable[[Array], Array]
@@ -28,7 +29,10 @@ def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT
         if context.clock.expired:
             break
         if has_moved:
-            gradient, hessian, precondition = _model(land, y)
+            try:
+                gradient, hessian, precondition = _model(land, y)
+            except OutOfTime:
+                break
         if (size := np.vdot(gradient, precondition(gradient))) <= 0:
             break
         radius = min(radius, np.sqrt(size) / EPS) if radius < np.inf else 4 * np.sqrt(size)

@@ -176,8 +176,6 @@ class Landscape:
             curvature = curvature - csr(values, rows, columns, curvature.shape)
             size = max(size, 2 * group.index.shape[1] * largest(matrix))
         for shift in size * SHIFTS:
-            if context.clock.expired:
-                break
             if (solve := solver(curvature + sp.diags(shift * in_block))) is not None:
                 return self._inverse_iteration(solve, modes)
         return modes

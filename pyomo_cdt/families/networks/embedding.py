@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, add_up, csr
 from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
 
 LANDMARKS = 40  # sources of shortest paths
@@ -51,6 +52,7 @@ def _aligned(geometry: Geometry, positions: Array) -> Array:
 
 def classical_scaling(geometry: Geometry, context: Context) -> Array:
     """Positions that fit the lengths of shortest paths from a few well-spread landmarks."""
+    check_deadline()
     graph, d = distance_graph(geometry), geometry.dimension
     chosen, paths = [int(context.rng.integers(graph.shape[0]))], []
     nearest = np.full(graph.shape[0], np.inf)

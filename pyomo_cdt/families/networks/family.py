@@ -25,6 +25,7 @@ from pyomo_cdt.families.networks.unfolding import unfolded
 from pyomo_cdt.methods.starts import nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
@@ -94,13 +95,14 @@ class Norms(Family):
             yield from self.staircase(gap, context)
         else:
             s = gram_sdp.GramSdp(problem, geometry, x).multipliers(context)
-            yield "dual SDP", repaired_bound(self.checker, s, x, context.clock)
+            yield "dual SDP", repaired_bound(self.checker, s, x)
 
     def _by_cuts(self, x: Array, gap: Gap, context: Context) -> Iterator[Finding]:
         tried = np.inf if self._proof is None else self.problem.objective(self._proof.x)
         if gap.incumbent.value < tried - gap.incumbent.tie:
-            self._proof = RankProof(self.problem, x, gap.strict_allowance, context)
-            yield "rank cuts", self._proof.by_cuts()
+            proof = RankProof(self.problem, x, gap.strict_allowance, context)
+            bound, self._proof = proof.by_cuts(), proof  # one that is cut short is tried again
+            yield "rank cuts", bound
             self.weak_variables = self.geometry.index[self._proof.loose_points]
 
     def _by_rank(self, x: Array, gap: Gap, context: Context) -> Iterator[Finding]:
@@ -139,17 +141,18 @@ class Network(Norms):
         """The best pieces of several layouts, each mirrored where that gains."""
         objective, enough = self.problem.objective, context.clock.work + COMBINING
         best, idle = pieces.settled(unfolded(self.geometry, False, context), context), 0
-        for number in count(1):
-            before = objective(best)
-            if before < EXACT or context.clock.work > enough or context.clock.expired:
-                break
-            x = pieces.settled(unfolded(self.geometry, number % 3 > 0, context), context)
-            x = pieces.flipped(x, FEW_FLIPS, context)
-            best, x = sorted((best, x), key=objective)
-            best = pieces.flipped(pieces.grafted(best, x, context), FLIPS, context)
-            idle = 0 if objective(best) < (1 - GAIN) * before else idle + 1
-            if idle >= (IDLE_IF_FOLDED if self.repairer.folded(best) else IDLE_LAYOUTS):
-                break
+        with suppress(OutOfTime):
+            for number in count(1):
+                before = objective(best)
+                if before < EXACT or context.clock.work > enough:
+                    break
+                x = pieces.settled(unfolded(self.geometry, number % 3 > 0, context), context)
+                x = pieces.flipped(x, FEW_FLIPS, context)
+                best, x = sorted((best, x), key=objective)
+                best = pieces.flipped(pieces.grafted(best, x, context), FLIPS, context)
+                idle = 0 if objective(best) < (1 - GAIN) * before else idle + 1
+                if idle >= (IDLE_IF_FOLDED if self.repairer.folded(best) else IDLE_LAYOUTS):
+                    break
         return best
 
     def restart(self, number: int, context: Context) -> Array:

@@ -53,7 +53,7 @@ class GramSdp:
         def is_enough(_: Iterate) -> bool:
             context.clock.work += self.step_work
             context.log.progress("dual", "solving the SDP")
-            return context.clock.expired
+            return False
 
         point = solve_interior(Program(cost, *self._parts), ACCURACY * len(self._rows), is_enough)
         s = np.ones(self._problem.m)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
 from pyomo_cdt.families.networks.reflections import Reflections
 from pyomo_cdt.families.networks.spans import Spans, find_spans
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 MET = 1e-20  # a misfit, in scaled lengths, that is rounding
@@ -87,7 +89,7 @@ class DistanceIntervals(Family):
         else:
             y = misfit.squeezed(geometry.variables(classical_scaling(self._near, context)), context)
         y = self._settled(y, context)
-        if misfit.problem.objective(y) <= MET:
+        if misfit.problem.objective(y) <= MET or context.clock.expired:
             return y
         steps = min(STEPS_A_POINT * geometry.points, MOST_STEPS)
         other = Reflections(geometry, spans.low, spans.high)(y, steps, context)
@@ -101,14 +103,15 @@ class DistanceIntervals(Family):
         """Several layouts, since each is far cheaper than a descent on the model as written."""
         misfit, enough = self._misfit.problem.objective, context.clock.work + TRYING
         best = self._layout(0, context)
-        for number in range(1, MOST_TRIES):
-            least = misfit(best)
-            if least <= MET or context.clock.work > enough or context.clock.expired:
-                break
-            y = self._layout(number, context)
-            best = min(best, y, key=misfit)
-            if abs(misfit(y) - least) <= SAME * least:
-                break
+        with suppress(OutOfTime):
+            for number in range(1, MOST_TRIES):
+                least = misfit(best)
+                if least <= MET or context.clock.work > enough:
+                    break
+                y = self._layout(number, context)
+                best = min(best, y, key=misfit)
+                if abs(misfit(y) - least) <= SAME * least:
+                    break
         return self._placed(best)
 
     def restart(self, number: int, context: Context) -> Array:

@@ -80,7 +80,7 @@ class RankProof:
                     break
             context.clock.work += costs.rank_cut_round(self._cuts.members.nnz)
             self._moves = (modes**2).sum(1)
-            if lowest < PROGRESS * history[-WINDOW] or context.clock.expired:
+            if lowest < PROGRESS * history[-WINDOW]:
                 break
             history.append(lowest)
             self._add_cliques()
@@ -137,7 +137,6 @@ class RankProof:
         for _ in range(TUNINGS):
             if (bound := local.bound(minorant, tension, theta)) > NO_BOUND:
                 return bound
-            self._context.clock.check()
             modes = weighted(
                 *softness.lowest(local.matrix(minorant, tension, theta)[0], self._context.rng)
             )

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import SMALLEST, Array
+from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
 
 RELAXATION = 0.3, 0.45  # a range: less leaves folds shut, and more tears up what was right
@@ -24,6 +25,7 @@ class Reflections:
         self._geometry, self._low, self._high = geometry, low, high
         self._gather = sp.csr_matrix(geometry.incidence.T)
         laplacian = self._gather @ geometry.incidence + GROUNDING * sp.identity(geometry.points)
+        check_deadline()
         self._solve = splu(sp.csc_matrix(laplacian), "MMD_AT_PLUS_A", 0).solve
 
     def __call__(self, x: Array, steps: int, context: Context) -> Array:

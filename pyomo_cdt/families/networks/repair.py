@@ -105,7 +105,8 @@ class Repairer:
         """The same by one pass through the moves, at points that are suspect for another reason."""
         start = x
         for move, hops in MOVES if len(suspects) else ():
-            context.clock.check()
+            if context.clock.expired:
+                break
             x = self._moved(
                 x, move, hops, context.rng.permutation(suspects[:ALWAYS_SUSPECT]), 1, context
             )

@@ -40,7 +40,9 @@ class Penalty:
         x, each = x.copy(), np.arange(x.shape[1])
         for penalty in PENALTIES:
             state, damping = self._state(x, penalty), np.full((len(x), 1), DAMPING)
-            for _ in range(0 if context.clock.expired else STEPS):
+            for _ in range(STEPS):
+                if context.clock.expired:
+                    break
                 value, rows, bounds, halves = state
                 active = 2 * halves * (rows != 0)[..., None]
                 gradient = 2 * halves[:, 0] / penalty + (rows[:, None] @ active)[:, 0] + bounds

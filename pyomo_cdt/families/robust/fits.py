@@ -93,7 +93,7 @@ class Fit:
             return table
 
         own = x[self.free].clip(lower, upper)
-        if not np.isfinite(residuals(self.point(own))).all():
+        if context.clock.expired or not np.isfinite(residuals(self.point(own))).all():
             return self.point(own)
         try:
             own = least_squares(

@@ -34,7 +34,7 @@ def test_the_multipliers_of_a_wrong_minimum_prove_nothing(context):
     checker, x = DualChecker(pyomo_cdt.extract(well())), np.sort(np.roots([4, 0, -16, -1]))[:1]
     s = np.append(1, 2 * (x**2 - 4))
     assert checker.check(s, x).bound == NO_BOUND
-    assert -np.inf < repaired_bound(checker, s, x, context.clock).value <= WELL_VALUE
+    assert -np.inf < repaired_bound(checker, s, x).value <= WELL_VALUE
 
 
 def test_any_point_of_expansion_gives_the_same_bound(context):
@@ -64,7 +64,7 @@ def test_no_multipliers_give_a_bound_past_a_feasible_value(seed, context):
     )
     checker = DualChecker(problem)
     bounds = [
-        repaired_bound(checker, s, np.zeros(2), context.clock).value
+        repaired_bound(checker, s, np.zeros(2)).value
         for s in rng.normal(0, 1, (25, checker.problem.m))
     ]
     assert -np.inf < max(bounds) <= least

@@ -42,7 +42,7 @@ def _refine(part: Part, x: Array, method: str) -> None:
 def _check(part: Part, point: DualPoint, step: str) -> None:
     if part.wants_proof and not part.gap.is_settled:
         x = point.x if part.gap.incumbent.x is None else part.gap.incumbent.x
-        bound = repaired_bound(part.family.checker, point.multipliers, x, part.context.clock)
+        bound = repaired_bound(part.family.checker, point.multipliers, x)
         part.gap.raise_bound(bound, step)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from models import build, cut, four_minima, rugged, solve, well
 from scipy.linalg import lapack
 
@@ -24,7 +25,8 @@ from pyomo_cdt.families.robust import fits
 from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers, overdetermined, stationarity
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics import interior, separators, splitting, symmetric
-from pyomo_cdt.runtime import clock
+from pyomo_cdt.plugin import audit
+from pyomo_cdt.runtime import clock, costs
 from pyomo_cdt.runtime.clock import Clock, OutOfTime, check_deadline
 from pyomo_cdt.solve import driver
 from pyomo_cdt.tree.heuristics import NodeHeuristics
@@ -222,22 +224,20 @@ def ends(model, **options):
 
 @pytest.mark.parametrize(("name", "options"), CASES, ids=str)
 def test_a_solve_stops_at_any_reading_of_the_clock(name, options, watch, monkeypatch):
-    real = driver.judge
+    def is_stationary(point, real=audit.is_stationary):  # the verdict has the grace period
+        with monkeypatch.context() as patch:
+            patch.setattr(watch, "late", [])
+            return real(point)
 
-    def judge(*arguments):  # what follows the search has the grace period
-        late.extend(watch.late)
-        return real(*arguments)
-
-    monkeypatch.setattr(driver, "judge", judge)
+    monkeypatch.setattr(audit, "is_stationary", is_stationary)
     watch.reset(MOST_READINGS)
-    late = []
     _, best, _ = ends(MODELS[name](), **options)
     slack, last = 1e-6 * (1 + abs(best)), min(watch.readings, MOST_READINGS)
     assert best < np.inf
     for k in {*range(4, FIRST_READINGS), *np.geomspace(FIRST_READINGS, last, CUTS).astype(int)}:
         watch.reset(k)
         condition, _, bound = ends(MODELS[name](), **options)
-        assert not (watch.late if options.get("method") == "local" else late), k
+        assert not watch.late, k
         assert condition in ("maxTimeLimit", "optimal") or k >= last
         assert bound <= best + slack, k
 
@@ -304,6 +304,30 @@ def test_setting_up_is_given_up_after_the_grace_period(watch, monkeypatch):
 
     monkeypatch.setattr(driver, "Part", part)
     assert ends(well())[:2] == ("maxTimeLimit", 2)
+
+
+def random_graph(count, edges):
+    ends = np.random.default_rng(0).integers(count, size=(2, edges))
+    half = sp.csr_matrix((np.ones(edges), ends), (count, count))
+    return half + half.T + count * sp.identity(count, format="csr")
+
+
+def test_landmarks_do_not_send_a_path_to_the_banded_factorisation():
+    count, poses = 6000, np.arange(5996)
+    ends = np.append(poses[1:], poses), np.append(poses[:-1], 5996 + poses % 4)
+    half = sp.csr_matrix((np.ones(len(ends[0])), ends), (count, count))
+    path = half + half.T + sp.identity(count, format="csr")
+    assert type(separators.factoriser(path)) is symmetric.Factoriser
+    assert type(separators.factoriser(path + random_graph(count, 3 * count))) is separators.Banded
+
+
+def test_a_banded_factorisation_that_would_end_late_does_not_start(watch, monkeypatch):
+    matrix = random_graph(50, 100)
+    for seconds, starts in (LIMIT, True), (LIMIT + 2 * clock.GRACE, False):
+        monkeypatch.setattr(costs, "banded_factorisation", lambda *_, seconds=seconds: seconds)
+        with Clock(LIMIT).running():
+            solver = separators.Banded(matrix)(symmetric.Symmetric(matrix), np.zeros(50))
+        assert (solver is not None) == starts
 
 
 def test_only_the_running_clock_expires():

@@ -43,7 +43,7 @@ class Interruptible:
         check_deadline()
         self._context, self._has_iterates = context, listen is not None
         if self._is_long:
-            task = _limited, context.settings.threads, function, *arguments
+            task: tuple[Any, ...] = _limited, context.settings.threads, function, *arguments
             try:
                 return self._child.keep(*task) if keep else self._child.call(*task, listen=listen)
             except Stopped:

@@ -11,15 +11,21 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from pyomo_cdt.numerics.arrays import Array, Sparse
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, envelope_work
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import has_time_for
 
 NARROW = 400  # a band's width, up to which any method is quick
 SOLID = 20  # times the order of a connected matrix; the squared width of a map stays below this
 LARGEST_BAND = 1.5e8  # entries, of 8 bytes
 WIDEST = 2000  # beyond it, a sparse factorisation of a solid graph takes a minute
+HUB = 20  # times the median degree: a vertex like a landmark that is seen from everywhere
 
 
 class Banded(Factoriser):
-    """Cholesky's method within the band that Cuthill and McKee's order leaves."""
+    """Cholesky's method within the band that Cuthill and McKee's order leaves.
+
+    It also gives no solver if it would not end in time.
+    """
 
     def __init__(self, pattern: Sparse) -> None:
         super().__init__()
@@ -28,6 +34,8 @@ class Banded(Factoriser):
         self.height = 1 + np.abs(self._place[entries.row] - self._place[entries.col]).max()
 
     def _sparse(self, core: Sparse, shift: Array) -> Solve | None:
+        if not has_time_for(costs.banded_factorisation(len(shift), self.height)):
+            return None  # it cannot be interrupted
         entries = sp.csr_matrix(core + sp.diags(shift)).tocoo()
         rows, columns = self._place[entries.row], self._place[entries.col]
         band, lower = np.zeros((self.height, len(shift)), order="F"), rows >= columns
@@ -45,6 +53,13 @@ def _width(pattern: Sparse) -> float:
 def is_solid(pattern: Sparse) -> bool:
     if pattern.shape[0] <= NARROW or (width := _width(pattern)) <= NARROW:
         return False
+    # A few hubs widen any band, but a sparse factorisation leaves them to the end at little cost.
+    degrees = pattern.getnnz(1)
+    is_hub = degrees > HUB * np.median(degrees.clip(1))
+    if 0 < is_hub.sum() <= NARROW:
+        pattern = sp.csr_matrix(pattern)[~is_hub][:, ~is_hub]
+        if (width := _width(pattern)) <= NARROW:
+            return False
     return bool(width**2 > SOLID * np.bincount(connected_components(pattern, False)[1]).max())
 
 

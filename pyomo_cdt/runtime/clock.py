@@ -81,6 +81,13 @@ def is_out_of_time() -> bool:
     return (clock := _running.get()) is not None and clock.expired
 
 
+def has_time_for(seconds: float) -> bool:
+    """Whether a call of this length would end within the grace period."""
+    return (
+        seconds <= GRACE or (clock := _running.get()) is None or seconds <= clock.remaining + GRACE
+    )
+
+
 def check_deadline() -> None:
     if is_out_of_time():
         raise OutOfTime

@@ -16,6 +16,10 @@ def sparse_newton_step(hessian_entries: float) -> float:
     return 2e-3 + 2e-7 * hessian_entries
 
 
+def banded_factorisation(order: int, height: int) -> float:
+    return 2e-11 * float(height) ** 2 * (order - 2 * height / 3)
+
+
 def nlp_step(variables: int, rows: int) -> float:
     return 7e-4 + 4e-6 * (variables + rows)
 

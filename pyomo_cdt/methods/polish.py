@@ -1,6 +1,7 @@
 """Finish a point on the model as written, where a rewritten form has left it short of a minimum."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pyomo_cdt.methods.nlp_solvers import solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 CUTS = 3  # places in the order of sizes below which variables are tried at zero
@@ -50,9 +52,10 @@ def descended(point: Point, context: Context) -> Point:
     if (box[0] == box[1]).all():
         return point
     end = solve_nlp(program, 0 * x, *box, context, LOCAL_STEPS, warm=True)
-    ends = (
-        Point(graph, graph.project(program.outward(y))) for y in (sharpen(program, end, *box), end)
-    )
+    sharp = end
+    with context.clock.running(), suppress(OutOfTime):
+        sharp = sharpen(program, end, *box)
+    ends = (Point(graph, graph.project(program.outward(y))) for y in (sharp, end))
     return next((p for p in ends if _is_better(p, point, SOLVED)), point)
 
 

@@ -63,7 +63,7 @@ def verify(model: Any, **settings: Any) -> Verification:
     from pyomo_cdt.certify.tolerance import VANISHING, default_gap
     from pyomo_cdt.graph.point import Point
     from pyomo_cdt.plugin.job import run_job
-    from pyomo_cdt.runtime.context import numerical_limits
+    from pyomo_cdt.runtime.libraries import numerical_limits
     from pyomo_cdt.solve.outcome import allowed_gap
 
     config = options.merged(options.Config(), settings)

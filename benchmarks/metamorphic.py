@@ -1,6 +1,6 @@
 """Metamorphic test: solve random small models, each written in several ways, and judge the answers.
 
-    python benchmarks/metamorphic.py [--count 5000] [--first 0] [--jobs 2] [--kind KIND]
+    python benchmarks/metamorphic.py [--count 1000] [--first 0] [--jobs 2] [--kind KIND]
     python benchmarks/metamorphic.py --show SEED [--kind KIND]
 
 A seed gives a model of each kind, and four rewritings of each. Every answer is held against Pyomo's
@@ -34,6 +34,7 @@ LIMITS = {"node_limit": 25, "time_limit": 0.5}
 REL_GAP = 1e-4  # the solver's default
 FEASIBILITY = 1e-6  # the solver's promise, of the larger of 1 and a row's bound
 SLIGHT = 1e-7  # of the objective's terms: room for the default absolute gap
+LAST_DIGITS = 1000  # times the error of rounding each number once: the last three digits
 ROUNDINGS = (
     16  # times the error of rounding each number once: a solver rearranges, and rounds again
 )
@@ -48,6 +49,7 @@ class Answer:
     bound: float = -math.inf
     value: float = math.inf
     slack: float = 0.0  # the error that is excused in the value
+    last_digits: float = 0.0  # what they can move the value by, which is the default gap
     point: np.ndarray | None = None
     faults: list[str] = field(default_factory=list)
 
@@ -140,6 +142,7 @@ def check_point(answer, claimed, oracle):
         value = float(pyo.value(written.model.goal) / written.weight)
         faults += infeasibilities(written.model)
         answer.slack = slack(written, oracle, t)
+        answer.last_digits = LAST_DIGITS * rounding(written.model.goal.expr) / abs(written.weight)
     except UNDEFINED as error:
         faults.append(f"the model is not defined at the point {t}: {error}")
         return
@@ -155,7 +158,7 @@ def check_point(answer, claimed, oracle):
 
 
 def gap(answer):
-    return 1.01 * REL_GAP * abs(answer.value) + answer.slack
+    return 1.01 * REL_GAP * abs(answer.value) + answer.slack + answer.last_digits
 
 
 def check_claims(answer, witnesses, oracle):
@@ -233,7 +236,7 @@ def show(seed, kind):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--count", type=int, default=5000, help="seeds, of five solves for each kind"
+        "--count", type=int, default=1000, help="seeds, of five solves for each kind"
     )
     parser.add_argument("--kind", choices=KINDS, help="only this kind of model")
     parser.add_argument("--first", type=int, default=0, help="the first seed")

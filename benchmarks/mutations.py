@@ -25,12 +25,12 @@ from mutation_sites import generate
 
 # The code that a verdict rests on: files and folders in the package. Searches only propose.
 VERDICT_CODE = """
-    canonical certify extraction
+    canonical certify extraction graph reading
     numerics/rounding.py numerics/separators.py numerics/symmetric.py
-    methods/incumbent.py methods/stationarity.py
+    methods/incumbent.py
     tree/boxes.py tree/branching.py tree/gap.py tree/nodes.py tree/search.py
     solve/batch.py solve/driver.py solve/outcome.py solve/part.py solve/verdict.py
-    plugin/audit.py plugin/evaluation.py
+    plugin/audit.py
 """
 # Imported once, before any fork.
 LIBRARIES = """

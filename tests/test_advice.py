@@ -134,14 +134,14 @@ def test_named_gap_is_accepted(monkeypatch):
 
 
 def test_named_absolute_gap_covers_rounding():
-    noisy = build(1, lambda x: (x * x - 4) ** 2 - x + 1e13 * (x + 0.1) - 1e13 * x - 1e12)
+    noisy = build(1, lambda x: ((x - 1) ** 2 + 0.37 + 1e14 * x) - 1e14 * x, start=[3])
     for model, gap in (well(), 0), (noisy, None):
         text = advice(model, rel_gap=0, abs_gap=gap)
         assert verdict(model, rel_gap=0, abs_gap=number_after("abs_gap", text)) == "optimal"
 
 
 def test_leaving_out_terms_that_cancel_gives_a_proof(alarms):
-    model = build(1, lambda x: ((x - 1) ** 2 + 0.37 + 1e14 * x) - 1e14 * x, start=[3])
+    model = build(1, lambda x: ((x - 1) ** 2 + 0.37 + 1e17 * x) - 1e17 * x, start=[3])
     assert "large terms that cancel" in advice(model)
     alarms.clear()
     model.goal.expr = (model.x[0] - 1) ** 2 + 0.37

@@ -22,9 +22,9 @@ import pyomo_cdt
 from pyomo_cdt.families.listed import FAMILIES, family_of, scaled_family
 from pyomo_cdt.families.networks import clock_fit, reflections
 from pyomo_cdt.families.robust import fits
-from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers, overdetermined, stationarity
+from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers, overdetermined
 from pyomo_cdt.methods.starts import random_start
-from pyomo_cdt.numerics import interior, separators, splitting, symmetric
+from pyomo_cdt.numerics import bounded_fit, interior, separators, splitting, symmetric
 from pyomo_cdt.plugin import audit
 from pyomo_cdt.runtime import clock, costs
 from pyomo_cdt.runtime.clock import Clock, OutOfTime, check_deadline
@@ -49,7 +49,7 @@ COSTLY = [
     (nlp_solvers._Task, "_with_ipopt"),
     (nlp_solvers._Task, "_with_scipy"),
     (overdetermined, "least_squares"),
-    (stationarity, "lsq_linear"),
+    (bounded_fit, "lsq_linear"),
     (fits, "least_squares"),
     (clock_fit, "splu"),
     (reflections, "splu"),

@@ -10,6 +10,7 @@ from pyomo.environ import Expr_if, cos, exp, log, sin, sqrt
 
 from pyomo_cdt import ModelError
 from pyomo_cdt.graph import derivatives
+from pyomo_cdt.graph.editing import rescaled
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.rounding import movement
@@ -77,11 +78,11 @@ def test_a_branch_that_data_rule_out_is_not_read():
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_derivatives_match_differences(name, assembly, monkeypatch):
     if assembly != "listed":
-        monkeypatch.setattr(derivatives, "MOST_PLANNED", -1 + (name == "sums"))
+        monkeypatch.setattr(derivatives, "MOST_PLANNED", 0)
         monkeypatch.setattr(derivatives, "FULL", 0 if assembly == "dense" else 9)
     model = Model(spelt(SPELLINGS[name], SPELLINGS[name], SPELLINGS["sums"]))
     size, y, s = np.array([2.0, 0.5, 1.0]), np.zeros(3), np.array([0.3, -2.0])
-    program = GraphProgram(model.graph, model.start(), size, 4.0)
+    program = GraphProgram(rescaled(model.graph, model.start(), size, np.array([4.0, 2.0, 1.0])))
 
     def slope(y):
         return 0.7 * program.gradient(y) + program.jacobian_matrix(y).T @ s

@@ -13,6 +13,7 @@ from test_executors import dask_executor
 import pyomo_cdt
 from pyomo_cdt.methods import nlp_solvers, stationarity
 from pyomo_cdt.methods.nlp import Nlp
+from pyomo_cdt.numerics import bounded_fit
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.runtime import workers
@@ -56,7 +57,7 @@ def test_multipliers_survive_a_failing_fit(monkeypatch):
     def fail(*_, **__):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(stationarity, "lsq_linear", fail)
+    monkeypatch.setattr(bounded_fit, "lsq_linear", fail)
     nlp = Nlp(pyomo_cdt.extract(build(2, lambda a, b: a * a + b * b + a - b)))
     of_bounds = stationarity.fit_multipliers(nlp, np.zeros(2), np.zeros(2), np.ones(2))[1]
     assert of_bounds == pytest.approx([-1, 0])

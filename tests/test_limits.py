@@ -14,7 +14,6 @@ from models import WELL_X, build, four_minima, point, solve_new, verdict, well
 
 import pyomo_cdt
 from pyomo_cdt.methods import dual_sdp, nlp_solvers
-from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics import isolated
 from pyomo_cdt.numerics.interruptible import Interruptible
@@ -163,14 +162,6 @@ def test_a_local_solve_in_a_child_matches_one_at_home_and_keeps_its_last_step(co
     )
     early = nlp_solvers.solve_nlp(*task)
     assert early != pytest.approx(x) and early != pytest.approx(home)
-
-
-def test_a_long_test_of_stationarity_is_given_up(context, monkeypatch):
-    monkeypatch.setattr(nlp_solvers, "LONG_STEP", 0)
-    local = Local(pyomo_cdt.extract(on_a_sphere(3)))
-    assert local.is_stationary(-np.ones(3), context)
-    context.clock.interrupt.set()
-    assert not local.is_stationary(-np.ones(3), context)
 
 
 def test_without_an_interpreter_the_solve_goes_on_at_home(monkeypatch, tmp_path):

@@ -30,7 +30,8 @@ def test_a_random_model_and_its_rewritings_get_true_answers(seed):
 
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_a_fit_and_its_rewritings_get_true_answers(kind):
-    _, faults = metamorphic.judge(0, kind, LIMITS)
+    seed = {"recurrence": 10, "offset": 7, "integers": 6}[kind]  # each invites a false "optimal"
+    _, faults = metamorphic.judge(seed, kind, LIMITS)
     assert faults == []
 
 

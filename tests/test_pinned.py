@@ -70,7 +70,7 @@ def canonical(monkeypatch):
     class Seen(BaseException):
         pass
 
-    def stop(problem):
+    def stop(problem, start):
         raise Seen(problem)
 
     def of(model):

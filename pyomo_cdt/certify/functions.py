@@ -13,7 +13,7 @@ LARGEST_ANGLE = 1e5  # beyond it, rounding hides where a sine turns
 INSIDE = 0.01  # of an interval lies between a tangent and each end, where slopes may be infinite
 
 DOMAINS = dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0))
-DOMAINS |= {"log": (0.0, np.inf), "huber": (0.0, np.inf), "acosh": (1.0, np.inf)}
+DOMAINS |= dict.fromkeys(("log", "log10", "huber"), (0.0, np.inf)) | {"acosh": (1.0, np.inf)}
 # Between these points, and their negatives, a function and its second derivative are monotone.
 TURNS = {
     "tanh": np.arctanh(3**-0.5),

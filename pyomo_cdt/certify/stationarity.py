@@ -75,22 +75,22 @@ def fitted_multipliers(point: Point) -> Multipliers:
     """Those that bring the gradient of the Lagrangian nearest to 0. May raise ``TooDense``."""
     graph, values, count = point.graph, point.values, len(point.graph.rows)
     roots, prices = np.append(graph.objective, graph.rows), np.zeros(count)
-    weights, terms = adjoints(graph, values, roots, np.append(1, prices))
-    gradient, has_kinks = weights[: graph.n], (graph.nodes.kind == ABS).any()
+    has_kinks, terms = (graph.nodes.kind == ABS).any(), np.zeros(graph.size)
+    gradient = adjoints(graph, values, roots, np.append(1, prices), terms)[: graph.n]
     if not (count or has_kinks):
-        return Multipliers(prices, gradient, terms, 0.0)
+        return Multipliers(prices, gradient, terms[: graph.n], 0.0)
     derivatives = Derivatives(graph)
     gradients = derivatives.gradients(values)
     for _ in range(KINK_ROUNDS if count and has_kinks else 1):
-        limits = _limits(point, adjoints(graph, values, roots, np.append(1, prices))[0])
+        limits = _limits(point, adjoints(graph, values, roots, np.append(1, prices)))
         normals = derivatives.jacobian(gradients, limits.nodes)
         nodes, distance = limits.nodes[: -graph.n or None], limits.distance[: -graph.n or None]
         fitted = _fit(limits, normals, gradient, _reach(point))[: len(nodes)]
         prices = fitted[:count]
-    weights, terms = adjoints(
-        graph, values, np.append(graph.objective, nodes), np.append(1, fitted)
-    )
-    return Multipliers(prices, weights[: graph.n], terms, float(abs(fitted) @ finite(distance)))
+    terms[:] = 0
+    slopes = adjoints(graph, values, np.append(graph.objective, nodes), np.append(1, fitted), terms)
+    slack = float(abs(fitted) @ finite(distance))
+    return Multipliers(prices, slopes[: graph.n], terms[: graph.n], slack)
 
 
 def _fit(limits: _Limits, normals: Sparse, gradient: Array, reach: Array) -> Array:

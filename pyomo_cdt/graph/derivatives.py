@@ -34,19 +34,22 @@ def _chained(slopes: Array, others: Array) -> Array:
     return products
 
 
-def adjoints(graph: Graph, values: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
+def adjoints(
+    graph: Graph, values: Array, nodes: Array, weights: Array, sizes: Array | None = None
+) -> Array:
     """The derivative of a weighted sum of some nodes by every node, at one point.
 
-    Also, for each variable, the sum of the sizes of the terms that make up its derivative.
+    To ``sizes`` are added, for each node, the sizes of the terms that make up its derivative.
     """
-    total, sizes = add_up(nodes, weights, graph.size), np.zeros(graph.n)
-    sizes += abs(total[: graph.n])
+    total = add_up(nodes, weights, graph.size)
+    if sizes is not None:
+        sizes += add_up(nodes, abs(weights), graph.size)
     for stage in reversed(graph.stages):
         terms = _chained(stage.slopes(values), total[stage.nodes].repeat(stage.counts))
         np.add.at(total, stage.operands, terms)
-        is_variable = stage.operands < graph.n
-        np.add.at(sizes, stage.operands[is_variable], abs(terms[is_variable]))
-    return total, sizes
+        if sizes is not None:
+            np.add.at(sizes, stage.operands, abs(terms))
+    return total
 
 
 class _Step(NamedTuple):

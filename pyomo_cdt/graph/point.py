@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.graph.rounding import movement
+from pyomo_cdt.graph.rounding import is_at_edge_of_domain, movement
 from pyomo_cdt.numerics.arrays import Array
 
 VIOLATION = 1e-6  # the most a constraint may be violated, relative to its limit or to 1
@@ -16,7 +16,11 @@ class Point:
     def __init__(self, graph: Graph, x: Array) -> None:
         self.graph, self.x = graph, x
         self.values = graph.values(x)
-        self.value = float(self.values[graph.objective])  # NaN where it is undefined
+
+    @property
+    def value(self) -> float:
+        """Of the objective; NaN where it is undefined."""
+        return float(self.values[self.graph.objective])
 
     @cached_property
     def summands(self) -> Array:
@@ -24,7 +28,7 @@ class Point:
         nodes, weights, _ = self.graph.summands
         return weights * self.values[nodes]
 
-    @cached_property
+    @property
     def violations(self) -> Array:
         return self.graph.violations(self.values)
 
@@ -33,12 +37,16 @@ class Point:
         """How far it can move the objective, and then each row."""
         return movement(self.graph, self.values, np.append(self.graph.objective, self.graph.rows))
 
-    def agrees(self, nodes: Array, others: Array) -> Array:
-        """Which of some nodes have these values, but for the order of rounding."""
-        own = self.values[nodes]
-        if (is_same := abs(own - others) <= REORDERED * abs(own)).all():
-            return is_same
-        return is_same | (abs(own - others) <= movement(self.graph, self.values, nodes, REORDERED))
+    def adopt(self, nodes: Array, others: Array) -> Array:
+        """Take another evaluation's values for some nodes, and say which differ beyond rounding."""
+        graph, own = self.graph, self.values[nodes]
+        differs = ~(abs(own - others) <= REORDERED * abs(own))
+        if differs.any() and is_at_edge_of_domain(graph, self.values, REORDERED):
+            differs &= np.isnan(own + others)  # rounding alone can then change any value
+        elif differs.any():
+            differs &= ~(abs(own - others) <= movement(graph, self.values, nodes, REORDERED))
+        self.values[nodes] = others
+        return differs
 
     def stray_variables(self, tolerance: float = VIOLATION) -> Array:
         """Those outside their bounds, or not whole where they must be."""

@@ -3,80 +3,70 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_cdt.graph.derivatives import Derivatives, adjoints
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
-from pyomo_cdt.numerics.symmetric import envelope_work
-from pyomo_cdt.runtime.costs import OPERATIONS_PER_ROW
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite
+from pyomo_cdt.numerics.program import SmoothProgram
+from pyomo_cdt.runtime import costs
 
 
-class GraphProgram:
-    """Its variables y stand for ``centre + size * y``, and the objective is in ``unit``s.
+class GraphProgram(SmoothProgram):
+    """Raises ``TooDense`` if the derivatives would not fit in memory."""
 
-    Raises ``TooDense`` if the derivatives would not fit in memory.
-    """
-
-    def __init__(self, graph: Graph, centre: Array, size: Array, unit: float) -> None:
-        self.graph, self._centre, self._size, self._unit = graph, centre, size, unit
-        self.problem, self.n, self.m = self, graph.n, len(graph.rows)
-        self.rows, self.low, self.high = graph.rows, graph.low, graph.high
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.n, self.low, self.high = graph, graph.n, graph.low, graph.high
         self._derivatives = derivatives = Derivatives(graph)
-        self._hessian, columns = derivatives.hessian, derivatives.pattern.indices
+        self._hessian, self._columns = derivatives.hessian, derivatives.pattern.indices
         self._in_gradient = derivatives.entries_of(np.array([graph.objective]))[0]
-        self._in_jacobian, counts = derivatives.entries_of(graph.rows)
-        self.jacobian_pattern = np.arange(self.m).repeat(counts), columns[self._in_jacobian]
-        self.hessian_pattern = self._hessian.rows, self._hessian.columns
-        self._y = np.full(graph.n, np.nan)
-        self._values = np.zeros(0)
+        self._in_jacobian, self._row_lengths = derivatives.entries_of(graph.rows)
+        self.step_work = costs.graph_step(len(graph.stages), derivatives.pattern.nnz)
+        self.step_work += costs.nlp_step(graph.n, len(graph.rows))
+        self._x, self._values = np.full(graph.n, np.nan), np.zeros(0)
         self._gradients: Array | None = None
 
-    def inward(self, x: Array) -> Array:
-        return (x - self._centre) / self._size
-
-    def outward(self, y: Array) -> Array:
-        return self._centre + self._size * y
-
-    def _values_at(self, y: Array) -> Array:
-        if (y != self._y).any():
-            self._y, self._gradients = y.copy(), None
-            self._values = self.graph.values(self.outward(y))
+    def _values_at(self, x: Array) -> Array:
+        if (x != self._x).any():
+            self._x, self._values, self._gradients = x.copy(), self.graph.values(x), None
         return self._values
 
-    def _gradients_at(self, y: Array) -> Array:
-        values = self._values_at(y)
+    def _gradients_at(self, x: Array) -> Array:
+        values = self._values_at(x)
         if self._gradients is None:
             self._gradients = self._derivatives.gradients(values)
         return self._gradients
 
-    def objective(self, y: Array) -> float:
-        return float(self._values_at(y)[self.graph.objective]) / self._unit
+    def objective(self, x: Array) -> float:
+        return float(self._values_at(x)[self.graph.objective])
 
-    def constraints(self, y: Array) -> Array:
-        return self._values_at(y)[self.rows]
+    def constraints(self, x: Array) -> Array:
+        return self._values_at(x)[self.graph.rows]
 
-    def gradient(self, y: Array) -> Array:
-        columns = self._derivatives.pattern.indices[self._in_gradient]
-        slopes = add_up(columns, self._gradients_at(y)[self._in_gradient], self.n)
-        return slopes * self._size / self._unit
-
-    def jacobian_matrix(self, y: Array) -> Sparse:
-        rows, columns = self.jacobian_pattern
-        entries = self._gradients_at(y)[self._in_jacobian] * self._size[columns]
-        return csr(entries, rows, columns, (self.m, self.n))
-
-    def hessian_matrix(self, y: Array, multipliers: Array, weight: float = 1.0) -> Sparse:
-        graph, values, (i, j) = self.graph, self._values_at(y), self.hessian_pattern
-        seeds = np.append(graph.objective, self.rows), np.append(weight / self._unit, multipliers)
-        entries = self._hessian(values, self._gradients_at(y), adjoints(graph, values, *seeds)[0])
-        entries = entries * self._size[i] * self._size[j] / (1 + (i == j))
-        return csr(np.tile(entries, 2), np.append(i, j), np.append(j, i), (self.n, self.n))
+    def gradient(self, x: Array) -> Array:
+        own = self._in_gradient
+        return add_up(self._columns[own], self._gradients_at(x)[own], self.n)
 
     @cached_property
-    def step_operations(self) -> float:
-        """An overestimate for one factorisation of the Hessian bordered by the Jacobian."""
-        n, (rows, columns), (i, j) = self.n, self.jacobian_pattern, self.hessian_pattern
-        size, i, j = n + self.m, np.append(i, rows + n), np.append(j, columns)
-        half = csr(np.ones(len(i)), i, j, (size, size))
-        return envelope_work(sp.csr_matrix(half + half.T)) + OPERATIONS_PER_ROW * size
+    def jacobian_pattern(self) -> tuple[Array, Array]:
+        return np.arange(len(self.low)).repeat(self._row_lengths), self._columns[self._in_jacobian]
+
+    def jacobian_entries(self, x: Array) -> Array:
+        return self._gradients_at(x)[self._in_jacobian]
+
+    def jacobian_matrix(self, x: Array) -> Sparse:
+        return self._derivatives.jacobian(self._gradients_at(x), self.graph.rows)
+
+    @cached_property
+    def hessian_pattern(self) -> tuple[Array, Array]:
+        return self._hessian.rows, self._hessian.columns
+
+    def hessian_entries(self, x: Array, multipliers: Array, weight: float) -> Array:
+        """Where a root's curvature is infinite, it is left out, so that a step can leave there."""
+        graph, values = self.graph, self._values_at(x)
+        seeds = np.append(graph.objective, graph.rows), np.append(weight, multipliers)
+        return finite(self._hessian(values, self._gradients_at(x), adjoints(graph, values, *seeds)))
+
+    def hessian_matrix(self, x: Array, multipliers: Array, weight: float = 1.0) -> Sparse:
+        i, j = self.hessian_pattern
+        halves = self.hessian_entries(x, multipliers, weight) / (1 + (i == j))
+        return csr(np.tile(halves, 2), np.append(i, j), np.append(j, i), (self.n, self.n))

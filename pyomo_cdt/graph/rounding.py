@@ -32,10 +32,10 @@ def movement(graph: Graph, values: Array, nodes: Array, share: float = ROUNDING)
     return np.minimum(slight, magnified / MAGNIFIED)
 
 
-def is_at_edge_of_domain(graph: Graph, values: Array) -> bool:
-    """Whether another order of rounding could leave some function undefined."""
+def is_at_edge_of_domain(graph: Graph, values: Array, share: float = ROUNDING) -> bool:
+    """Whether moving its argument by this share of its numbers could make a function undefined."""
     calls = [stage for stage in graph.stages if stage.kind > PRODUCT]
-    errors = ROUNDING * _magnitudes(graph, values) if calls else 0.0
+    errors = share * _magnitudes(graph, values) if calls else 0.0
     moved = (values + way * errors for way in (1, -1) if calls)
     return any(np.isnan(stage.values(each)).any() for each in moved for stage in calls)
 

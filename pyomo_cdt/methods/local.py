@@ -14,18 +14,15 @@ from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
 from pyomo_cdt.methods import reduced
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.nlp_solvers import has_long_steps, solve_nlp
-from pyomo_cdt.methods.stationarity import sharpen, stationarity_error
+from pyomo_cdt.methods.nlp_solvers import solve_nlp
+from pyomo_cdt.methods.stationarity import sharpen
 from pyomo_cdt.numerics.arrays import Array, finite
-from pyomo_cdt.numerics.interruptible import Interruptible
-from pyomo_cdt.numerics.isolated import ChildFailed
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 
 Bounds = tuple[Array, Array]  # lower and upper
 
-STATIONARY = 1e-4  # the relative gradient up to which a point counts as a local solution
 NO_WORSE = 1e-9  # relative; an interior point gains about this much by its slight violations
 
 
@@ -98,15 +95,6 @@ class Local:
         if relaxed.is_feasible(sharp) and (no_worse or not relaxed.is_feasible(rough)):
             return sharp
         return rough
-
-    def is_stationary(self, x: Array, context: Context) -> bool:
-        """Whether the first-order conditions hold, with integers held. False if time runs out."""
-        nlp, short = self._nlp
-        task = nlp, *self._prepared(x, short.problem)
-        is_long = bool(len(nlp.rows)) and has_long_steps(nlp)
-        with suppress(OutOfTime, ChildFailed), Interruptible("stationarity", is_long) as work:
-            return work.call(context, stationarity_error, *task) <= STATIONARY
-        return False
 
     def _prepared(
         self, x: Array, target: Problem, box: Bounds | None = None

@@ -10,14 +10,16 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, Matrix, csr, dense, scale_rows, selection
-from pyomo_cdt.numerics.symmetric import Symmetric, envelope_work
-from pyomo_cdt.runtime.costs import OPERATIONS_PER_ROW
+from pyomo_cdt.numerics.arrays import Array, Matrix, dense, scale_rows, selection
+from pyomo_cdt.numerics.program import SmoothProgram
+from pyomo_cdt.numerics.symmetric import Symmetric
+from pyomo_cdt.runtime import costs
 
 
-class Nlp:
+class Nlp(SmoothProgram):
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.n = problem, problem.n
+        self.step_work = costs.nlp_step(problem.n, problem.m)
         self.derivatives = Derivatives(problem.quadratics, problem.is_curved)
         self._links = [link for link in problem.links if not link.is_implied]
         limits = problem.constraints
@@ -77,14 +79,6 @@ class Nlp:
     def jacobian_pattern(self) -> tuple[Array, Array]:
         sizes = self.derivatives.absolute.jacobian(np.ones(self.problem.n))
         return (sizes[self.rows] + self._own).nonzero()
-
-    @cached_property
-    def step_operations(self) -> float:
-        """An overestimate for one factorisation of the Hessian bordered by the Jacobian."""
-        n, (rows, columns), (i, j) = self.problem.n, self.jacobian_pattern, self.hessian_pattern
-        size, i, j = n + len(self.rows), np.append(i, rows + n), np.append(j, columns)
-        half = csr(np.ones(len(i)), i, j, (size, size))
-        return envelope_work(sp.csr_matrix(half + half.T)) + OPERATIONS_PER_ROW * size
 
     @cached_property
     def hessian_pattern(self) -> tuple[Array, Array]:

@@ -10,13 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import optimize
 
-from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.overdetermined import least_violation, spare_equations, violations
-from pyomo_cdt.methods.reduced import ReducedNlp
-from pyomo_cdt.numerics.arrays import Array, Matrix, add_up, dense, largest
+from pyomo_cdt.numerics.arrays import Array, add_up, dense, largest
 from pyomo_cdt.numerics.interruptible import Interruptible
 from pyomo_cdt.numerics.isolated import ChildFailed
-from pyomo_cdt.runtime import costs
+from pyomo_cdt.numerics.program import SmoothProgram
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import numerical_limits, warnings_ignored
@@ -70,14 +68,14 @@ def solver_name() -> str:
     return "Ipopt"
 
 
-def has_long_steps(nlp: Nlp | ReducedNlp) -> bool:
+def has_long_steps(nlp: SmoothProgram) -> bool:
     """Whether factorisations for this program belong in a child process, where they can end."""
-    if_dense = (nlp.problem.n + len(nlp.low)) ** 3 / 3
+    if_dense = (nlp.n + len(nlp.low)) ** 3 / 3
     return if_dense > LONG_STEP and nlp.step_operations > LONG_STEP
 
 
 def solve_nlp(
-    nlp: Nlp | ReducedNlp,
+    nlp: SmoothProgram,
     x: Array,
     lower: Array,
     upper: Array,
@@ -93,8 +91,8 @@ def solve_nlp(
 
     def watch(point: Array) -> None:
         latest[0] = point
-        context.clock.work += costs.nlp_step(nlp.problem.n, nlp.problem.m)
-        context.log.progress("refinement", f"iterating on {nlp.problem.n} variables")
+        context.clock.work += nlp.step_work
+        context.log.progress("refinement", f"iterating on {nlp.n} variables")
 
     task = _Task(nlp, lower, upper, context, steps, warm)
     with suppress(OutOfTime, ChildFailed), Interruptible("refinement", has_long_steps(nlp)) as work:
@@ -104,7 +102,7 @@ def solve_nlp(
 
 @dataclass(frozen=True)
 class _Task:
-    nlp: Nlp | ReducedNlp
+    nlp: SmoothProgram
     lower: Array
     upper: Array
     context: Context
@@ -195,21 +193,10 @@ class _Task:
         return latest[0], CUT_SHORT
 
 
-def _entries(matrix: Matrix, pattern: tuple[Array, Array]) -> Array:
-    if not len(pattern[0]):
-        return np.zeros(0)
-    if sp.issparse(matrix):
-        matrix.sort_indices()
-    # SciPy fails on indices that lie in the memory of a pickle, as they do in a child process.
-    return np.asarray(matrix[pattern[0].copy(), pattern[1].copy()]).ravel()
-
-
 class Callbacks:
     """What cyipopt asks for."""
 
-    def __init__(
-        self, nlp: Nlp | ReducedNlp, context: Context, watch: Watch = lambda _: None
-    ) -> None:
+    def __init__(self, nlp: SmoothProgram, context: Context, watch: Watch = lambda _: None) -> None:
         self._nlp, self._context, self._watch = nlp, context, watch
         self.objective, self.constraints = nlp.objective, nlp.constraints
         self._iterate = np.zeros(0)  # Ipopt asks for derivatives only where it has accepted a step
@@ -223,13 +210,13 @@ class Callbacks:
 
     def jacobian(self, x: Array) -> Array:
         self._iterate = x.copy()
-        return _entries(self._nlp.jacobian_matrix(x), self._nlp.jacobian_pattern)
+        return self._nlp.jacobian_entries(x)
 
     def hessianstructure(self) -> tuple[Array, Array]:
         return self._nlp.hessian_pattern
 
     def hessian(self, x: Array, multipliers: Array, weight: float) -> Array:
-        return _entries(self._nlp.hessian_matrix(x, multipliers, weight), self._nlp.hessian_pattern)
+        return self._nlp.hessian_entries(x, multipliers, weight)
 
     def intermediate(self, *_: Any) -> bool:
         if len(self._iterate):

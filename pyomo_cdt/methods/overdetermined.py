@@ -12,9 +12,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.optimize import least_squares
 
-from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import EPS, SMALLEST, Array, Matrix, dense, scale_rows
+from pyomo_cdt.numerics.program import SmoothProgram
 from pyomo_cdt.runtime.clock import OutOfTime
 
 DENSE_STEP = 3e7  # rows times columns squared, up to which a step takes an SVD
@@ -25,13 +24,13 @@ SPARSE_STEP = {"atol": 1e-10, "btol": 1e-10, "maxiter": 500}  # for LSMR
 DEPENDENT = 1e-8  # the distance of a unit normal from the span of the others
 
 
-def violations(nlp: Nlp | ReducedNlp, x: Array) -> Array:
+def violations(nlp: SmoothProgram, x: Array) -> Array:
     values = nlp.constraints(x)
     return values - values.clip(nlp.low, nlp.high)
 
 
 def least_violation(
-    nlp: Nlp | ReducedNlp, x: Array, lower: Array, upper: Array, go_on: Callable[[Array], bool]
+    nlp: SmoothProgram, x: Array, lower: Array, upper: Array, go_on: Callable[[Array], bool]
 ) -> Array:
     """A local minimum of the squared violations. ``go_on`` sees each iterate."""
     free, latest = np.flatnonzero(lower < upper), [x]
@@ -59,7 +58,7 @@ def least_violation(
     return latest[0]
 
 
-def spare_equations(nlp: Nlp | ReducedNlp, x: Array, free: Array) -> Array:
+def spare_equations(nlp: SmoothProgram, x: Array, free: Array) -> Array:
     """The equations that depend on the others at x. Empty if the others leave no freedom."""
     equations, count = np.flatnonzero(nlp.low == nlp.high), int(free.sum())
     if not 0 < len(equations) * count**2 <= DENSE_RANK:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.graph.derivatives import TooDense, adjoints
+from pyomo_cdt.graph.editing import rescaled
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.rounding import movement
@@ -33,8 +34,9 @@ def snapped(point: Point) -> Point:
 
 def _zeroed(point: Point) -> Iterator[Point]:
     graph, x = point.graph, point.x
-    terms = adjoints(graph, point.values, np.array([graph.objective]), np.ones(1))[1]
-    can_vanish = (terms != 0) & (x != 0) & (graph.lower <= 0) & (graph.upper >= 0)
+    terms = np.zeros(graph.size)
+    adjoints(graph, point.values, np.array([graph.objective]), np.ones(1), terms)
+    can_vanish = (terms[: graph.n] != 0) & (x != 0) & (graph.lower <= 0) & (graph.upper >= 0)
     sizes = np.sort(abs(x[can_vanish]))
     jumps = np.diff(np.log(sizes), append=np.inf)
     for cut in sizes[np.argsort(-jumps)[:CUTS]]:
@@ -44,8 +46,9 @@ def _zeroed(point: Point) -> Iterator[Point]:
 def descended(point: Point, context: Context) -> Point:
     """The point after a local solve with its integers held, if that gains."""
     graph, x = point.graph, point.x
+    units = np.append(abs(point.summands).sum() or 1.0, np.ones(len(graph.rows)))
     try:
-        program = GraphProgram(graph, x, np.ones(graph.n), abs(point.summands).sum() or 1.0)
+        program = GraphProgram(rescaled(graph, x, np.ones(graph.n), units))
     except TooDense:
         return point
     box = np.where(graph.integer, 0, graph.lower - x), np.where(graph.integer, 0, graph.upper - x)
@@ -55,7 +58,7 @@ def descended(point: Point, context: Context) -> Point:
     sharp = end
     with context.clock.running(), suppress(OutOfTime):
         sharp = sharpen(program, end, *box)
-    ends = (Point(graph, graph.project(program.outward(y))) for y in (sharp, end))
+    ends = (Point(graph, graph.project(x + y)) for y in (sharp, end))
     return next((p for p in ends if _is_better(p, point, SOLVED)), point)
 
 

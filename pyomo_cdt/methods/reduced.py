@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.numerics.arrays import Array, dense
+from pyomo_cdt.numerics.program import SmoothProgram
 
 MOST_VARIABLES = 100  # Z is dense
 MOST_ENTRIES = 5e6  # of Z, which then takes 40 MB
@@ -24,7 +25,7 @@ def suits(problem: Problem) -> bool:
     return small and own < problem.n and not any(link.is_implied for link in problem.links)
 
 
-class ReducedNlp:
+class ReducedNlp(SmoothProgram):
     def __init__(self, problem: Problem) -> None:
         self.problem, self._full = problem, Nlp(problem)
         self.variables = np.flatnonzero(~problem.is_derived)
@@ -36,6 +37,7 @@ class ReducedNlp:
         self.jacobian_pattern = rows, columns
         self.hessian_pattern = np.tril_indices(len(self.variables))
         self.step_operations = float(len(self.variables) ** 2 * problem.m)
+        self.n, self.step_work = len(self.variables), self._full.step_work
         self._x = self._point = np.zeros(0)
         self._chain: tuple[Array, Array, Array] | None = None
 

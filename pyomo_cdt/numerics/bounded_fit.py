@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 
 from pyomo_cdt.numerics.arrays import Array, Matrix, dense, largest
 from pyomo_cdt.numerics.symmetric import rough_least_squares
+from pyomo_cdt.runtime.clock import check_deadline
 
 LARGEST_DENSE = 400  # rows plus columns
 REGULARISATION = 1e-10  # lets dependent rows through a sparse factorisation
@@ -34,6 +35,7 @@ def bounded_fit(rows: Matrix, target: Array, low: Array, high: Array) -> Array:
         if not (is_outside.any() or (wants_in & ~is_free).any()):
             return s
         if is_small:
+            check_deadline()
             with suppress(np.linalg.LinAlgError):  # dependent rows can break it
                 tried.append(lsq_linear(rows.T, target, (low, high), "bvls", ACCURACY).x)
             break
@@ -43,6 +45,7 @@ def bounded_fit(rows: Matrix, target: Array, low: Array, high: Array) -> Array:
 
 
 def _least_squares(rows: Matrix, target: Array) -> Array:
+    check_deadline()
     if not sp.issparse(rows):
         return scipy.linalg.lstsq(rows.T, target, cond=RANK, lapack_driver="gelsy")[0]
     count, n = rows.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_cdt.graph.point import Point
 from pyomo_cdt.methods.polish import descended, snapped
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.reading.model import Model
+from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
 from pyomo_cdt.solve.outcome import Outcome, Verdict, allowed_gap, stopped
@@ -145,9 +147,10 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
             return Verdict.OPTIMAL
         if claim not in (Verdict.OPTIMAL, Verdict.LOCAL):
             return claim
-        if context.clock.is_overdue:
-            return stopped(context)
-        return Verdict.LOCAL if is_stationary(point) else Verdict.UNSETTLED
+        with context.clock.extended().running(), suppress(OutOfTime):
+            check_deadline()
+            return Verdict.LOCAL if is_stationary(point) else Verdict.UNSETTLED
+        return stopped(context)
 
     verdict = verdict_at(point)
     for polish in snapped, lambda point: descended(point, context), snapped:

@@ -25,7 +25,6 @@ from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.plugin.outliers import outliers
 from pyomo_cdt.plugin.words import some_variables
 from pyomo_cdt.reading.model import Model
-from pyomo_cdt.runtime.budgets import GRACE
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import numerical_limits
@@ -198,10 +197,9 @@ def _read(block: Any, context: Context) -> Model | None:
 
     def checkpoint() -> None:
         context.log.progress("extraction", "reading the model")
-        if later.is_overdue:
+        if context.clock.extended().is_overdue:
             raise OutOfTime
 
-    later = replace(context.clock, deadline=context.clock.deadline + GRACE)
     try:
         return Model(block, checkpoint)
     except OutOfTime:

@@ -78,9 +78,9 @@ class Model:
         return "" if math.isfinite(point.value) else "the objective is undefined"
 
     def confirm(self, point: Point) -> str:
-        """Have Pyomo evaluate the model, or a sample of a large one, and say what differs.
+        """Have Pyomo evaluate the model, or a sample of a large one, and say what is wrong.
 
-        If it evaluates the objective, its value replaces the point's.
+        Its values replace the point's.
         """
         graph, expressions = self.graph, self._bodies
         nodes, chosen = np.append(graph.objective, graph.rows), np.arange(len(self._bodies))
@@ -94,13 +94,11 @@ class Model:
         evaluate = Evaluator(self.variables, point.x.tolist())
         with collector_paused():
             values = np.array([evaluate(expressions[k]) for k in chosen])
-        for k in np.flatnonzero(~point.agrees(nodes[chosen], values))[:1]:
+        for k in np.flatnonzero(point.adopt(nodes[chosen], values))[:1]:
             name = name_of(self.owners[chosen[k] - 1]) if 0 < chosen[k] <= len(self.owners) else ""
             state = "undefined" if math.isnan(values[k]) else "not what was read"
             return f"{name or 'the objective'} is {state}"
-        if chosen[0] == 0:
-            point.value = float(values[0])
-        return ""
+        return self.flaw(point)
 
 
 def _spread(count: int, most: int) -> Array:

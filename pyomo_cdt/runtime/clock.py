@@ -45,6 +45,10 @@ class Clock:
         end = self.deadline if share >= 1 else time.monotonic() + share * self.remaining
         return Clock(end, self.interrupt)
 
+    def extended(self) -> Clock:
+        """A clock that runs a grace period longer, for work that turns a search into an answer."""
+        return Clock(self.deadline + GRACE, self.interrupt)
+
     @property
     def remaining(self) -> float:
         return 0.0 if self.interrupt.is_set() else max(0.0, self.deadline - time.monotonic())

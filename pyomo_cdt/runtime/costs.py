@@ -24,6 +24,10 @@ def nlp_step(variables: int, rows: int) -> float:
     return 7e-4 + 4e-6 * (variables + rows)
 
 
+def graph_step(stages: int, gradient_entries: int) -> float:
+    return 4e-5 * stages + 3e-8 * gradient_entries
+
+
 def coordinate_step(entries: int) -> float:
     return 5e-5 + 3e-8 * entries
 

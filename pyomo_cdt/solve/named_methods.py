@@ -102,42 +102,29 @@ def saddle(part: Part) -> None:
 def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapper) -> Outcome:
     """The method ``local``: one run on the whole problem. It makes no bound, so proves nothing.
 
-    The run is in the model's own units, so that it takes the path that Ipopt alone would. Its end
-    is judged in scaled units, and finished in them if Ipopt's absolute tolerances stopped it early.
+    The run is in the model's own units, so that it takes the path that Ipopt alone would.
     """
     scaled = scale(problem, start=start)
-    inner, local, best = (
-        scaled.problem,
-        Local(scaled.problem),
-        Incumbent(scaled.problem, scaled.origin),
-    )
+    inner, best = scaled.problem, Incumbent(scaled.problem, scaled.origin)
 
     def offer(y: Array, method: str, is_rough: bool = False) -> None:
         y = inner.complete(inner.project(y))
         if (value := best.worth(y)) < np.inf:
             best.consider(y, value, method, is_rough, 0.0, 0.0 if best.x is None else best.leeway)
 
-    def has_converged() -> bool:
-        if best.x is None or best.diverges or context.clock.expired:
-            return False
-        return not inner.n or local.is_stationary(best.x, context)
-
-    x, is_minimum = filled(problem, start), False
+    x = filled(problem, start)
     offer(scaled.inward(x), "start", is_rough=True)
     with suppress(OutOfTime):
         if problem.n:
             x = x if is_defined(problem, x) else nudged(problem, x, context)
             x = Local(problem).refine(x, context, IPOPT_STEPS, warm=False)
             offer(scaled.inward(x), "local solve")
-        if not (is_minimum := has_converged()) and problem.n and best.escape is None:
-            offer(local(scaled.inward(x) if best.x is None else best.x, context), "local solve")
-            is_minimum = has_converged()
     limit = stopped(context) if context.clock.expired else None
     if best.x is None:
         return Outcome(limit or Verdict.NOT_FOUND)
     value = best.value * scaled.unit
     return Outcome(
-        Verdict.LOCAL if is_minimum else limit or Verdict.UNSETTLED,
+        limit or (Verdict.UNSETTLED if best.diverges else Verdict.LOCAL),
         [problem.project(scaled.outward(best.x))],
         [wrapper(value)],
         found_by=best.found_by,

@@ -9,7 +9,7 @@ from pyomo_cdt.families.family import BRANCHABLE
 from pyomo_cdt.families.manifolds.annealing import REPLICAS, Annealer
 from pyomo_cdt.families.manifolds.descent import descend
 from pyomo_cdt.families.manifolds.landscape import Landscape
-from pyomo_cdt.methods.local import STATIONARY, Bounds, Local
+from pyomo_cdt.methods.local import Bounds, Local
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
 from pyomo_cdt.runtime.context import Context
@@ -70,8 +70,3 @@ class ManifoldLocal(Local):
             starts = self.land.settled(self.inward(x)), self.land.relaxed_start(context.rng)
             x = self.outward(min(starts, key=self.land.value))
         return self(x, context, steps)
-
-    def is_stationary(self, x: Array, context: Context) -> bool:
-        land, y = self.land, self.inward(x)
-        slope = largest(land.tangent(land.vectors(y), land.gradient(y)))
-        return slope <= STATIONARY**2 * largest(land.stiffness) or super().is_stationary(x, context)

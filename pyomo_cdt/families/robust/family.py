@@ -10,7 +10,7 @@ from pyomo_cdt.canonical.residuals import ABSOLUTE, NAMES, SQUARE, find_residual
 from pyomo_cdt.families.family import FEW_RESTARTS, MANY_RESTARTS, Family
 from pyomo_cdt.families.robust.direct import DirectFit, is_direct
 from pyomo_cdt.families.robust.fits import FINE, ROUGH, Fit
-from pyomo_cdt.methods.local import STATIONARY, Local
+from pyomo_cdt.methods.local import Local
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, largest
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS
 from pyomo_cdt.runtime.context import Context
@@ -43,11 +43,6 @@ class _Descent(Local):
 
     def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         return self.refine(x, context, steps) if self.kinks.any() else self.smoothly(x, context)
-
-    def is_stationary(self, x: Array, context: Context) -> bool:
-        """Ranges that dwarf their residuals leave the derived variables too few digits to tell."""
-        is_level = not self.kinks.any() and self.fit.imbalance(x) <= STATIONARY
-        return is_level or super().is_stationary(x, context)
 
 
 class RobustFit(Family):

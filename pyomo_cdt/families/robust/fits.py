@@ -21,7 +21,6 @@ from pyomo_cdt.numerics.arrays import (
     Sparse,
     csr,
     finite,
-    largest,
     scale_rows,
     selection,
 )
@@ -113,14 +112,6 @@ class Fit:
         except (ValueError, np.linalg.LinAlgError):  # a step overflowed
             pass
         return self.point(own)
-
-    def imbalance(self, x: Array) -> float:
-        """The largest slope of the objective, relative to the pulls of the terms that make it."""
-        x = self.problem.complete(x)
-        residuals, jacobian = self.residuals, self._jacobian(x)
-        r = residuals(x)
-        pulls = residuals.weight * loss(residuals.kind, r * r)[1] * r
-        return largest(jacobian.T @ pulls / (abs(jacobian).T @ np.abs(pulls)).clip(TINY))
 
     @cached_property
     def _own(self) -> Sparse:

@@ -1,0 +1,74 @@
+"""Make one graph from another, by adding nodes and putting some in the place of others."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pyomo_cdt.graph.building import NEW, TYPES, Builder
+from pyomo_cdt.graph.graph import Graph, Nodes
+from pyomo_cdt.graph.stages import CONSTANT, KINDS, PRODUCT, SUM, VARIABLE
+from pyomo_cdt.numerics.arrays import Array
+
+
+class Editor:
+    """The old nodes keep their numbers, and each method that adds one returns its number."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._old, self._new = nodes, tuple(list[Any]() for _ in nodes)
+        self._replaced: dict[int, int] = {}
+
+    def _add(self, kind: int, constant: float, edges: Iterable[tuple[int, float]]) -> int:
+        kinds, constants, counts, operands, weights = self._new
+        for operand, weight in (edges := list(edges)):
+            operands.append(operand)
+            weights.append(weight)
+        kinds.append(kind)
+        constants.append(constant)
+        counts.append(len(edges))
+        return len(self._old.kind) + len(kinds) - 1
+
+    def variable(self) -> int:
+        return self._add(VARIABLE, 0.0, ())
+
+    def sum(self, terms: list[tuple[int, float]], offset: float = 0.0) -> int:
+        """``terms`` are nodes with their weights."""
+        return self._add(SUM if terms else CONSTANT, offset, terms)
+
+    def product(self, left: int, right: int) -> int:
+        return self._add(PRODUCT, 0.0, [(left, 1.0), (right, 1.0)])
+
+    def call(self, function: str, argument: int, exponent: float = 1.0) -> int:
+        return self._add(KINDS.index(function), exponent, [(argument, 1.0)])
+
+    def replace(self, node: int, other: int) -> None:
+        """Whatever uses the node gets the other one, which must not depend on it."""
+        self._replaced[node] = other
+
+    def graph(self, variables: Any, roots: Any, limits: Any, domains: Any) -> Graph:
+        """With these nodes as its variables, and the first root as its objective."""
+        nodes = Nodes(*map(np.append, self._old, map(np.asarray, self._new, TYPES)))
+        places, known = np.arange(len(nodes.kind)), np.full(len(nodes.kind), NEW)
+        places[list(self._replaced)] = list(self._replaced.values())
+        while (places[places] != places).any():
+            places = places[places]
+        known[variables] = -1 - np.arange(len(variables))
+        builder, roots = Builder(), places[roots]
+        roots = builder.add(nodes._replace(operands=places[nodes.operands]), known, roots)[roots]
+        return builder.graph(roots[0], roots[1:], limits, domains)
+
+
+def rescaled(graph: Graph, centre: Array, size: Array, units: Array, offset: float = 0.0) -> Graph:
+    """In y, where ``x = centre + size * y``; with the objective and each row in its unit.
+
+    The offset is added to the objective afterwards.
+    """
+    editor = Editor(graph.nodes)
+    variables = [editor.variable() for _ in range(graph.n)]
+    for j, (y, middle, factor) in enumerate(zip(variables, centre.tolist(), size.tolist())):
+        editor.replace(j, editor.sum([(y, factor)], middle))
+    roots = [editor.sum([(graph.objective, 1 / units[0])], offset)]
+    roots += [editor.sum([(row, 1 / unit)]) for row, unit in zip(graph.rows.tolist(), units[1:])]
+    limits = np.column_stack([graph.low, graph.high]) / units[1:, None]
+    bounds = ((end - centre) / size for end in (graph.lower, graph.upper))
+    return editor.graph(variables, roots, limits, np.column_stack([*bounds, graph.integer]))

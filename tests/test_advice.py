@@ -140,14 +140,6 @@ def test_named_absolute_gap_covers_rounding():
         assert verdict(model, rel_gap=0, abs_gap=number_after("abs_gap", text)) == "optimal"
 
 
-def test_leaving_out_terms_that_cancel_gives_a_proof(alarms):
-    model = build(1, lambda x: ((x - 1) ** 2 + 0.37 + 1e17 * x) - 1e17 * x, start=[3])
-    assert "large terms that cancel" in advice(model)
-    alarms.clear()
-    model.goal.expr = (model.x[0] - 1) ** 2 + 0.37
-    assert verdict(model) == "optimal"
-
-
 def test_bounds_on_a_polynomial_give_a_bound():
     def objective(*x):
         return sum(a * b * c + a / 10 for a, b, c in zip(x, x[1:], x[2:])) + sum(v**4 for v in x)

@@ -92,6 +92,13 @@ def test_a_misfit_is_not_taken_for_rounding(objective, x, declaration):
             start=[1, 1, 1],
         ),
         build(2, lambda x, t: t, lambda x, t: t >= (x * x - 3) ** 2, start=[1, 9]),
+        build(
+            2,
+            lambda x, t: t,
+            lambda x, t: x * x - 2 <= t,
+            lambda x, t: 2 - x * x <= t,
+            bounds=(-3, 3),
+        ),
         build(2, lambda x, y: x + x * y, bounds=(0, 5), start=[1, 1]),
     ],
 )

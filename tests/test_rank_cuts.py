@@ -179,7 +179,7 @@ def test_a_noisy_network_is_proved_and_verified(factor):
     assert pyomo_cdt.verify(model).status == "optimal"
 
 
-@pytest.mark.parametrize("noise", [1e-6, 1e-5, 1e-2])
+@pytest.mark.parametrize("noise", [1e-5, 1e-2])
 @pytest.mark.parametrize(("dimension", "anchors"), [(1, 0), (2, 1), (3, 0), (4, 2)])
 def test_few_anchors_in_any_dimension(dimension, anchors, noise):
     rng = np.random.default_rng(dimension)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.certify.tolerance import default_gap
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.graph.point import Point
-from pyomo_cdt.methods.polish import descended, snapped
+from pyomo_cdt.methods.polish import descended, zeroed
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
@@ -25,6 +26,7 @@ MOST_NOISE = 1e4  # how much a rewriting may magnify rounding
 SHIFTS = 10.0 ** np.arange(-15, -8).repeat(3)  # relative moves into a domain, each tried at random
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
 NOISY = "rounding in the objective is wider than the gap"  # a fault of the model alone
+BEYOND = "a feasible point lies beyond the bound"
 ENDED = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.UNSETTLED)  # with a point, and at no limit
 
 
@@ -67,7 +69,7 @@ def audit(
         elif rival.value < points[0].value:
             points[0] = rival
     if points and _is_below(points[0], outcome.bound, outcome):
-        fault = fault if fault not in ("", NOISY) else "a feasible point lies beyond the bound"
+        fault = fault if fault not in ("", NOISY) else BEYOND
     if fault in ("", NOISY):
         return (
             _judged(model, Audit(outcome, points, fault), context) if points else Audit(outcome, [])
@@ -153,16 +155,15 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
         return stopped(context)
 
     verdict = verdict_at(point)
-    for polish in snapped, lambda point: descended(point, context), snapped:
+    polishes = zeroed, partial(descended, context=context), zeroed
+    for polish in polishes if context.settings.heuristics else ():
         if verdict in (claim, Verdict.OPTIMAL) or verdict not in ENDED:
             break
-        if context.settings.heuristics and (better := polish(point)) is not point:
-            if model.confirm(better):
-                continue
-            point = better
-            if _is_below(point, outcome.bound, outcome):
-                fault = "a feasible point lies beyond the bound"
-                return _withdrawn(Audit(outcome, [point, *others], fault))
+        ends = [end for end in polish(point) if not model.confirm(end)]
+        proved = [end for end in ends if is_closed(end, outcome, context.settings)]
+        if (best := min(proved or [point, *ends], key=lambda end: end.value)) is not point:
+            if _is_below(point := best, outcome.bound, outcome):
+                return _withdrawn(Audit(outcome, [point, *others], BEYOND))
             verdict = verdict_at(point)
     if verdict is Verdict.UNSETTLED and context.clock.expired:
         verdict = stopped(context)

@@ -6,8 +6,8 @@ import pytest
 
 from pyomo_cdt import extract
 from pyomo_cdt.canonical.derivatives import Derivatives
-from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.families.networks.derivatives import DistanceDerivatives
+from pyomo_cdt.structures.distances import find_geometry
 
 
 def network(dimension, rng, points=9):

@@ -10,11 +10,11 @@ from scipy.optimize import least_squares
 
 from pyomo_cdt import extract
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.canonical.fixes import Fixes, find_fixes
 from pyomo_cdt.certify.fixes import FixBounds
 from pyomo_cdt.methods.fixes import descend
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.solve import batch
+from pyomo_cdt.structures.positions import Fixes, find_fixes
 
 IN_LINE = np.array([[0.0, 0], [1, 0], [3, 0], [4, 0]]), np.array([2.3, 1.4, 1.4, 2.2])
 BENT = IN_LINE[0] + [[0, 0], [0, 0.3], [0, 0.3], [0, 0]], np.array([2.8, 2.0, 2.0, 2.85])

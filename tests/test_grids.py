@@ -10,11 +10,11 @@ from models import build, exposed, solve
 from scipy.optimize import minimize
 
 import pyomo_cdt
-from pyomo_cdt.canonical.phasors import find_phasors
 from pyomo_cdt.certify.grid_cuts import Grid, Shares
 from pyomo_cdt.families.grids.proving import GridProof
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.structures.phasors import find_phasors
 
 
 def fitted(grid, context):

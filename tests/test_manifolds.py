@@ -12,12 +12,12 @@ from models import exposed
 from scipy.spatial.transform import Rotation
 
 from pyomo_cdt import extract
-from pyomo_cdt.canonical.blocks import find_shapes
 from pyomo_cdt.certify.frames import Frames
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.numerics.separators import Banded
 from pyomo_cdt.numerics.symmetric import Symmetric
+from pyomo_cdt.structures.equation_blocks import find_shapes
 
 AXES = range(3)
 CYCLES = [(0, 1, 2), (1, 2, 0), (2, 0, 1)]

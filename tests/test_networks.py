@@ -8,10 +8,10 @@ from models import build, solve, verdict
 from peers import cvxpy_dual
 
 import pyomo_cdt
-from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.families.networks.embedding import build_up
 from pyomo_cdt.methods import newton
+from pyomo_cdt.structures.distances import find_geometry
 
 
 def shuffled_cloud(count, dimension, seed, spoil=lambda k, a: 1.0):

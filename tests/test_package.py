@@ -22,6 +22,7 @@ LAYERS = [
     "numerics",
     "graph",
     "canonical",
+    "structures",
     "extraction",
     "reading",
     "certify",
@@ -64,7 +65,7 @@ def package_imports():
 def test_the_checker_stands_alone_and_only_it_certifies():
     for path, name in package_imports():
         if path[0] == "certify":
-            assert name[0] in ("certify", "canonical", "graph", "numerics"), path
+            assert name[0] in ("certify", "structures", "canonical", "graph", "numerics"), path
         else:
             assert name[-1] not in ("certified", "_SEAL"), path
 
@@ -74,7 +75,7 @@ def test_only_the_list_knows_a_family():
     for path, name in package_imports():
         if name[0] == "families" and name[1] in folders:
             assert path[:2] in (("families", name[1]), ("families", "listed.py")), path
-        if name[:2] == ["canonical", "geometry"]:  # which the checker finds for itself
+        if name[:2] == ["structures", "distances"]:  # which the checker finds for itself
             assert path[0] == "certify" or path[:2] == ("families", "networks"), path
 
 

@@ -8,11 +8,11 @@ import pytest
 from scipy.optimize import least_squares
 from scipy.spatial.distance import pdist
 
-from pyomo_cdt.canonical.geometry import find_geometry
-from pyomo_cdt.canonical.pins import release
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.solve import part
+from pyomo_cdt.structures.distances import find_geometry
+from pyomo_cdt.structures.pins import release
 
 ORIGIN = np.array([700.5, -31.25, 12.1])
 

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 from scipy.special import huber
 
 from pyomo_cdt import ModelError, explain, extract
-from pyomo_cdt.canonical.losses import loss, widened
-from pyomo_cdt.canonical.residuals import find_residuals
 from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.structures.losses import loss, widened
+from pyomo_cdt.structures.residuals import find_residuals
 
 D = 0.7
 RESIDUALS = {

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pyomo_cdt.canonical.fixes import Fixes, scatter, weighted_mean, weighted_sum
 from pyomo_cdt.certify.bound import CheckedBound, certified
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
+from pyomo_cdt.structures.positions import Fixes, scatter, weighted_mean, weighted_sum
 
 
 class FixBounds:

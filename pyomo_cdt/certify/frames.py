@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_cdt.canonical.blocks import find_shapes
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
@@ -24,6 +23,7 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.numerics.separators import factoriser
 from pyomo_cdt.numerics.symmetric import Factoriser
+from pyomo_cdt.structures.equation_blocks import find_shapes
 
 
 @dataclass(frozen=True)

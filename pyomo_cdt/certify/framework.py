@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import find_geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.certify.dual import deepest_drop
@@ -25,6 +24,7 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, scale_rows
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+from pyomo_cdt.structures.distances import find_geometry
 
 
 class Bowl(NamedTuple):

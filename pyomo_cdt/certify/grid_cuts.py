@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.phasors import find_phasors
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.certify.minorant import Minorant, minorant_at
@@ -22,6 +21,7 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, add_up_complex, csr
 from pyomo_cdt.numerics.patterns import Assembler
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING, allowance
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
+from pyomo_cdt.structures.phasors import find_phasors
 
 SAFETY = 1e-6  # relative, on every limit and stress, for the rounding in computing it
 MOST_SWEEPS = 50  # lines along which limits are carried from a voltage meter

@@ -10,7 +10,7 @@ from functools import lru_cache
 from itertools import combinations, combinations_with_replacement, permutations
 from typing import NamedTuple
 
-from pyomo_cdt.canonical.blocks import MOST_SHAPES, ONE, Term
+from pyomo_cdt.structures.equation_blocks import MOST_SHAPES, ONE, Term
 
 Monomial = tuple[int, ...]  # its variables, sorted
 Polynomial = dict[Monomial, Fraction]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pyomo_cdt.canonical.fixes import Fixes, scatter, weighted_mean, weighted_sum
 from pyomo_cdt.numerics.arrays import EPS, Array, finite
 from pyomo_cdt.runtime.clock import Clock
+from pyomo_cdt.structures.positions import Fixes, scatter, weighted_mean, weighted_sum
 
 MOST_STEPS = 40  # most fixes take four; one that takes more than this is better solved alone
 CONVERGED = 1e-10  # of the value; after a Newton step that gains less, only rounding is left

@@ -4,9 +4,9 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.residuals import ABSOLUTE, SQUARE, find_residuals
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.structures.residuals import ABSOLUTE, SQUARE, find_residuals
 
 FAR = 3.0  # scales of its loss, beyond which a residual counts as an outlier
 DEVIATION = 1.4826  # of normal noise, over the median of its sizes

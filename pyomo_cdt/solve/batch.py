@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.canonical.fixes import Fixes, find_fixes
 from pyomo_cdt.certify.fixes import FixBounds
 from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.methods.fixes import descend, linearised, mirrored
 from pyomo_cdt.methods.incumbent import DISTINCT, LEEWAY, SAME_VALUE
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.positions import Fixes, find_fixes
 
 GAP_SHARE = 0.01  # of the gap that the options allow; the other parts may need the rest
 PROOF = "rank cuts"

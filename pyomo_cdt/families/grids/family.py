@@ -7,12 +7,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_cdt.canonical.phasors import Phasors, find_phasors
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.grids.proving import GridProof
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.phasors import Phasors, find_phasors
 from pyomo_cdt.tree.gap import Gap
 
 LARGEST_LIFT = 2000  # variables; beyond it, each low-rank run takes a hundred times the first solve

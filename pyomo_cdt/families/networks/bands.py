@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.outer import TINY, UNCONSTRAINED, Outer
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.numerics.arrays import Array, selection
+from pyomo_cdt.structures.distances import Geometry
 
 
 @dataclass(frozen=True, eq=False)

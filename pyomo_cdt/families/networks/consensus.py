@@ -10,8 +10,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_cdt.canonical.geometry import Geometry
-from pyomo_cdt.canonical.losses import Loss
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.networks.family import Network
@@ -21,6 +19,8 @@ from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
+from pyomo_cdt.structures.losses import Loss
 
 SAMPLES = 40  # sets of neighbours; with half the distances wrong, some set still has none of those
 PATCHES = 1, 2, 4, 8, 16  # points that are taken out together

@@ -15,13 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.derivatives import sparse_factoriser
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
+from pyomo_cdt.structures.distances import Geometry
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, add_up, csr
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 LANDMARKS = 40  # sources of shortest paths
 FEW_ANCHORS = 30  # up to this many, the distances among anchors join the graph

@@ -9,7 +9,6 @@ from itertools import count
 
 import numpy as np
 
-from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
@@ -27,6 +26,7 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry, find_geometry
 from pyomo_cdt.tree.gap import Gap
 
 HUGE = 3000  # points; a larger network is lifted only where it turns out to be folded

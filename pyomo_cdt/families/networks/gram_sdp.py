@@ -7,7 +7,6 @@ semidefinite matrix with that corner gives an SDP of order ``d + points`` whose 
 
 import numpy as np
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
 from pyomo_cdt.numerics.arrays import Array
@@ -15,6 +14,7 @@ from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
 from pyomo_cdt.numerics.rows import RankOneRows
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 MOST_ROWS = 2500  # the dense matrix of the interior-point method has one row for each
 MOST_POINTS = 800  # and each step finds the eigenvalues of matrices of this order

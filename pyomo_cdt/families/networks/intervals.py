@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.families.family import Family
@@ -21,6 +20,7 @@ from pyomo_cdt.families.networks.spans import Spans, find_spans
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 MET = 1e-20  # a misfit, in scaled lengths, that is rounding
 STEPS_A_POINT, MOST_STEPS = 16, 5000  # of reflections, which succeed early or not at all

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.structures.distances import Geometry
 
 
 def lifted_column(geometry: Geometry) -> Quadratics:

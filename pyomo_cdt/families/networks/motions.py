@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.structures.distances import Geometry
 
 FLAT = 1e-9  # of the anchors' extent; a direction in which they spread less is free to turn
 MET = 1e-10  # in scaled units; limits that are missed by less are met

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.outer import Range, Square
-from pyomo_cdt.canonical.pins import Release, release
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.networks.spans import distance_rows
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, scale_rows
+from pyomo_cdt.structures.distances import Geometry, find_geometry
+from pyomo_cdt.structures.pins import Release, release
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cdt.canonical.geometry import Geometry, find_geometry
-from pyomo_cdt.canonical.pins import Release, release
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.families.family import Family, Finding
@@ -17,6 +15,8 @@ from pyomo_cdt.families.networks.family import PLAIN_DUAL_GAP, Network
 from pyomo_cdt.families.networks.motions import Motions
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry, find_geometry
+from pyomo_cdt.structures.pins import Release, release
 from pyomo_cdt.tree.gap import Gap
 
 Proofs = Callable[[Gap, Context], Iterator[Finding]]

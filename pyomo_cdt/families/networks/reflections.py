@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.numerics.arrays import SMALLEST, Array
 from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 RELAXATION = 0.3, 0.45  # a range: less leaves folds shut, and more tears up what was right
 GROUNDING = 1e-10  # makes the Laplacian of points without anchors regular

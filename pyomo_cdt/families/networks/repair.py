@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.networks.embedding import distance_graph
 from pyomo_cdt.families.networks.lifting import lifted_column
@@ -19,6 +18,7 @@ from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 SUSPECT = 6.0  # a point's misfit, over the median, from which it is worth a try
 STANDS_OUT = 15.0  # the same, from which noise is no likely explanation

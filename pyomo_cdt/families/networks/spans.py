@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_cdt.canonical.geometry import Geometry, find_geometry
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Square
-from pyomo_cdt.canonical.pins import Release, release
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries, selection
+from pyomo_cdt.structures.distances import Geometry, find_geometry
+from pyomo_cdt.structures.pins import Release, release
 
 SWEEPS = 6  # a bound passes one equation a sweep, and a hinge on a root is four deep
 

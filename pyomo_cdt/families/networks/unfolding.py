@@ -8,13 +8,13 @@ much even where it hardly strains the measurements. The rule only serves as a st
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.geometry import Geometry
 from pyomo_cdt.families.networks.bands import band_problem
 from pyomo_cdt.families.networks.embedding import build_up, classical_scaling, distance_graph
 from pyomo_cdt.families.networks.reflections import Reflections
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, csr, selection
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.distances import Geometry
 
 LOG_SLACK = -3.0, -2.3  # a range for the relative error that is allowed, since the noise is unknown
 STEPS = 2000  # of reflections

@@ -11,12 +11,12 @@ from scipy.spatial.distance import cdist
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
-from pyomo_cdt.canonical.separations import find_separated
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.packing.penalty import Penalty
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.separations import find_separated
 from pyomo_cdt.tree.gap import Gap
 
 BATCH, WALKERS = 60_000, (4, 64)  # entries of Jacobians at once, and the range of layouts

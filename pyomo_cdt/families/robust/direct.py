@@ -9,17 +9,17 @@ from types import ModuleType
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.losses import Loss, widened
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.canonical.residuals import Residuals
 from pyomo_cdt.canonical.scaling import Scaled
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.robust.fits import FINE, Fit
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, selection
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.losses import Loss, widened
+from pyomo_cdt.structures.residuals import Residuals
 
 
 def is_direct(problem: Problem, residuals: Residuals) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.residuals import ABSOLUTE, NAMES, SQUARE, find_residuals
 from pyomo_cdt.families.family import FEW_RESTARTS, MANY_RESTARTS, Family
 from pyomo_cdt.families.robust.direct import DirectFit, is_direct
 from pyomo_cdt.families.robust.fits import FINE, ROUGH, Fit
@@ -14,6 +13,7 @@ from pyomo_cdt.methods.local import Local
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, largest
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.residuals import ABSOLUTE, NAMES, SQUARE, find_residuals
 
 TIGHTEN, MOST_WIDTHS = 3.0, 12  # each loss is at least this much narrower than the one before
 KINK = 0.03  # of the median residual: how wide the tip of an absolute value is during the search

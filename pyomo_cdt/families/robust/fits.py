@@ -9,11 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import least_squares
 
-from pyomo_cdt.canonical.losses import loss, widened
 from pyomo_cdt.canonical.outer import TINY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.canonical.residuals import Residuals
 from pyomo_cdt.methods.starts import nudged, random_start
 from pyomo_cdt.numerics.arrays import (
     EPS,
@@ -26,6 +24,8 @@ from pyomo_cdt.numerics.arrays import (
 )
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.structures.losses import loss, widened
+from pyomo_cdt.structures.residuals import Residuals
 
 MOST_DENSE = 2e8  # residuals times unknowns squared, up to which each step is solved exactly
 MOST_STEPS = 200  # of one descent, which the next of a narrower loss continues

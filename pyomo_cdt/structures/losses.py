@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pyomo_cdt.canonical.outer import TINY, Outer
-from pyomo_cdt.canonical.residuals import ABSOLUTE, CAUCHY, HUBER, SOFT_L1, Residuals
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.structures.residuals import ABSOLUTE, CAUCHY, HUBER, SOFT_L1, Residuals
 
 
 def widened(residuals: Residuals, width: float) -> tuple[Array, Array]:

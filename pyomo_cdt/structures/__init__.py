@@ -1,0 +1,1 @@
+"""Structures that are found in the algebra of a canonical problem."""

@@ -9,10 +9,10 @@ from scipy.optimize import least_squares
 
 import pyomo_cdt
 from pyomo_cdt.canonical.graph import graph_of, values_at
-from pyomo_cdt.certify.cover import Cover
-from pyomo_cdt.certify.enclosure import Enclosure, Prepared
-from pyomo_cdt.certify.functions import Stretch
-from pyomo_cdt.certify.taylor import Expansion
+from pyomo_cdt.certify.boxes.cover import Cover
+from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.taylor import Expansion
+from pyomo_cdt.graph.function_ranges import Stretch
 from pyomo_cdt.graph.functions import FUNCTIONS
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.boxes import guide

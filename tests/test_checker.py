@@ -9,12 +9,12 @@ from models import WELL_VALUE, WELL_X, build, rugged, solve, verdict, well
 
 import pyomo_cdt
 from pyomo_cdt.certify.bound import NO_BOUND
-from pyomo_cdt.certify.boxed import BoxedQuadratic
-from pyomo_cdt.certify.cuts import NO_CUTS, Factors
-from pyomo_cdt.certify.dual import DualChecker
-from pyomo_cdt.certify.frame import Frame
-from pyomo_cdt.certify.intervals import Propagator
-from pyomo_cdt.certify.region import Lattice
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
+from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.cuts import NO_CUTS, Factors
+from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.methods import dual_sdp
 from pyomo_cdt.relaxations import program
 from pyomo_cdt.relaxations.definite import repaired_bound

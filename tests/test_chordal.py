@@ -9,9 +9,9 @@ from models import build, exposed
 from optimal_power_flow import grid
 
 import pyomo_cdt
-from pyomo_cdt.certify.blocks import BlockChecker, Entries
-from pyomo_cdt.certify.intervals import Propagator
-from pyomo_cdt.certify.region import Region
+from pyomo_cdt.certify.nodes.chordal import BlockChecker, Entries
+from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.numerics.cliques import covering_cliques
 from pyomo_cdt.numerics.conic import ConicProgram

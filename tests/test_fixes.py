@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from pyomo_cdt import extract
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.certify.fixes import FixBounds
+from pyomo_cdt.certify.rank.single_point import FixBounds
 from pyomo_cdt.methods.fixes import descend
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.solve import batch

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cdt.certify.frame import Frame
+from pyomo_cdt.certify.nodes.coordinates import Frame
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 

@@ -10,7 +10,7 @@ from models import build, exposed, solve
 from scipy.optimize import minimize
 
 import pyomo_cdt
-from pyomo_cdt.certify.grid_cuts import Grid, Shares
+from pyomo_cdt.certify.rank.grid_cuts import Grid, Shares
 from pyomo_cdt.families.grids.proving import GridProof
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.solve.outcome import Verdict

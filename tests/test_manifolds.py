@@ -12,7 +12,7 @@ from models import exposed
 from scipy.spatial.transform import Rotation
 
 from pyomo_cdt import extract
-from pyomo_cdt.certify.frames import Frames
+from pyomo_cdt.certify.manifolds.orthonormal import Frames
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.numerics.separators import Banded

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.envelopes import least
+from pyomo_cdt.certify.nodes.envelopes import least
 from pyomo_cdt.numerics.interior import Program, solve_interior
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.rows import DenseRows, RankOneRows

@@ -11,9 +11,9 @@ from models import build, exposed, point, solve
 
 import pyomo_cdt
 from pyomo_cdt.certify.bound import NO_BOUND
-from pyomo_cdt.certify.framework import Framework
-from pyomo_cdt.certify.localisation import Localisation
-from pyomo_cdt.certify.rank_cuts import RankCuts
+from pyomo_cdt.certify.rank.clique_cuts import RankCuts
+from pyomo_cdt.certify.rank.framework import Framework
+from pyomo_cdt.certify.rank.localisation import Localisation
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.networks import cliques
 from pyomo_cdt.families.networks.proving import RankProof

@@ -10,8 +10,8 @@ from toys import ByIntervals
 
 import pyomo_cdt
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.intervals import Propagator
-from pyomo_cdt.certify.region import Region
+from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.tree.nodes import RELAXATIONS
 

@@ -6,7 +6,7 @@ import pytest
 from models import WELL_VALUE, WELL_X, build, exposed, point, rugged, solve, verdict
 
 from pyomo_cdt import extract
-from pyomo_cdt.certify.dual import DualChecker
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.floors import floor_of_losses
 from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.solve.outcome import Verdict

@@ -6,7 +6,7 @@ import numpy as np
 from models import build
 
 import pyomo_cdt
-from pyomo_cdt.certify.envelopes import Envelopes
+from pyomo_cdt.certify.nodes.envelopes import Envelopes
 from pyomo_cdt.extraction.long_fits import _collected
 from pyomo_cdt.extraction.tables import Table
 

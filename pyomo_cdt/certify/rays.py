@@ -18,7 +18,7 @@ from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Absolute, NegativeLog, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.certify.functions import DOMAINS
+from pyomo_cdt.graph.function_ranges import DOMAINS
 from pyomo_cdt.graph.functions import FUNCTIONS
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, signed_parts
 from pyomo_cdt.numerics.rounding import ROUNDING

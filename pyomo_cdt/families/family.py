@@ -12,7 +12,7 @@ from pyomo_cdt.canonical.derivatives import Derivatives
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.dual import DualChecker
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.methods.diving import dive
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.blocks import BlockChecker, Entries
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.intervals import Box
+from pyomo_cdt.certify.nodes.chordal import BlockChecker, Entries
+from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, add_up, largest
 from pyomo_cdt.numerics.conic import ConicProgram, ConicSolution
 from pyomo_cdt.numerics.interruptible import Interruptible

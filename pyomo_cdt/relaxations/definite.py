@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.dual import DualChecker
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.clock import OutOfTime
 

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cdt.certify.envelopes import Envelopes, least
-from pyomo_cdt.certify.intervals import Box
+from pyomo_cdt.certify.nodes.envelopes import Envelopes, least
+from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.linear import LinearProgram, LinearSolution
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request

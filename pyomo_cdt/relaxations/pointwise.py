@@ -10,7 +10,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.reformulations import Smoothed
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.dual import DualChecker
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.stationarity import fit_multipliers
 from pyomo_cdt.numerics.arrays import Array

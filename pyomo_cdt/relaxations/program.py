@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.lifted import BoxChecker, LiftedBox
+from pyomo_cdt.certify.nodes.lifted import BoxChecker, LiftedBox
 from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
 from pyomo_cdt.numerics.arrays import Array, Sparse, dense, finite, largest, scale_rows
 from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.intervals import Box, Propagator
-from pyomo_cdt.certify.region import Region
+from pyomo_cdt.certify.nodes.propagation import Box, Propagator
+from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 

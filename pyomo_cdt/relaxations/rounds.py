@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.cuts import NO_CUTS
-from pyomo_cdt.certify.lifted import LiftedBox
+from pyomo_cdt.certify.nodes.cuts import NO_CUTS
+from pyomo_cdt.certify.nodes.lifted import LiftedBox
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.program import BoxProgram, Solution
 from pyomo_cdt.relaxations.relaxation import Request

@@ -9,9 +9,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND
-from pyomo_cdt.certify.cuts import NO_CUTS
-from pyomo_cdt.certify.intervals import Box
-from pyomo_cdt.certify.lifted import Lifted, LiftedBox
+from pyomo_cdt.certify.nodes.cuts import NO_CUTS
+from pyomo_cdt.certify.nodes.lifted import Lifted, LiftedBox
+from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.program import BoxProgram, Solution
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_cdt.certify.cuts import SIGNS, Factors, product_cuts
+from pyomo_cdt.certify.nodes.cuts import SIGNS, Factors, product_cuts
 from pyomo_cdt.numerics.arrays import Array
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
-from pyomo_cdt.certify.minorant import Minorant
+from pyomo_cdt.certify.rank.minorant import Minorant
 from pyomo_cdt.numerics.arrays import Array, Sparse, dense, scale_rows, selection
 from pyomo_cdt.numerics.modes import Softness
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric

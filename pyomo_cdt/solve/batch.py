@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.certify.fixes import FixBounds
+from pyomo_cdt.certify.rank.single_point import FixBounds
 from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.methods.fixes import descend, linearised, mirrored
 from pyomo_cdt.methods.incumbent import DISTINCT, LEEWAY, SAME_VALUE

@@ -4,8 +4,8 @@ import numpy as np
 
 from pyomo_cdt.canonical.graph import Unsuited, graph_of
 from pyomo_cdt.certify.bound import NO_BOUND
-from pyomo_cdt.certify.intervals import Box, Propagator
-from pyomo_cdt.certify.region import Lattice, Region
+from pyomo_cdt.certify.nodes.propagation import Box, Propagator
+from pyomo_cdt.certify.nodes.region import Lattice, Region
 from pyomo_cdt.methods.starts import filled
 from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.semidefinite import Semidefinite

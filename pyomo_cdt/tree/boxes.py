@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_cdt.canonical.graph import Graph, values_at
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.cover import Cover
-from pyomo_cdt.certify.enclosure import Enclosure, Prepared
-from pyomo_cdt.certify.taylor import Expansion
+from pyomo_cdt.certify.boxes.cover import Cover
+from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import minimisers
 from pyomo_cdt.runtime import costs

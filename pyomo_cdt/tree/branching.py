@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.region import Lattice
+from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.numerics.rounding import OUTWARDS
 

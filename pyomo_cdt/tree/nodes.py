@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cdt.certify.intervals import Propagator
-from pyomo_cdt.certify.region import GRAIN_LEEWAY, Region
+from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.region import GRAIN_LEEWAY, Region
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.mccormick import McCormick

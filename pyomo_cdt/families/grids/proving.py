@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.certify.grid_cuts import Grid, Shares
+from pyomo_cdt.certify.rank.grid_cuts import Grid, Shares
 from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite
 from pyomo_cdt.numerics.modes import Softness
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric

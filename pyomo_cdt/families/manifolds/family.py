@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.dual import DualChecker
-from pyomo_cdt.certify.frames import FrameChecker, Frames
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.manifolds.orthonormal import FrameChecker, Frames
 from pyomo_cdt.families.family import BRANCHABLE, Family, Finding
 from pyomo_cdt.families.manifolds.annealing import HOT, REPLICAS
 from pyomo_cdt.families.manifolds.descent import descend

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.frames import Frames
+from pyomo_cdt.certify.manifolds.orthonormal import Frames
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
 from pyomo_cdt.numerics.separators import is_solid
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric, conjugate_gradients

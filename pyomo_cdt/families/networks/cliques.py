@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cdt.certify.framework import Framework
+from pyomo_cdt.certify.rank.framework import Framework
 from pyomo_cdt.numerics.arrays import Array, row_of_entries
 
 LARGEST = 24  # members; a clique costs the square of its size

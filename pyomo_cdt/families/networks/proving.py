@@ -6,10 +6,10 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.framework import Framework
-from pyomo_cdt.certify.localisation import Localisation
-from pyomo_cdt.certify.minorant import Minorant
-from pyomo_cdt.certify.rank_cuts import RankCuts
+from pyomo_cdt.certify.rank.clique_cuts import RankCuts
+from pyomo_cdt.certify.rank.framework import Framework
+from pyomo_cdt.certify.rank.localisation import Localisation
+from pyomo_cdt.certify.rank.minorant import Minorant
 from pyomo_cdt.families.networks import cliques
 from pyomo_cdt.families.networks.shares import first_shares, moved_shares
 from pyomo_cdt.numerics.arrays import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cdt.certify.rank_cuts import RankCuts
+from pyomo_cdt.certify.rank.clique_cuts import RankCuts
 from pyomo_cdt.numerics.arrays import SMALLEST, Array
 
 FILLINGS = 3  # each lets the cliques whose edges all have room take it

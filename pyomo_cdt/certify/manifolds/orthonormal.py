@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.certify.dual import DualChecker
-from pyomo_cdt.certify.implied import implied_frame
+from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.manifolds.implied import implied_frame
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.numerics.separators import factoriser

@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
-from pyomo_cdt.certify.dual import deepest_drop
-from pyomo_cdt.certify.minorant import Minorant, minorant_at
+from pyomo_cdt.certify.duality.lagrangian import deepest_drop
+from pyomo_cdt.certify.rank.minorant import Minorant, minorant_at
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, scale_rows
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance

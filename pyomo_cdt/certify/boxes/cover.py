@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound, certified
-from pyomo_cdt.certify.enclosure import Enclosure, Prepared
-from pyomo_cdt.certify.taylor import Expansion
+from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import Array
 
 DISTANCES = np.append(2.0 ** np.arange(-4, 12), 2.0 ** np.arange(12, 64, 4))  # tried for a fence

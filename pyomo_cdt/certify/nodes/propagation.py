@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, certified
-from pyomo_cdt.certify.region import Lattice
+from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, add_up, finite, row_of_entries
 from pyomo_cdt.numerics.rounding import OUTWARDS
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
-from pyomo_cdt.certify.dual import deepest_drop
-from pyomo_cdt.certify.framework import Framework
-from pyomo_cdt.certify.minorant import Minorant
+from pyomo_cdt.certify.duality.lagrangian import deepest_drop
+from pyomo_cdt.certify.rank.framework import Framework
+from pyomo_cdt.certify.rank.minorant import Minorant
 from pyomo_cdt.numerics.arrays import Array, Sparse, scale_rows
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric

@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, certified, priced
-from pyomo_cdt.certify.boxed import BoxedQuadratic
-from pyomo_cdt.certify.cuts import Factors, product_cuts
-from pyomo_cdt.certify.frame import Frame
-from pyomo_cdt.certify.intervals import Box
-from pyomo_cdt.certify.region import Lattice
+from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
+from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.cuts import Factors, product_cuts
+from pyomo_cdt.certify.nodes.propagation import Box
+from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, dense
 from pyomo_cdt.numerics.balance import balanced
 from pyomo_cdt.numerics.rounding import OUTWARDS, allowance

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
-from pyomo_cdt.certify.minorant import Minorant, minorant_at
+from pyomo_cdt.certify.rank.minorant import Minorant, minorant_at
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, add_up_complex, csr
 from pyomo_cdt.numerics.patterns import Assembler
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING, allowance

@@ -11,8 +11,8 @@ Each clique's share of that turns weight, which the plain dual wastes, into stre
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.framework import Framework
-from pyomo_cdt.certify.minorant import Minorant
+from pyomo_cdt.certify.rank.framework import Framework
+from pyomo_cdt.certify.rank.minorant import Minorant
 from pyomo_cdt.numerics.arrays import Array, Sparse
 from pyomo_cdt.numerics.rounding import OUTWARDS, allowance
 

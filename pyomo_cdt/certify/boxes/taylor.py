@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.canonical.graph import Calls, Products, Sums
-from pyomo_cdt.certify.enclosure import Enclosure
+from pyomo_cdt.certify.boxes.enclosure import Enclosure
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import convexity_shift, minimisers, times
 

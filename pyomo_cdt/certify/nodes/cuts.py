@@ -12,7 +12,7 @@ a linear inequality. A cut is a row of four integers, so that it keeps its meani
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.frame import Frame
+from pyomo_cdt.certify.nodes.coordinates import Frame
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, finite
 from pyomo_cdt.numerics.patterns import symmetric_rows
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.certify.singular import Matrix, exact_rows, least_of, weighted_sum
+from pyomo_cdt.certify.duality.singular import Matrix, exact_rows, least_of, weighted_sum
 from pyomo_cdt.numerics.arrays import Array, add_up
 
 CANCELLING = 1e-5  # of its parts: a sum this small is zero but for a local solver's error

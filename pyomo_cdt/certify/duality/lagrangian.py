@@ -18,8 +18,8 @@ from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified, priced
-from pyomo_cdt.certify.cancelling import cancelled_minimum, may_cancel
-from pyomo_cdt.certify.singular import exact_minimum, minimum_of_squares
+from pyomo_cdt.certify.duality.cancelling import cancelled_minimum, may_cancel
+from pyomo_cdt.certify.duality.singular import exact_minimum, minimum_of_squares
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.balance import balanced
 from pyomo_cdt.numerics.rounding import allowance

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.graph import Calls, Graph, Products, Sums
-from pyomo_cdt.certify.functions import Stretch
+from pyomo_cdt.graph.function_ranges import Stretch
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, signed_parts
 from pyomo_cdt.numerics.rounding import allowance
 

@@ -1,0 +1,1 @@
+"""Bounds on a whole problem from multipliers, by weak duality."""

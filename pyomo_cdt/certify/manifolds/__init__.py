@@ -1,0 +1,1 @@
+"""What the equations of unit vectors and rotations imply."""

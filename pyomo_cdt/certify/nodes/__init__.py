@@ -1,0 +1,1 @@
+"""Bounds on one node of branch and bound, and smaller boxes for it."""

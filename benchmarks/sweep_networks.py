@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from scipy.optimize import least_squares
 
 import pyomo_cdt
-from pyomo_cdt.families.networks.proving import RankProof
+from pyomo_cdt.families.networks.proofs.rank_proof import RankProof
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import numerical_limits
 from pyomo_cdt.runtime.settings import Settings

@@ -20,7 +20,8 @@ from scipy.linalg import lapack
 
 import pyomo_cdt
 from pyomo_cdt.families.listed import FAMILIES, family_of, scaled_family
-from pyomo_cdt.families.networks import clock_fit, reflections
+from pyomo_cdt.families.networks.clocks import fit as clock_fit
+from pyomo_cdt.families.networks.starts import reflections
 from pyomo_cdt.families.robust import fits
 from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers, overdetermined
 from pyomo_cdt.methods.starts import random_start

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 import pyomo_cdt
 from pyomo_cdt.families.listed import family_of
-from pyomo_cdt.families.networks.bands import Band
-from pyomo_cdt.families.networks.spans import find_spans
+from pyomo_cdt.families.networks.intervals.spans import find_spans
+from pyomo_cdt.families.networks.starts.bands import Band
 
 
 def structure(model):

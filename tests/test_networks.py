@@ -9,7 +9,7 @@ from peers import cvxpy_dual
 
 import pyomo_cdt
 from pyomo_cdt.families.listed import scaled_family
-from pyomo_cdt.families.networks.embedding import build_up
+from pyomo_cdt.families.networks.starts.embedding import build_up
 from pyomo_cdt.methods import newton
 from pyomo_cdt.structures.distances import find_geometry
 

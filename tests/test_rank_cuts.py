@@ -15,8 +15,8 @@ from pyomo_cdt.certify.rank.clique_cuts import RankCuts
 from pyomo_cdt.certify.rank.framework import Framework
 from pyomo_cdt.certify.rank.localisation import Localisation
 from pyomo_cdt.families.listed import family_of
-from pyomo_cdt.families.networks import cliques
-from pyomo_cdt.families.networks.proving import RankProof
+from pyomo_cdt.families.networks.proofs import cliques
+from pyomo_cdt.families.networks.proofs.rank_proof import RankProof
 from pyomo_cdt.relaxations import tensions
 from pyomo_cdt.solve.outcome import Verdict
 
@@ -216,7 +216,7 @@ def test_a_point_in_no_clique_is_localised(whole, monkeypatch):
 
 
 def test_the_log_names_the_points_that_are_poorly_tied_in(monkeypatch):
-    monkeypatch.setattr("pyomo_cdt.families.networks.proving.MOST_CONFINED", 0)
+    monkeypatch.setattr("pyomo_cdt.families.networks.proofs.rank_proof.MOST_CONFINED", 0)
     results = solve(with_a_point_in_no_clique(), node_limit=0)
     assert "poorly tied in: (x[0], x[1]);" in results.solver.message
     assert results.solver.proof == "rank cuts and tensions"

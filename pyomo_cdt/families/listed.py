@@ -2,15 +2,15 @@
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import Scaled, scale
-from pyomo_cdt.families.boxes.family import BoxQuadratic
+from pyomo_cdt.families.box_quadratics.family import BoxQuadratic
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
 from pyomo_cdt.families.manifolds.family import Manifolds
-from pyomo_cdt.families.networks.clocks import Clocks
-from pyomo_cdt.families.networks.consensus import mended
+from pyomo_cdt.families.networks.clocks.family import Clocks
 from pyomo_cdt.families.networks.family import Norms
-from pyomo_cdt.families.networks.intervals import DistanceIntervals
+from pyomo_cdt.families.networks.intervals.family import DistanceIntervals
 from pyomo_cdt.families.networks.pinned import Pinned
+from pyomo_cdt.families.networks.repairs.consensus import mended
 from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.robust.family import RobustFit
 from pyomo_cdt.numerics.arrays import Array

@@ -12,15 +12,15 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
-from pyomo_cdt.families.networks import gram_sdp
 from pyomo_cdt.families.networks.derivatives import LocalByBlocks
-from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
-from pyomo_cdt.families.networks.lifting import lifted_column
 from pyomo_cdt.families.networks.motions import rigid_symmetry
-from pyomo_cdt.families.networks.pieces import GAIN, Pieces
-from pyomo_cdt.families.networks.proving import RankProof
-from pyomo_cdt.families.networks.repair import EXACT, Repairer
-from pyomo_cdt.families.networks.unfolding import unfolded
+from pyomo_cdt.families.networks.proofs import gram_sdp
+from pyomo_cdt.families.networks.proofs.rank_proof import RankProof
+from pyomo_cdt.families.networks.repairs.folds import EXACT, Repairer
+from pyomo_cdt.families.networks.repairs.pieces import GAIN, Pieces
+from pyomo_cdt.families.networks.starts.embedding import build_up, classical_scaling
+from pyomo_cdt.families.networks.starts.lifting import lifted_column
+from pyomo_cdt.families.networks.starts.unfolding import unfolded
 from pyomo_cdt.methods.starts import nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound

@@ -8,9 +8,9 @@ much even where it hardly strains the measurements. The rule only serves as a st
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.families.networks.bands import band_problem
-from pyomo_cdt.families.networks.embedding import build_up, classical_scaling, distance_graph
-from pyomo_cdt.families.networks.reflections import Reflections
+from pyomo_cdt.families.networks.starts.bands import band_problem
+from pyomo_cdt.families.networks.starts.embedding import build_up, classical_scaling, distance_graph
+from pyomo_cdt.families.networks.starts.reflections import Reflections
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, csr, selection
 from pyomo_cdt.runtime.context import Context

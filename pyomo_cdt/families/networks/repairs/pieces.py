@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from pyomo_cdt.families.networks.repair import EXACT, Repairer
+from pyomo_cdt.families.networks.repairs.folds import EXACT, Repairer
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, scale_rows
 from pyomo_cdt.runtime.context import Context

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.networks.bands import band_problem
-from pyomo_cdt.families.networks.clock_fit import Fit, Layout
+from pyomo_cdt.families.networks.clocks.fit import Fit, Layout
+from pyomo_cdt.families.networks.clocks.offsets import OffsetRanges, find_offset_ranges
 from pyomo_cdt.families.networks.family import Network
 from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
-from pyomo_cdt.families.networks.offsets import OffsetRanges, find_offset_ranges
+from pyomo_cdt.families.networks.starts.bands import band_problem
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 from pyomo_cdt.runtime.context import Context

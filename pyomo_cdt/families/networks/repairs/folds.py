@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.families.networks.embedding import distance_graph
-from pyomo_cdt.families.networks.lifting import lifted_column
+from pyomo_cdt.families.networks.starts.embedding import distance_graph
+from pyomo_cdt.families.networks.starts.lifting import lifted_column
 from pyomo_cdt.methods.lowrank import LowRank
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.families.networks.spans import distance_rows
+from pyomo_cdt.families.networks.intervals.spans import distance_rows
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, scale_rows
 from pyomo_cdt.structures.distances import Geometry, find_geometry
 from pyomo_cdt.structures.pins import Release, release

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.families.boxes import coordinates
+from pyomo_cdt.families.box_quadratics import coordinate_descent
 from pyomo_cdt.families.family import FEW_RESTARTS, Family
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
@@ -18,7 +18,7 @@ class BoxQuadratic(Family):
 
     @classmethod
     def find(cls, problem: Problem) -> BoxQuadratic | None:
-        return cls(problem) if coordinates.suits(problem) else None
+        return cls(problem) if coordinate_descent.suits(problem) else None
 
     def restart(self, number: int, context: Context) -> Array:
         problem = self.problem
@@ -31,5 +31,5 @@ class BoxQuadratic(Family):
         return self.from_samples(np.atleast_2d(x), context)
 
     def from_samples(self, samples: Array, context: Context) -> Array:
-        x = coordinates.coordinate_descent(self.problem, self.derivatives, samples, context)
+        x = coordinate_descent.best_end(self.problem, self.derivatives, samples, context)
         return self.local(x, context)

@@ -10,8 +10,8 @@ from pyomo_cdt.certify.rank.clique_cuts import RankCuts
 from pyomo_cdt.certify.rank.framework import Framework
 from pyomo_cdt.certify.rank.localisation import Localisation
 from pyomo_cdt.certify.rank.minorant import Minorant
-from pyomo_cdt.families.networks import cliques
-from pyomo_cdt.families.networks.shares import first_shares, moved_shares
+from pyomo_cdt.families.networks.proofs import cliques
+from pyomo_cdt.families.networks.proofs.shares import first_shares, moved_shares
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.modes import Softness, weighted
 from pyomo_cdt.relaxations.tensions import Structure, definite_tensions

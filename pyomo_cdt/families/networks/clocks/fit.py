@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_cdt.families.networks.offsets import OffsetRanges
+from pyomo_cdt.families.networks.clocks.offsets import OffsetRanges
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, row_of_entries
 from pyomo_cdt.runtime.context import Context
 

@@ -17,9 +17,7 @@ def suits(problem: Problem) -> bool:
     return bool(plain and problem.is_bounded.all() and problem.n <= LARGEST)
 
 
-def coordinate_descent(
-    problem: Problem, derivatives: Derivatives, starts: Array, context: Context
-) -> Array:
+def best_end(problem: Problem, derivatives: Derivatives, starts: Array, context: Context) -> Array:
     """The best end point. Each step moves, in every start, the coordinate that gains most."""
     lower, upper, one = problem.lower, problem.upper, np.ones(1)
     hessian = derivatives.hessian(one).toarray()

@@ -14,7 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.networks.family import Network
 from pyomo_cdt.families.networks.pinned import Pinned
-from pyomo_cdt.families.networks.repair import Repairer
+from pyomo_cdt.families.networks.repairs.folds import Repairer
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.clock import OutOfTime

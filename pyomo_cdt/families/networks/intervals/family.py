@@ -11,12 +11,12 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.networks.bands import band_problem
-from pyomo_cdt.families.networks.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.family import Network
+from pyomo_cdt.families.networks.intervals.spans import Spans, find_spans
 from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
-from pyomo_cdt.families.networks.reflections import Reflections
-from pyomo_cdt.families.networks.spans import Spans, find_spans
+from pyomo_cdt.families.networks.starts.bands import band_problem
+from pyomo_cdt.families.networks.starts.embedding import build_up, classical_scaling
+from pyomo_cdt.families.networks.starts.reflections import Reflections
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context

@@ -1,0 +1,1 @@
+"""Ranges with unknown offsets, such as the times of unsynchronised clocks."""

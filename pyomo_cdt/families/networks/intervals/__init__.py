@@ -1,0 +1,1 @@
+"""Distances that must lie within intervals."""

@@ -1,0 +1,1 @@
+"""The search for the cuts and multipliers that prove a layout."""

@@ -1,0 +1,1 @@
+"""Moves that open the folds of a layout."""

@@ -1,0 +1,1 @@
+"""First layouts of a network, from its distances alone."""

@@ -80,9 +80,11 @@ def slack(written, oracle, t):
     model = written.model
     error = rounding(model.goal.expr) / abs(written.weight)
     # A row that rounding moves takes the optimum with it, by a multiplier that is not known here.
-    blur = sum(rounding(expression) for _, expression in written.definitions)
-    blur += sum(rounding(x.value or 0) / abs(unit) for x, unit in zip(written.x, written.units))
-    return float(ROUNDINGS * error + (SLIGHT + ROUNDINGS * blur) * oracle.size(t))
+    data_error = sum(rounding(expression) for _, expression in written.definitions)
+    data_error += sum(
+        rounding(x.value or 0) / abs(unit) for x, unit in zip(written.x, written.units)
+    )
+    return float(ROUNDINGS * error + (SLIGHT + ROUNDINGS * data_error) * oracle.size(t))
 
 
 def infeasibilities(model):

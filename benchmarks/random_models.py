@@ -83,8 +83,8 @@ def pick(rng, options):
 
 def decimal(rng, low, high):
     """A number with one or two decimals, and not zero."""
-    grain = pick(rng, (10, 10, 100))
-    return Fraction(round(rng.uniform(low, high) * grain) or 1, grain)
+    objective_step = pick(rng, (10, 10, 100))
+    return Fraction(round(rng.uniform(low, high) * objective_step) or 1, objective_step)
 
 
 def draw(seed, kind="tree"):

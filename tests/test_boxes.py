@@ -12,7 +12,7 @@ from pyomo_cdt.canonical.graph import graph_of, values_at
 from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
 from pyomo_cdt.certify.boxes.taylor import Expansion
-from pyomo_cdt.graph.function_ranges import Stretch
+from pyomo_cdt.graph.function_ranges import FunctionRange
 from pyomo_cdt.graph.functions import FUNCTIONS
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.boxes import guide
@@ -37,31 +37,31 @@ def test_ranges_and_lines_hold_at_high_precision(function, exponent):
     exact = EXACT.get(function) or getattr(mpmath, function)
     extra = [mpmath.mpf(exponent)] * (function == "power")
     rng, checked = np.random.default_rng(0), 0
-    stretch = Stretch(function, exponent, *intervals(rng, 150))
-    intercept, slope, misfit = stretch.line()
+    ranges = FunctionRange(function, exponent, *intervals(rng, 150))
+    intercept, slope, misfit = ranges.line()
     with mpmath.workdps(80):
-        for k in np.flatnonzero(~stretch.is_undefined):
-            low, high = mpmath.mpf(stretch.low[k]), mpmath.mpf(stretch.high[k])
+        for k in np.flatnonzero(~ranges.is_undefined):
+            low, high = mpmath.mpf(ranges.low[k]), mpmath.mpf(ranges.high[k])
             for share in (0, 0.1, 0.3, 0.5, 0.8, 1):
                 u = low + mpmath.mpf(share) * (high - low)
                 if (u == 0 and exponent < 0) or not 1e-300 < abs(value := exact(u, *extra)) < 1e300:
                     continue
                 checked += 1
-                assert stretch.least[k] <= value <= stretch.most[k]
+                assert ranges.least[k] <= value <= ranges.most[k]
                 if np.isfinite(intercept[k] + slope[k] + misfit[k]):
                     assert abs(value - intercept[k] - slope[k] * u) <= misfit[k]
                 if 0 < share < 1 and abs(u) > 1e-200 and abs(u) != 1:
-                    bend = mpmath.diff(lambda t: exact(t, *extra), u, 2)
-                    if abs(bend) > 1e-40 * abs(value):
-                        assert stretch.least_bend[k] <= bend <= stretch.most_bend[k]
+                    curvature = mpmath.diff(lambda t: exact(t, *extra), u, 2)
+                    if abs(curvature) > 1e-40 * abs(value):
+                        assert ranges.least_curvature[k] <= curvature <= ranges.most_curvature[k]
     assert checked > 200
 
 
 @pytest.mark.parametrize("function", ["atan", "tanh", "asinh", "huber", "sin"])
 def test_the_bend_is_held_at_its_turn(function):
-    stretch = Stretch(function, 1.0, np.array([0.1]), np.array([2.0]))
-    bends = stretch.at(np.linspace(0.1, 2, 100_001), 2)
-    assert stretch.least_bend[0] <= bends.min() <= stretch.least_bend[0] + 1e-4
+    ranges = FunctionRange(function, 1.0, np.array([0.1]), np.array([2.0]))
+    curvatures = ranges.at(np.linspace(0.1, 2, 100_001), 2)
+    assert ranges.least_curvature[0] <= curvatures.min() <= ranges.least_curvature[0] + 1e-4
 
 
 def test_the_parabola_under_a_kink_meets_it_at_the_far_end():

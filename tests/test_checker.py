@@ -11,7 +11,7 @@ import pyomo_cdt
 from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
-from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.coordinates import Coordinates
 from pyomo_cdt.certify.nodes.cuts import NO_CUTS, Factors
 from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Lattice
@@ -124,7 +124,7 @@ def test_a_boxed_quadratic_is_exact_where_it_can_be():
 
 def test_cuts_hold_at_every_point_of_the_node(context):
     rng = np.random.default_rng(0)
-    frame = Frame(
+    frame = Coordinates(
         np.array([-1.0, 0, 2, -3]), np.array([2.0, 1, 5, -1]), np.zeros(4), np.zeros((0, 5))
     )
     inequality = np.array([[3.0, -1, -1, 0, 1]])

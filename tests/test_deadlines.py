@@ -168,7 +168,7 @@ def two_parts():
 
 OF_FAMILIES = {
     "Pinned": pinned,
-    "Norms": network,
+    "NormFit": network,
     "PhasorFit": grid,
     "Manifolds": circles,
     "BoxQuadratic": lambda: indefinite(40),
@@ -199,7 +199,7 @@ MODELS = {
 CASES = [(name, {}) for name in MODELS] + [
     (name, {"method": method})
     for method in ("lowrank", "sdp", "saddle", "local")
-    for name in ("rugged", "constrained", "Norms")
+    for name in ("rugged", "constrained", "NormFit")
 ]
 CASES += [("twins", {"solutions": 4}), ("constrained", {"prove": False})]
 

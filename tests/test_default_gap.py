@@ -32,7 +32,7 @@ def growth(steps, rate=2.63):
     return misfit
 
 
-def bend(offset):
+def curvature(offset):
     heights = [(t, offset + 2e-3 * (t - 41) ** 2) for t in range(0, 90, 9)]
     return lambda a, b, c: sum((a + b * (t - c) ** 2 - h) ** 2 for t, h in heights)
 
@@ -66,7 +66,7 @@ def test_it_is_no_visible_share_of_a_value_that_is_not_zero():
         (growth(7), [2.1], {"bounds": (0, None)}),
         (growth(70), [2.6301], {}),
         (lambda r: (population(r, 90)[-1] - 0.5) ** 2, [3.93], {}),
-        (bend(3e7), [3e7 + 1e-2, 2e-3, 41], {}),
+        (curvature(3e7), [3e7 + 1e-2, 2e-3, 41], {}),
         (lambda a, b: (a * b - 10**14 - 1) ** 2, [10**7, 10**7], {"domain": pyo.Integers}),
         (lambda x: (1 / (x - 1)) ** 2, [1 + 4e-16], {}),
     ],
@@ -81,8 +81,8 @@ def test_a_misfit_is_not_taken_for_rounding(objective, x, declaration):
     [
         build(1, growth(7), start=[2.1], bounds=(0, None)),
         build(1, growth(5)),
-        build(3, bend(3e7)),
-        build(3, bend(-4e5)),
+        build(3, curvature(3e7)),
+        build(3, curvature(-4e5)),
         build(4, lambda a, b, c, d: (a + 9 * b) ** 2 + (c - d) ** 2 + (b - c) ** 4 + (a - d) ** 4),
         build(
             3,

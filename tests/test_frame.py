@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.coordinates import Coordinates
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 
@@ -15,6 +15,6 @@ def test_tiny_variables_beside_large_ones_are_within_their_rounding():
         balances = 1.0 * rng.integers(-1, 2, (6, 12))
         balances[3:, ~is_tiny] = 0
         width = 10 ** np.where(is_tiny, rng.uniform(-18, -4, 12), rng.uniform(-4.5, -3, 12))
-        frame = Frame(x, x + width, x, np.column_stack([-balances @ x, balances]))
+        frame = Coordinates(x, x + width, x, np.column_stack([-balances @ x, balances]))
         w = np.append(1, ((x - frame.middle) / frame.radius)[frame.variables])
         assert (abs(frame.transform @ w - np.append(1, x)) <= ROUNDING * frame.reach).all()

@@ -12,7 +12,7 @@ from models import exposed
 from scipy.spatial.transform import Rotation
 
 from pyomo_cdt import extract
-from pyomo_cdt.certify.manifolds.orthonormal import Frames
+from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
 from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.numerics.separators import Banded
@@ -108,7 +108,7 @@ def test_every_restated_equation_holds_on_the_user_s_set(spelling):
     rng = np.random.default_rng(3)
     m, [r] = blocks_model((1, size, size), rules)
     m.goal = pyo.Objective(expr=sum((a - 2) ** 2 for a in r.flat))
-    frames = Frames.find(problem := extract(m))
+    frames = OrthonormalBlocks.find(problem := extract(m))
     for sign in [hand] if hand else [1, -1]:
         point = np.linalg.qr(rng.standard_normal((size, size)))[0]
         point[0] *= sign * np.sign(np.linalg.det(point))
@@ -132,7 +132,7 @@ def test_every_restated_equation_holds_on_the_user_s_set(spelling):
     ids=["no length", "no angle", "too long", "ellipsoid", "ball", "shell"],
 )
 def test_what_is_not_implied_is_not_assumed(shape, rules):
-    assert Frames.find(extract(nearest(np.ones(shape), rules))) is None
+    assert OrthonormalBlocks.find(extract(nearest(np.ones(shape), rules))) is None
 
 
 def test_a_sphere_may_have_any_centre_and_radius():
@@ -176,7 +176,7 @@ def test_positions_that_are_not_mere_differences_keep_their_origin():
     m.goal = pyo.Objective(
         expr=(m.t[0] - m.t[1] - u[0]) ** 2 + (m.t[0] - 2 * m.t[1] - u[1] - 5) ** 2 + (u[0] - 3) ** 2
     )
-    assert not Frames.find(extract(m)).is_floating
+    assert not OrthonormalBlocks.find(extract(m)).is_floating
     assert solved(m)[0] == "optimal" and objective(m) == pytest.approx(4)
 
 

@@ -9,7 +9,7 @@ from pyomo_cdt.certify.nodes.envelopes import least
 from pyomo_cdt.numerics.interior import Program, solve_interior
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.rows import DenseRows, RankOneRows
-from pyomo_cdt.numerics.splitting import Split, solve_splitting
+from pyomo_cdt.numerics.splitting import SplittingState, solve_splitting
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
 
 
@@ -47,7 +47,10 @@ def test_sdp_solvers(solver):
     rows = cp.diag(vectors @ z @ vectors.T)
     program = cp.Problem(cp.Minimize(cp.trace(cost @ z)), [rows[:6] == 1, rows[6:] <= limits[6:]])
     if solver == "splitting":
-        start, flat = Split(np.eye(6), np.zeros(14), 1.0), sp.csr_matrix(matrices.reshape(14, -1))
+        start, flat = (
+            SplittingState(np.eye(6), np.zeros(14), 1.0),
+            sp.csr_matrix(matrices.reshape(14, -1)),
+        )
         found = solve_splitting(cost, flat, limits, 6, start, 3000, lambda _: False)
     else:
         layout = DenseRows(matrices) if solver == "dense" else RankOneRows(vectors)

@@ -112,7 +112,9 @@ def test_what_is_no_clique_or_beyond_its_budget_is_refused(context):
     assert cuts.members.shape[1] == 2
     for share, holds in [(0.499, True), (0.501, False)]:  # the two cliques share three edges
         minorant = cuts.minorant(np.full(2, share))
-        assert (framework.bowl(minorant, minorant.stress + 1e-4).bound > NO_BOUND) == holds
+        assert (
+            framework.underestimator(minorant, minorant.stress + 1e-4).bound > NO_BOUND
+        ) == holds
 
 
 def test_tensions_pay_exactly_for_what_they_change(context):
@@ -122,7 +124,7 @@ def test_tensions_pay_exactly_for_what_they_change(context):
     best = family_of(problem).local(np.zeros(1), context)
     tension = Framework(problem, best).minorant.stress
     elsewhere = Framework(problem, np.array([0.7]))
-    assert elsewhere.bowl(elsewhere.minorant, tension).bound.value == pytest.approx(
+    assert elsewhere.underestimator(elsewhere.minorant, tension).bound.value == pytest.approx(
         problem.objective(best)
     )
 

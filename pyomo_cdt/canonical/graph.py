@@ -24,7 +24,7 @@ class Sums(NamedTuple):
     nodes: slice
     matrix: Sparse
     offsets: Array
-    blur: Array  # how far the rounding of the data may have moved each
+    data_error: Array  # how far the rounding of the data may have moved each
 
 
 class Products(NamedTuple):
@@ -70,13 +70,15 @@ class _Builder:
         self.stages += [stage] * bool(len(nodes))
         return nodes
 
-    def sums(self, matrix: Sparse, nodes: Array, offsets: Array, blur: Array | float = 0) -> Array:
+    def sums(
+        self, matrix: Sparse, nodes: Array, offsets: Array, data_error: Array | float = 0
+    ) -> Array:
         """``matrix`` has a column for each of these nodes."""
         entries, count = sp.coo_matrix(matrix), len(offsets)
         kept = entries.data != 0
         places = entries.row[kept], nodes[entries.col[kept]]
         matrix = csr(entries.data[kept], *places, (count, self.size))
-        return self._add(Sums(self._next(count), matrix, offsets, blur + np.zeros(count)))
+        return self._add(Sums(self._next(count), matrix, offsets, data_error + np.zeros(count)))
 
     def products(self, left: Array, right: Array) -> Array:
         return self._add(Products(self._next(len(left)), left, right))
@@ -137,7 +139,7 @@ def graph_of(problem: Problem, tolerant: bool = False) -> Graph:
         products = build.products(forms[q.left], forms[q.right])
         weights = csr(q.weight, q.row, np.arange(len(q.row)), (q.m, len(q.row)))
         nodes = np.append(products, of_variable)
-        of_row[ready] = build.sums(sp.hstack([weights, q.linear]), nodes, q.constant, q.blurs)
+        of_row[ready] = build.sums(sp.hstack([weights, q.linear]), nodes, q.constant, q.data_errors)
         is_defined = problem.defined_by >= 0
         of_variable[is_defined] = of_row[problem.defined_by[is_defined]]
         for link in problem.links:

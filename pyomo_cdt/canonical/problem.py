@@ -133,7 +133,7 @@ class Problem:
         sizes = self.quadratics.magnitudes(x)
         if largest(x) > far:
             sizes = np.minimum(sizes, self.quadratics.magnitudes(x.clip(-far, far)))
-        return ROUNDING * sizes + self.quadratics.blur
+        return ROUNDING * sizes + self.quadratics.data_error
 
     def limits(self, tolerant: bool = False) -> tuple[Array, Array]:
         """The constraints' limits as a proof must take them, widened by the data's rounding.
@@ -141,10 +141,10 @@ class Problem:
         A proof that nothing is feasible must be ``tolerant``, and allow what ``is_feasible`` does.
         """
         limits = self.constraints
-        slack = self.quadratics.blurs[limits.rows] + tolerant * limits.weight
+        slack = self.quadratics.data_errors[limits.rows] + tolerant * limits.weight
         return limits.low - slack, limits.high + slack
 
-    def doubt(self, x: Array, far: float = np.inf) -> float:
+    def error_bound(self, x: Array, far: float = np.inf) -> float:
         """How far rounding can move the objective at x.
 
         It is taken from values and not from slopes, since a root's slope is infinite at 0.

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,7 +37,12 @@ class Quadratics:
     weight: Array
     linear: Sparse
     constant: Array
-    blur: Array | float = 0.0  # how far the rounding of the data, as written, may have moved a row
+    data_error: Array | float = 0.0  # how far the rounding of the data may have moved each row
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The second stored format calls ``data_error`` otherwise, and the first lacks it."""
+        vars(self).update(state)
+        vars(self).setdefault("data_error", vars(self).pop("blur", 0.0))
 
     @classmethod
     def affine(cls, linear: Sparse, constant: Array) -> Quadratics:
@@ -90,9 +96,9 @@ class Quadratics:
         return size.by_row(products) + size.linear @ np.abs(x) + size.constant
 
     @property
-    def blurs(self) -> Array:
-        """``blur``, with one element for each row."""
-        return np.broadcast_to(self.blur, self.m)
+    def data_errors(self) -> Array:
+        """``data_error``, with one element for each row."""
+        return np.broadcast_to(self.data_error, self.m)
 
     @cached_property
     def is_linear(self) -> Array:
@@ -132,7 +138,7 @@ class Quadratics:
         ends = np.concatenate([self.left[kept], self.right[kept]])
         used, ends = np.unique(ends, return_inverse=True)
         products = place[self.row[kept]], ends[: len(kept)], ends[len(kept) :], self.weight[kept]
-        affine = self.linear[rows], self.constant[rows], self.blurs[rows]
+        affine = self.linear[rows], self.constant[rows], self.data_errors[rows]
         return Quadratics(self.forms[used], self.offsets[used], *products, *affine)
 
     def substitute(self, shift: Array, matrix: Sparse) -> Quadratics:
@@ -151,8 +157,8 @@ class Quadratics:
 
     def times(self, factors: Array) -> Quadratics:
         weight, linear = self.weight * factors[self.row], scale_rows(factors, self.linear)
-        constant, blur = self.constant * factors, self.blur * np.abs(factors)
-        return replace(self, weight=weight, linear=linear, constant=constant, blur=blur)
+        constant, data_error = self.constant * factors, self.data_error * np.abs(factors)
+        return replace(self, weight=weight, linear=linear, constant=constant, data_error=data_error)
 
     def plus_linear(self, linear: Sparse) -> Quadratics:
         return replace(self, linear=sp.csr_matrix(self.linear + linear))
@@ -169,7 +175,7 @@ class Quadratics:
             np.concatenate([self.weight, other.weight]),
             sp.vstack([self.linear, other.linear], format="csr"),
             np.concatenate([self.constant, other.constant]),
-            np.concatenate([self.blurs, other.blurs]),
+            np.concatenate([self.data_errors, other.data_errors]),
         )
 
     def expanded(self) -> Sparse:

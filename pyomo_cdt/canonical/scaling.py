@@ -19,12 +19,12 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
-OBJECTIVE_SAY = 0.1  # terms of an objective differ in size on purpose, so they count for less
-OFFSET_SAY = 0.3  # a form's offset is often small by chance
-BOX_SAY = 0.05  # bounds on continuous variables are often far wider than their values
+OBJECTIVE_WEIGHT = 0.1  # terms of an objective differ in size on purpose, so they count for less
+OFFSET_WEIGHT = 0.3  # a form's offset is often small by chance
+BOX_WEIGHT = 0.05  # bounds on continuous variables are often far wider than their values
 FITS = 3, 1e-6  # how many reweighted fits, and how accurate each; sizes are only powers of two
 LARGEST_LOG = 60  # of a size, so that its fourth power is still a float
-PRIOR_SAY = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
+PRIOR_WEIGHT = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def scale(
     for link in problem.links:
         centre[link.variables], size[link.variables] = 0, 1
     q = problem.quadratics.substitute(centre, sp.diags(size))
-    q = replace(q, blur=_blur(problem, centre))
+    q = replace(q, data_error=_data_error(problem, centre))
     row_size = _row_sizes(problem, q)
     unit = float(row_size[0])
     constraints = problem.constraints.rescaled(row_size[problem.constraints.rows], unit)
@@ -82,14 +82,14 @@ def scale(
     return Scaled(scaled, centre, size, row_size)
 
 
-def _blur(problem: Problem, centre: Array) -> Array:
+def _data_error(problem: Problem, centre: Array) -> Array:
     """The rounding of each constraint's data, which centring would hide by cancelling them."""
     q, limits = problem.quadratics, problem.constraints
     ends = np.maximum(np.abs(finite(limits.low)), np.abs(finite(limits.high)))
-    blur = q.blurs.copy()
+    data_error = q.data_errors.copy()
     if len(limits.rows):
-        blur[limits.rows] += DATA_ROUNDING * (q.magnitudes(centre)[limits.rows] + ends)
-    return blur
+        data_error[limits.rows] += DATA_ROUNDING * (q.magnitudes(centre)[limits.rows] + ends)
+    return data_error
 
 
 def term_sizes(problem: Problem, q: Quadratics) -> Array:
@@ -115,9 +115,11 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     forms, rows = q.n, q.n + len(q.offsets)  # where their unknowns start
     equations: list[Sparse] = []
     targets: list[Array] = []
-    says: list[Array] = []
+    all_weights: list[Array] = []
 
-    def balance(factor: Array, say: Array | float, *powers: tuple[Array, Array | float]) -> None:
+    def balance(
+        factor: Array, weights: Array | float, *powers: tuple[Array, Array | float]
+    ) -> None:
         """Ask that ``factor`` times the given powers of unknown sizes be 1."""
         kept = np.flatnonzero(np.isfinite(factor) & (factor != 0))
         columns = np.concatenate([unknown[kept] for unknown, _ in powers])
@@ -125,7 +127,7 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
         places = np.tile(np.arange(len(kept)), len(powers))
         equations.append(csr(values, places, columns, (len(kept), rows + q.m)))
         targets.append(-np.log(np.abs(factor[kept])))
-        says.append(np.broadcast_to(say, factor.shape)[kept])
+        all_weights.append(np.broadcast_to(weights, factor.shape)[kept])
 
     def surviving(after: Array, before: Array) -> Array:
         return np.where(np.abs(after) > CANCELLED * before, after, 0)
@@ -134,35 +136,35 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     offsets = surviving(offsets, q.absolute.forms @ np.abs(centre) + q.absolute.offsets)
     constant = q.linear @ centre + q.constant
     constant = surviving(constant, q.absolute.linear @ np.abs(centre) + q.absolute.constant)
-    limits, say = problem.constraints, np.where(np.arange(q.m), 1, OBJECTIVE_SAY)
+    limits, weights = problem.constraints, np.where(np.arange(q.m), 1, OBJECTIVE_WEIGHT)
     own = constant[limits.rows]
     room = np.maximum(finite(np.abs(limits.low - own)), finite(np.abs(limits.high - own)))
     constant[limits.rows], constant[0] = surviving(room, np.abs(own)), 0
     balance(q.forms.data, 1, (q.forms.indices, 1), (forms + row_of_entries(q.forms), -1))
-    balance(offsets, OFFSET_SAY, (forms + np.arange(len(offsets)), -1))
-    balance(q.weight, say[q.row], (forms + q.left, 1), (forms + q.right, 1), (rows + q.row, -1))
+    balance(offsets, OFFSET_WEIGHT, (forms + np.arange(len(offsets)), -1))
+    balance(q.weight, weights[q.row], (forms + q.left, 1), (forms + q.right, 1), (rows + q.row, -1))
     owner = row_of_entries(q.linear)
-    balance(q.linear.data, say[owner], (q.linear.indices, 1), (rows + owner, -1))
+    balance(q.linear.data, weights[owner], (q.linear.indices, 1), (rows + owner, -1))
     balance(constant, 1, (rows + np.arange(q.m), -1))
     for term in problem.terms:
         degrees, objective = term.degrees(), np.full(len(term.rows), rows)
-        balance(term.weight, OBJECTIVE_SAY, (rows + term.rows, degrees), (objective, -1))
+        balance(term.weight, OBJECTIVE_WEIGHT, (rows + term.rows, degrees), (objective, -1))
         balance(np.where(degrees == 0, 1, term.minimiser()), 1, (rows + term.rows, -1))
     for link in problem.links:
         balance(np.ones(len(link.rows)), 1, (link.variables, 1))
-        balance(np.ones(len(link.rows)), OBJECTIVE_SAY, (rows + link.rows, 1))
+        balance(np.ones(len(link.rows)), OBJECTIVE_WEIGHT, (rows + link.rows, 1))
     variables = np.arange(q.n)
-    balance(_half_widths(problem), np.where(problem.integer, 1, BOX_SAY), (variables, -1))
-    balance(np.ones(q.n), PRIOR_SAY, (variables, 1))
+    balance(_half_widths(problem), np.where(problem.integer, 1, BOX_WEIGHT), (variables, -1))
+    balance(np.ones(q.n), PRIOR_WEIGHT, (variables, 1))
     matrix = sp.vstack(equations, format="csr")
-    target, say = np.concatenate(targets), np.concatenate(says)
+    target, weights = np.concatenate(targets), np.concatenate(all_weights)
     logs = np.zeros(matrix.shape[1])
-    trust = say
+    trust = weights
     for _ in range(FITS[0]):  # reweighting keeps a stray coefficient from dragging the rest along
         logs += rough_least_squares(
             scale_rows(trust, matrix), trust * (target - matrix @ logs), FITS[1]
         )
-        trust = say / np.sqrt(1 + np.abs(matrix @ logs - target))
+        trust = weights / np.sqrt(1 + np.abs(matrix @ logs - target))
     return np.exp(logs[: q.n].clip(-LARGEST_LOG, LARGEST_LOG))
 
 

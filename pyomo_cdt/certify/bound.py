@@ -40,7 +40,7 @@ NO_BOUND = certified(-math.inf)
 
 
 def priced(
-    outers: Iterable[Outer], s: Array, blurs: Array | float, rounding: float
+    outers: Iterable[Outer], s: Array, data_errors: Array | float, rounding: float
 ) -> tuple[Array, float]:
     """Multipliers near s, and a constant c, with ``s_0 P(x) >= s'q(x) + c`` at every feasible x.
 
@@ -51,7 +51,7 @@ def priced(
         usable[outer.rows] = outer.clip(s[outer.rows])
         conjugates = outer.conjugate(usable[outer.rows])
         constant -= conjugates.sum() + rounding * np.abs(conjugates).sum()
-    return usable, float(constant - (np.abs(usable) * blurs).sum())
+    return usable, float(constant - (np.abs(usable) * data_errors).sum())
 
 
 def floor_of_terms(problem: Problem) -> CheckedBound:

@@ -32,7 +32,7 @@ def _row_floors(problem: Problem, least: Array, rounding: float) -> Array:
     q = problem.quadratics
     slopes, rows = q.linear.data, row_of_entries(q.linear)
     parts = np.where(slopes > 0, slopes * least[q.linear.indices], np.where(slopes, -np.inf, 0.0))
-    error = rounding * (add_up(rows, np.abs(parts), q.m) + np.abs(q.constant)) + q.blur
+    error = rounding * (add_up(rows, np.abs(parts), q.m) + np.abs(q.constant)) + q.data_error
     return np.where(q.is_convex, add_up(rows, parts, q.m) + q.constant - error, -np.inf)
 
 

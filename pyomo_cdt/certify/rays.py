@@ -136,7 +136,7 @@ def _rows(q: Quadratics, variables: _Tails) -> _Tails:
     # The products are added first, so that their rounding cannot hide a slight linear part.
     whole = sp.hstack([sp.identity(q.m), q.linear, q.constant[:, None]], format="csr")
     rows = _joined(products.combined(weights), affine).combined(whole)
-    return rows._replace(error=rows.error + q.blurs)
+    return rows._replace(error=rows.error + q.data_errors)
 
 
 def _linked(link: Link, argument: _Tails) -> _Tails:

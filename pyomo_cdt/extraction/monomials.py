@@ -32,12 +32,12 @@ def multiplied_out(
     Variables are measured from the point that makes the forms least, so that offsets do not swamp
     the rest. Anything of degree above four, or that is no polynomial, is ``TooLarge``.
     """
-    centre, blur = _centre(algebra, poly) if open_forms else (None, {})
+    centre, data_error = _centre(algebra, poly) if open_forms else (None, {})
     monomials = pruned(Expander(algebra, centre, budget).expand(poly))
-    if not blur:
+    if not data_error:
         return monomials
     # A coefficient that the centre's own rounding would change entirely is not data.
-    moved = Expander(algebra, centre, budget, blur).expand(poly)
+    moved = Expander(algebra, centre, budget, data_error).expand(poly)
     return {m: c for m, c in monomials.items() if abs(moved.get(m, 0.0) - c) < abs(c)}
 
 
@@ -81,7 +81,7 @@ def _centre(algebra: Algebra, poly: Poly) -> tuple[dict[int, float], dict[int, f
     high = [key for key in pairs if not polys or algebra.atoms.keys() & key]
     high += [key for each in polys for key in each if type(key) is tuple]
     centre = {ONE: 1.0}
-    blur: dict[int, float] = {}
+    data_error: dict[int, float] = {}
     for group in high, pairs:
         forms = [algebra.entries(form) for form in sorted({f for pair in group for f in pair})]
         forms = [form for form in forms if not any(symbol in algebra.atoms for symbol, _ in form)]
@@ -97,8 +97,10 @@ def _centre(algebra: Algebra, poly: Poly) -> tuple[dict[int, float], dict[int, f
         pulls = abs(matrix).T @ np.abs(offsets) / (matrix.power(2).T @ np.ones(len(forms)))
         uneven = 2 + np.cos(np.arange(len(used)))  # so that the moves cancel in no form
         centre.update(zip(used.tolist(), place.tolist()))
-        blur.update(zip(used.tolist(), (DATA_ROUNDING * uneven * (abs(place) + pulls)).tolist()))
-    return centre, blur
+        data_error.update(
+            zip(used.tolist(), (DATA_ROUNDING * uneven * (abs(place) + pulls)).tolist())
+        )
+    return centre, data_error
 
 
 class Expander:
@@ -109,9 +111,9 @@ class Expander:
         algebra: Algebra,
         centre: dict[int, float] | None,
         budget: int = MOST_PRODUCTS,
-        blur: dict[int, float] | None = None,
+        data_error: dict[int, float] | None = None,
     ) -> None:
-        self._blur = blur or {}  # added to the centre, but not to the letters' names
+        self._data_error = data_error or {}  # added to the centre, but not to the letters' names
         self._algebra, self._centre, self._budget = algebra, centre, budget
         self._known: dict[int, Monomials] = {}
 
@@ -165,7 +167,7 @@ class Expander:
             return self.expand(dict(entries), depth)
         shift = (self._centre or {}).get(form, 0.0)
         letter = algebra.form({ONE: -shift, form: 1.0})[1] if shift else form
-        return pruned({(letter,): 1.0, (): shift + self._blur.get(form, 0.0)})
+        return pruned({(letter,): 1.0, (): shift + self._data_error.get(form, 0.0)})
 
 
 def _total(monomial: Monomial, parts: list[float]) -> float:

@@ -27,7 +27,7 @@ LONGEST_SQUARE = 300  # monomials
 SDP_ACCURACY, SDP_FAILED = 1e-10, 1e-4  # what is asked, and a misfit that Newton cannot make good
 RANK_THRESHOLDS = 1e-12, 1e-4, 1e-7  # the rank is not known, so the likely ones are tried in turn
 RIDGE = 1e-13  # roots are unique only up to rotation, so their normal matrix is singular
-MIXED_SAY = 0.2  # the weight of a mixed monomial in scaling; pure powers tell a letter's size best
+MIXED_WEIGHT = 0.2  # of a mixed monomial in scaling, since pure powers tell a letter's size best
 
 
 def _times(first: Monomial, second: Monomial) -> Monomial:
@@ -139,8 +139,8 @@ def _sizes(polynomial: Monomials) -> tuple[float, dict[int, float]]:
     present = [monomial for monomial in polynomial if monomial]
     powers = np.array([[-1] + [m.count(letter) for letter in letters] for m in present])
     logs = np.log2(np.abs([polynomial[monomial] for monomial in present]))
-    say = np.array([len(set(m)) == 1 for m in present]) + MIXED_SAY
-    fitted = np.linalg.lstsq(say[:, None] * powers, -say * logs, rcond=None)[0]
+    weights = np.array([len(set(m)) == 1 for m in present]) + MIXED_WEIGHT
+    fitted = np.linalg.lstsq(weights[:, None] * powers, -weights * logs, rcond=None)[0]
     unit, *lengths = np.exp2(np.round(fitted)).tolist()
     return unit, dict(zip(letters, lengths))
 

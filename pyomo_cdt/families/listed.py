@@ -7,7 +7,7 @@ from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.families.networks.clocks.family import Clocks
-from pyomo_cdt.families.networks.family import Norms
+from pyomo_cdt.families.networks.family import NormFit
 from pyomo_cdt.families.networks.intervals.family import DistanceIntervals
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.families.networks.repairs.consensus import mended
@@ -17,7 +17,7 @@ from pyomo_cdt.numerics.arrays import Array
 
 FAMILIES: list[type[Family]] = [
     Pinned,
-    Norms,
+    NormFit,
     PhasorFit,
     Manifolds,
     BoxQuadratic,

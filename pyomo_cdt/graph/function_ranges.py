@@ -29,7 +29,7 @@ def _turns(function: str, low: Array) -> list[Array | float]:
     return [TURNS[function], -TURNS[function]] if function in TURNS else [0.0, -0.0]
 
 
-class Stretch:
+class FunctionRange:
     """One function on many intervals: the ranges of its values and of its second derivative."""
 
     def __init__(self, function: str, exponent: float, low: Array, high: Array) -> None:
@@ -46,23 +46,26 @@ class Stretch:
         if low.min() < 0 or function in ("sin", "cos", *TURNS):
             turns = _turns(function, low)
             points += [np.where((low < t) & (t < high), t, low) for t in turns]
-        values, bends = (np.array([self.at(u, order) for u in points]) for order in (0, 2))
+        values, curvatures = (np.array([self.at(u, order) for u in points]) for order in (0, 2))
         self.at_low, self.at_high = values[:2]
         self.least, self.most = _outwards(values, ROUNDING)
-        self.least_bend, self.most_bend = _outwards(bends, DERIVED)
+        self.least_curvature, self.most_curvature = _outwards(curvatures, DERIVED)
         self._mend_exceptions()
 
     def _mend_exceptions(self) -> None:
         low, high = self.low, self.high
         if self.function == "abs":
-            self.least_bend, self.most_bend = 0 * self.least, np.where(self.has_kink, np.inf, 0.0)
+            self.least_curvature, self.most_curvature = (
+                0 * self.least,
+                np.where(self.has_kink, np.inf, 0.0),
+            )
         elif self.function in ("sin", "cos", "tan"):
             is_wild, reach = ~(self.size < LARGEST_ANGLE), 1.0
             if self.function == "tan":
                 margin, reach = 0.5 + LARGEST_ANGLE * ROUNDING, np.inf
                 is_wild |= np.floor(low / np.pi + 1 - margin) != np.floor(high / np.pi + margin)
-            self.least[is_wild] = self.least_bend[is_wild] = -reach
-            self.most[is_wild] = self.most_bend[is_wild] = reach
+            self.least[is_wild] = self.least_curvature[is_wild] = -reach
+            self.most[is_wild] = self.most_curvature[is_wild] = reach
 
     @property
     def has_kink(self) -> Array:
@@ -74,8 +77,8 @@ class Stretch:
     def tangent(self, u: Array) -> tuple[Array, Array, Array, Array]:
         """A point near u, the value and slope there, and the rounding of that line."""
         u = u.clip(self.low + INSIDE * self.width, self.high - INSIDE * self.width)
-        value, slope, bend = (self.at(u, order) for order in range(3))
-        tilt = DERIVED * abs(slope) + ROUNDING * abs(bend) * self.size
+        value, slope, curvature = (self.at(u, order) for order in range(3))
+        tilt = DERIVED * abs(slope) + ROUNDING * abs(curvature) * self.size
         noise = ROUNDING * (abs(value) + abs(slope) * self.size) + tilt * self.width
         return u, value, slope, np.where(self._has_pole, np.inf, noise + SMALLEST)
 
@@ -99,10 +102,10 @@ class Stretch:
         first = value + slope * (self.low - u) - self.at_low
         last = value + slope * (self.high - u) - self.at_high
         below, above = np.minimum(first, last).clip(None, 0), np.maximum(first, last).clip(0)
-        bends_both_ways = (self.least_bend < 0) & (self.most_bend > 0)
+        has_inflection = (self.least_curvature < 0) & (self.most_curvature > 0)
         reach = self.width**2 / 8
-        below = np.where(bends_both_ways, -self.most_bend * reach, below)
-        above = np.where(bends_both_ways, -self.least_bend * reach, above)
+        below = np.where(has_inflection, -self.most_curvature * reach, below)
+        above = np.where(has_inflection, -self.least_curvature * reach, above)
         intercept = self.at_low - rise * self.low + (above + below) / 2
         return intercept, rise, (above - below) * (0.5 + ROUNDING) + noise + more_noise
 

@@ -58,8 +58,8 @@ def _newton_step(fixes: Fixes, x: Array) -> tuple[Array, Array]:
     """The step, and what it should gain."""
     arms, lengths, residuals = fixes.measure(x)
     slopes = fixes.slopes(lengths, residuals)
-    bends = fixes.weight * np.where(fixes.is_range, fixes.distance / lengths**3, 4.0)
-    half_hessian = scatter(bends, arms) + slopes.sum(1)[:, None, None] * np.eye(x.shape[1])
+    curvatures = fixes.weight * np.where(fixes.is_range, fixes.distance / lengths**3, 4.0)
+    half_hessian = scatter(curvatures, arms) + slopes.sum(1)[:, None, None] * np.eye(x.shape[1])
     pull = -weighted_sum(slopes, arms)
     step = _solve_definite(half_hessian, pull)
     return step, (step * pull).sum(1)

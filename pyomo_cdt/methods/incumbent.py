@@ -43,7 +43,7 @@ class Incumbent:
         self.problem, self._origin = problem, origin
         self.x: Array | None = None
         self.value, self.found_by, self.is_rough = np.inf, "", False
-        self.resolution, self._doubt = Resolution(), 0.0
+        self.resolution, self._error_bound = Resolution(), 0.0
         self.escape: Array | None = None  # a point far out, where some descent was heading
 
     @property
@@ -83,11 +83,11 @@ class Incumbent:
         if not value + margin < self.value:
             return False
         # A value counts with its rounding error, so that noise far out is never taken for a gain.
-        doubt = self.problem.doubt(x)
-        if not value + margin + max(0.0, doubt - 2 * self._doubt) < self.value:
+        error_bound = self.problem.error_bound(x)
+        if not value + margin + max(0.0, error_bound - 2 * self._error_bound) < self.value:
             return False
         if self.x is None or value < self.value - self.leeway:
             self.found_by = method
-        self.x, self.value, self.is_rough, self._doubt = x, value, is_rough, doubt
+        self.x, self.value, self.is_rough, self._error_bound = x, value, is_rough, error_bound
         self.resolution = resolution(self.problem, x, self._origin)
         return True

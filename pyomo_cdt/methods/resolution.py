@@ -29,7 +29,7 @@ def resolution(problem: Problem, x: Array, origin: Array | float) -> Resolution:
     summands, moves = _summands(problem, x), np.zeros(1)
     for step in np.random.default_rng(0).uniform(-1, 1, (TRIALS, problem.n)) * reach:
         moves = np.fmax(moves, abs(_summands(problem, problem.complete(x + step)) - summands))
-    moves, rounding = finite(moves), BOUND_ROUNDING * problem.doubt(x, MODERATE)
+    moves, rounding = finite(moves), BOUND_ROUNDING * problem.error_bound(x, MODERATE)
     gap = float(np.minimum(2 * abs(summands), moves).sum()) + rounding
     if abs(summands).sum() <= gap and len(sizes := term_sizes(problem, problem.quadratics)):
         return Resolution(max(gap, AT_ZERO * sizes.min()), moves.sum() + rounding)

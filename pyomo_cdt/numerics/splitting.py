@@ -21,7 +21,7 @@ BALANCING, SIGMA_CHANGE = 0.3, (0.7, 1.4)  # sigma follows the residuals slowly,
 POWER_STEPS, POWER_MARGIN = 15, 1.1  # the power method nears the top eigenvalue from below
 
 
-class Split(NamedTuple):
+class SplittingState(NamedTuple):
     primal: Array
     multipliers: Array
     sigma: float
@@ -32,10 +32,10 @@ def solve_splitting(
     rows: Sparse,
     limits: Array,
     equalities: int,
-    start: Split,
+    start: SplittingState,
     steps: int,
     is_enough: Callable[[Array], bool],
-) -> Split:
+) -> SplittingState:
     """Take some steps from the start. ``rows`` holds the flattened Q_k, equalities first."""
     if is_out_of_time():
         return start
@@ -64,7 +64,7 @@ def solve_splitting(
             excess[equalities:] = np.maximum(excess, -sigma * s / length)[equalities:]
             ratio = np.linalg.norm(change) / (np.linalg.norm(excess) + SMALLEST)
             sigma *= float(np.clip(ratio**BALANCING, *SIGMA_CHANGE))
-    return Split(primal, s, sigma)
+    return SplittingState(primal, s, sigma)
 
 
 def _negative_part(matrix: Array) -> Array:

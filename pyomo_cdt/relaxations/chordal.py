@@ -17,7 +17,7 @@ from pyomo_cdt.numerics.conic import ConicProgram, ConicSolution
 from pyomo_cdt.numerics.interruptible import Interruptible
 from pyomo_cdt.numerics.isolated import ChildFailed
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
-from pyomo_cdt.relaxations.semidefinite import IDLE_SAY, Semidefinite
+from pyomo_cdt.relaxations.semidefinite import IDLE_WEIGHT, Semidefinite
 from pyomo_cdt.relaxations.sparsity import Sparsity, can_multiply_out
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
@@ -100,7 +100,7 @@ class Chordal(Relaxation):
         rows, i, j = self.problem.constraints.rows, entries.first, entries.second
         s = np.abs(found.s[: len(rows)])
         weights = np.abs(checker.cost) + abs(checker.matrix[: len(s)]).T @ (
-            s + IDLE_SAY * largest(s)
+            s + IDLE_WEIGHT * largest(s)
         )
         errors = weights * np.abs(found.y - z[i] * z[j])
         errors = add_up(np.append(i, j), np.tile(errors, 2), len(z))[1:]

@@ -13,14 +13,14 @@ from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
 from pyomo_cdt.numerics.arrays import Array, Sparse, dense, finite, largest, scale_rows
 from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
 from pyomo_cdt.numerics.rows import DenseRows
-from pyomo_cdt.numerics.splitting import STEPS_BETWEEN_CHECKS, Split, solve_splitting
+from pyomo_cdt.numerics.splitting import STEPS_BETWEEN_CHECKS, SplittingState, solve_splitting
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import Clock
 
 CONSTANT = 1e-11  # a row that varies less than this on the box, relative to its size, is left out
 VIOLATED = 1e-9  # unless it lies this far outside its limits, which makes the box empty
 ROOMY = 1e-3  # a row is scaled by no less than this share of its distance from its limit
-CURVATURE_SAY = 0.1  # beside the slope, in the size of a term: a box is about a third as wide
+CURVATURE_WEIGHT = 0.1  # beside the slope, in the size of a term: a box is about a third as wide
 ACCURACY = 1e-9  # of the interior-point method, on a normalised program
 RAY, DIVERGING = 1e3, 1e7  # scaled multipliers so large may show, and likely do, an empty box
 
@@ -44,9 +44,9 @@ class BoxProgram:
         index = np.append(limits.rows, problem.m + np.arange(len(equal)))
         low = np.append(limits.low, np.zeros(len(equal)))
         high = np.append(limits.high, np.where(equal, 0, np.inf))
-        blurs = np.append(problem.quadratics.blurs[limits.rows], np.zeros(len(equal)))
-        low, high = np.where(low == high, [low, high], [low - blurs, high + blurs])
-        beyond = np.maximum(low - corner[index], corner[index] - high) - blurs
+        data_errors = np.append(problem.quadratics.data_errors[limits.rows], np.zeros(len(equal)))
+        low, high = np.where(low == high, [low, high], [low - data_errors, high + data_errors])
+        beyond = np.maximum(low - corner[index], corner[index] - high) - data_errors
         matters = (norms > CONSTANT * sizes)[index] | (beyond > VIOLATED * sizes[index])
         both = matters & (low == high)
         tops, bottoms = (matters & ~both & np.isfinite(end) for end in (high, low))
@@ -65,7 +65,7 @@ class BoxProgram:
             mean = (corner[terms] + rows[terms, size + 1 :: size + 1].sum(1) / 3).clip(*spans)
             self._terms = ScaledTerms(problem, corner[terms], scale[-len(terms) :], mean)
             slope, curvature = self._terms.derivatives(self._terms.start)
-            typical = float(np.median(finite(np.abs(slope) + CURVATURE_SAY * curvature)))
+            typical = float(np.median(finite(np.abs(slope) + CURVATURE_WEIGHT * curvature)))
             self._unit = self._terms.unit = max(norms[0], typical) or 1.0
         self._cost = np.append(0, rows[0, 1:]).reshape(size, size) / self._unit
 
@@ -93,7 +93,9 @@ class BoxProgram:
         s = np.append(start.multipliers, start.prices)[self._index] / self._factors / self._unit
         s[equalities - 1 :] = s[equalities - 1 :].clip(0)
         total = self._cost + (rows[1:].T @ s).reshape(self._cost.shape)
-        split = Split(start.moments, np.append(-np.vdot(total, start.moments), s), start.sigma)
+        split = SplittingState(
+            start.moments, np.append(-np.vdot(total, start.moments), s), start.sigma
+        )
 
         def is_enough(s: Array) -> bool:
             clock.work += STEPS_BETWEEN_CHECKS * costs.splitting_step(self.node.frame.size)

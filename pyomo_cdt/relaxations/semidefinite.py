@@ -24,7 +24,7 @@ LARGEST_FIRST_ORDER = 250  # variables; a step finds eigenvalues of that order
 MOST_ENTRIES = 1e7  # of all rows as dense matrices
 TILTS = (0.1, 1e-3)  # push a dual point inside its cone: far if that is possible, or else a little
 SAMPLES = 100  # drawn from the relaxation's moments
-IDLE_SAY = 1e-3  # of a row without a multiplier, in the choice of a variable to split
+IDLE_WEIGHT = 1e-3  # of a row without a multiplier, in the choice of a variable to split
 CUT_LEEWAY = 1e-5  # relative; more than a point within the feasibility tolerance violates a cut by
 
 
@@ -68,7 +68,7 @@ class Semidefinite(Relaxation):
         transform, moments = node.frame.transform[1:], solution.moments
         spread = transform @ (moments - np.outer(moments[0], moments[0])) @ transform.T
         s, matrices = np.abs(solution.multipliers), np.abs(self._lifted.matrices[:, 1:, 1:])
-        weights = np.tensordot(s + IDLE_SAY * largest(s), matrices, 1)
+        weights = np.tensordot(s + IDLE_WEIGHT * largest(s), matrices, 1)
         values, vectors = np.linalg.eigh(spread)
         draws = context.rng.standard_normal((SAMPLES, len(values)))
         mean = transform @ moments[0]

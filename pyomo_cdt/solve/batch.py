@@ -100,7 +100,7 @@ class Batch:
         done = is_closed & is_unique & self._is_inside(fixes, x)
         if self._optimum is not None:
             known = FixBounds(fixes, self._optimum[fixes.columns])
-            if (bounds.floors > known.values + known.doubts).any():
+            if (bounds.floors > known.values + known.error_bounds).any():
                 settled.contradictions[PROOF] = "its bound lies beyond a feasible value"
                 done[:] = False
         if done.any():

@@ -72,8 +72,8 @@ class Loss(Outer):
     def curvature(self, u: Array) -> Array:
         """Without its negative part, which Newton's method does not expect."""
         r, first, second = self._residual(u)
-        _, slope, bend = loss(self.kind, r * r)
-        exact = (slope + 2 * bend * r * r) * first**2 + slope * r * second
+        _, slope, curvature = loss(self.kind, r * r)
+        exact = (slope + 2 * curvature * r * r) * first**2 + slope * r * second
         return 2 * self.weight * exact.clip(0)
 
     def minimiser(self) -> Array:

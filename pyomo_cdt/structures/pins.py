@@ -132,7 +132,7 @@ def _completed(q: Quadratics) -> tuple[Quadratics, Array, Array] | None:
     # Where both ends were fixed, the square had gone into the constant.
     ends = pins[near], np.where(to_anchor[:, None], anchors, pins[far])
     folded = gain * finite((ends[0] - ends[1]) ** 2).sum(1)
-    blur = q.blurs + np.append(0, ROUNDING * folded)
+    data_error = q.data_errors + np.append(0, ROUNDING * folded)
     pairs = np.flatnonzero(~to_anchor)
     incidence = csr(np.ones(count), np.arange(count), near, (count, points))
     incidence -= csr(np.ones(len(pairs)), pairs, far[pairs], (count, points))
@@ -143,7 +143,7 @@ def _completed(q: Quadratics) -> tuple[Quadratics, Array, Array] | None:
     each = np.arange(count * dimension)
     products = 1 + each // dimension, each, each, np.repeat(gain, dimension)
     affine = sp.csr_matrix((q.m, pins.size)), q.constant - np.append(0, folded)
-    return Quadratics(*whole, *products, *affine, blur), places, pins.ravel()
+    return Quadratics(*whole, *products, *affine, data_error), places, pins.ravel()
 
 
 def _axes(first: Array, last: Array, row: Array, n: int, dimension: int) -> Array | None:

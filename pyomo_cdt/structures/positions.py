@@ -21,7 +21,7 @@ class Fixes(NamedTuple):
 
     columns: Array  # the variables that hold each point
     anchors: Array
-    blur: Array  # how far rounding may have moved each anchor
+    data_error: Array  # how far rounding may have moved each anchor
     constant: Array
     weight: Array
     distance: Array
@@ -101,7 +101,7 @@ def _could_be_fixes(parts: Components, dimensions: Array, is_fit: Array, is_rang
     """Which parts have only fitted rows, each of as many squares of one variable as they have."""
     problem = parts.problem
     q = problem.quadratics
-    is_plain = is_fit & q.is_convex & (q.blurs == 0) & (np.diff(q.linear.indptr) == 0)
+    is_plain = is_fit & q.is_convex & (q.data_errors == 0) & (np.diff(q.linear.indptr) == 0)
     is_plain &= np.bincount(q.row, minlength=q.m) == dimensions[parts.of_row]
     is_plain &= ~is_range | (q.constant >= 0)
     is_plain[q.row[np.diff(q.forms.indptr)[q.left] != 1]] = False

@@ -123,4 +123,4 @@ def _repeated(q: Quadratics, rows: Array) -> Quadratics:
     held = csr(np.ones(count), q.row, np.arange(count), (q.m, count))[rows].tocoo()
     products = {name: getattr(q, name)[held.col] for name in ("left", "right", "weight")}
     q = replace(q, row=held.row, linear=q.linear[rows], constant=q.constant[rows], **products)
-    return replace(q, blur=0.0).take(np.arange(len(rows)))
+    return replace(q, data_error=0.0).take(np.arange(len(rows)))

@@ -17,7 +17,7 @@ from pyomo_cdt.numerics.rounding import OUTWARDS
 TOO_NARROW = 1e-8  # to split
 VIOLATED = 1e-9  # a product that should be 0
 EXACT = 1e-12  # an error that says nothing, so that the widest variable is split
-FRACTION_SAY = 0.1  # of a variable's distance from the lattice where its error is 0
+FRACTION_WEIGHT = 0.1  # of a variable's distance from the lattice where its error is 0
 TO_MIDDLE, LEAST_CUT = 0.25, 0.2  # how far a cut moves from the point, and the least that it takes
 OVERHEAD = 500  # bytes of a node beside its arrays
 FRACTIONAL = 1e-3  # distance from the lattice from which a variable is split before the others
@@ -66,7 +66,7 @@ class Splitter:
         fraction = np.abs(place - np.round(place)) * usable
         score = errors / (largest(errors[usable]) or 1.0)
         if fraction.max() > FRACTIONAL:
-            score = np.where(fraction > FRACTIONAL, 2 + (score + FRACTION_SAY) * fraction, score)
+            score = np.where(fraction > FRACTIONAL, 2 + (score + FRACTION_WEIGHT) * fraction, score)
         elif largest(errors[usable]) < EXACT:
             score = width
         j = int(np.where(usable, score, -1).argmax())

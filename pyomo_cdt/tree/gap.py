@@ -73,7 +73,9 @@ class Gap:
         value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
         violation = largest((rows + problem.rounding(x)[limits.rows]) * (rows > 0))
         gained = LEEWAY * abs(value) + DEGENERATE * np.sqrt(violation) * (1 + abs(value))
-        self.witnesses[name] = Witness(x, value + gained + problem.doubt(x) + self.incumbent.tie)
+        self.witnesses[name] = Witness(
+            x, value + gained + problem.error_bound(x) + self.incumbent.tie
+        )
         self._review()
 
     def contradict(self, step: str, reason: str) -> None:

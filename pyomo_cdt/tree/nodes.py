@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cdt.certify.nodes.propagation import Propagator
-from pyomo_cdt.certify.nodes.region import GRAIN_LEEWAY, Region
+from pyomo_cdt.certify.nodes.region import STEP_LEEWAY, Region
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.mccormick import McCormick
@@ -62,7 +62,9 @@ class NodeSolver:
 
     def _target(self, gap: Gap) -> float:
         """The bound at which a node can be closed."""
-        return min(gap.target, gap.incumbent.value - (1 - 2 * GRAIN_LEEWAY) * self.region.grain)
+        return min(
+            gap.target, gap.incumbent.value - (1 - 2 * STEP_LEEWAY) * self.region.objective_step
+        )
 
     def _children(self, node: Node, gap: Gap, context: Context) -> list[Node]:
         started, best = context.clock.work, gap.incumbent.x

@@ -11,7 +11,8 @@ from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import Array
 
-DISTANCES = np.append(2.0 ** np.arange(-4, 12), 2.0 ** np.arange(12, 64, 4))  # tried for a fence
+# Bounds on a free variable are tried at these distances from the incumbent.
+DISTANCES = np.append(2.0 ** np.arange(-4, 12), 2.0 ** np.arange(12, 64, 4))
 FINEST = 1e-11  # the relative width below which rounding is all that a box's bound lacks
 
 Guide = Callable[[Enclosure], tuple[Array, Array]]  # for each box, a point and multipliers
@@ -24,13 +25,13 @@ def _confined(prepared: Prepared, x: Array, ceiling: float) -> Array:
     for _ in range(count):
         was_finite = np.isfinite(limits)
         for side, j in np.ndindex(2, count):
-            fences = x[j] + (2 * side - 1) * DISTANCES
-            fences = fences[(limits[0, j] < fences) & (fences < limits[1, j])]
-            if len(fences):
-                beyond = np.repeat(limits[..., None], len(fences), 2)
-                beyond[1 - side, j] = fences
+            candidates = x[j] + (2 * side - 1) * DISTANCES
+            candidates = candidates[(limits[0, j] < candidates) & (candidates < limits[1, j])]
+            if len(candidates):
+                beyond = np.repeat(limits[..., None], len(candidates), 2)
+                beyond[1 - side, j] = candidates
                 least = Enclosure(prepared, beyond[0], beyond[1], with_slopes=False).least
-                limits[side, j] = np.append(fences[least >= ceiling], limits[side, j])[0]
+                limits[side, j] = np.append(candidates[least >= ceiling], limits[side, j])[0]
         if np.isfinite(limits).all() or (np.isfinite(limits) == was_finite).all():
             break
     return limits

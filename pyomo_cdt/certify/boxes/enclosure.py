@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.graph import Calls, Graph, Products, Sums
-from pyomo_cdt.graph.function_ranges import Stretch
+from pyomo_cdt.graph.function_ranges import FunctionRange
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, signed_parts
 from pyomo_cdt.numerics.rounding import allowance
 
@@ -45,7 +45,7 @@ class Enclosure:
         count, boxes = len(graph.low), low.shape[1]
         self.centre, self.error, self.span, self.low, self.high = np.empty((5, count, boxes))
         self.slopes, self.is_empty = np.empty((count, axes, boxes)), np.zeros(boxes, bool)
-        self.stretches: dict[int, Stretch] = {}  # by the first node of their stage
+        self.function_ranges: dict[int, FunctionRange] = {}  # by the first node of their stage
         self.misfits: dict[int, Array] = {}  # how far each of those is from its line
         self._store(slice(0, len(centre)), centre, slopes, error, low, high)
         for stage in graph.stages:
@@ -82,7 +82,7 @@ class Enclosure:
     def _sums(self, stage: Sums) -> None:
         start, matrix, offsets = stage.nodes.start, stage.matrix, stage.offsets[:, None]
         (plus, minus), low, high = self.prepared.signed[start], self.low[:start], self.high[:start]
-        noise = self.prepared.rounding * abs(offsets) + stage.blur[:, None]
+        noise = self.prepared.rounding * abs(offsets) + stage.data_error[:, None]
         slopes = matrix @ self.slopes[:start].reshape(start, -1)
         self._store(
             stage.nodes,
@@ -114,10 +114,10 @@ class Enclosure:
 
     def _calls(self, stage: Calls) -> None:
         u = stage.arguments
-        stretch = Stretch(stage.function, stage.exponent, self.low[u], self.high[u])
-        self.is_empty |= stretch.is_undefined.any(0)
-        intercept, slope, misfit = stretch.line()
-        self.stretches[stage.nodes.start], self.misfits[stage.nodes.start] = stretch, misfit
+        ranges = FunctionRange(stage.function, stage.exponent, self.low[u], self.high[u])
+        self.is_empty |= ranges.is_undefined.any(0)
+        intercept, slope, misfit = ranges.line()
+        self.function_ranges[stage.nodes.start], self.misfits[stage.nodes.start] = ranges, misfit
         centre, slopes = intercept + slope * self.centre[u], slope[:, None] * self.slopes[u]
         error = misfit + abs(slope) * self.error[u]
-        self._store(stage.nodes, centre, slopes, error, stretch.least, stretch.most)
+        self._store(stage.nodes, centre, slopes, error, ranges.least, ranges.most)

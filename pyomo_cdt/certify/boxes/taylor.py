@@ -15,7 +15,7 @@ from pyomo_cdt.certify.boxes.enclosure import Enclosure
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import convexity_shift, minimisers, times
 
-NARROW = 0.5  # a concave function keeps its bend if that varies by less than this ratio
+NARROW = 0.5  # a concave function keeps its curvature if that varies by less than this ratio
 EXACT = 1e-3  # of the blame goes to a convex square, which loses nothing but widens the intervals
 
 
@@ -119,7 +119,7 @@ class Expansion:
         self._is_direct[:start] |= sizes.T @ self._is_direct[stage.nodes] > 0
         if not self._is_shallow:
             self._gain(weights * offsets)
-            noise = self._rounding * (sizes @ self._sizes[:start]) + stage.blur[:, None]
+            noise = self._rounding * (sizes @ self._sizes[:start]) + stage.data_error[:, None]
             self._lose(weights, noise)
 
     def _products(self, stage: Products, weights: Array) -> None:
@@ -139,12 +139,12 @@ class Expansion:
             blame = abs(weights) * np.where(is_exact, EXACT, 1.0)
             self._blame(blame * self._boxes.span[right], a_slopes)
             self._blame(blame * self._boxes.span[left], b_slopes)
-        self._bend(left, right, a_slopes, b_slopes, weights)
+        self._curve(left, right, a_slopes, b_slopes, weights)
 
     def _blame(self, amounts: Array, slopes: Array) -> None:
         self.blame += np.einsum("kb,kjb->jb", amounts, abs(slopes))
 
-    def _bend(self, left: Array, right: Array, a: Array, b: Array, weights: Array) -> None:
+    def _curve(self, left: Array, right: Array, a: Array, b: Array, weights: Array) -> None:
         """Add ``weights (a . h + d)(b . h + d')``, for steps h from the point and errors d."""
         if not self._is_shallow:
             a_error, b_error = self._boxes.error[left], self._boxes.error[right]
@@ -160,41 +160,43 @@ class Expansion:
             self._matrix[j] += np.einsum("kb,kjb->jb", weights * a[:, j], b)
 
     def _calls(self, stage: Calls, weights: Array) -> None:
-        """``weights f(u) >= value + slope (u - p) + bend (u - p)(u - q)``"""
+        """``weights f(u) >= value + slope (u - p) + curvature (u - p)(u - q)``"""
         boxes, nodes = self._boxes, stage.arguments
-        stretch, (u, slopes) = boxes.stretches[stage.nodes.start], self._at_point(nodes)
-        bends = weights * stretch.least_bend, weights * stretch.most_bend
-        least, most = np.minimum(*bends) / 2, np.maximum(*bends) / 2
-        touch, value, slope, noise = stretch.tangent(u)
-        rise, secant_noise = stretch.secant()
+        ranges, (u, slopes) = boxes.function_ranges[stage.nodes.start], self._at_point(nodes)
+        curvatures = weights * ranges.least_curvature, weights * ranges.most_curvature
+        least, most = np.minimum(*curvatures) / 2, np.maximum(*curvatures) / 2
+        touch, value, slope, noise = ranges.tangent(u)
+        rise, secant_noise = ranges.secant()
         is_concave = most <= 0
-        p, q = (np.where(is_concave, end, touch) for end in (stretch.low, stretch.high))
-        value = weights * np.where(is_concave, stretch.at_low, value)
+        p, q = (np.where(is_concave, end, touch) for end in (ranges.low, ranges.high))
+        value = weights * np.where(is_concave, ranges.at_low, value)
         slope = weights * np.where(is_concave, rise, slope)
-        bend = np.where(is_concave, most * (most <= NARROW * least), least)
+        curvature = np.where(is_concave, most * (most <= NARROW * least), least)
         noise = np.where(is_concave, secant_noise, noise)
-        if (is_kink := stretch.has_kink & (weights > 0)).any():  # there |u| >= u^2 / max |u|
+        if (is_kink := ranges.has_kink & (weights > 0)).any():  # there |u| >= u^2 / max |u|
             p, q, value, slope = (each * ~is_kink for each in (p, q, value, slope))
-            bend = np.where(is_kink, weights / stretch.size, bend)
+            curvature = np.where(is_kink, weights / ranges.size, curvature)
         # Where no such curve exists, the function's least value will do.
-        is_sound = np.isfinite(value + slope + bend + noise + p + q + boxes.error[nodes])
+        is_sound = np.isfinite(value + slope + curvature + noise + p + q + boxes.error[nodes])
         flat = np.where(
-            weights == 0, 0.0, weights * np.where(weights > 0, stretch.least, stretch.most)
+            weights == 0, 0.0, weights * np.where(weights > 0, ranges.least, ranges.most)
         )
-        p, q, slope, bend, noise = (
-            np.where(is_sound, each, 0.0) for each in (p, q, slope, bend, noise)
+        p, q, slope, curvature, noise = (
+            np.where(is_sound, each, 0.0) for each in (p, q, slope, curvature, noise)
         )
-        tilt = slope + bend * (2 * u - p - q)
+        tilt = slope + curvature * (2 * u - p - q)
         self._pass(nodes, tilt)
-        self._bend(nodes, nodes, slopes, slopes, bend.clip(0) if self._is_shallow else bend)
+        self._curve(
+            nodes, nodes, slopes, slopes, curvature.clip(0) if self._is_shallow else curvature
+        )
         if not self._is_shallow:
             self._gain(np.where(is_sound, value, flat))
-            for piece in (slope * (u - p), bend * (u - p) * (u - q), -tilt * u):
+            for piece in (slope * (u - p), curvature * (u - p) * (u - q), -tilt * u):
                 self._gain(piece)
             self._lose(weights, noise)
             self._lose(
-                abs(slope) + abs(bend) * (abs(u - p) + abs(u - q)),
-                self._rounding * (stretch.size + abs(u)),
+                abs(slope) + abs(curvature) * (abs(u - p) + abs(u - q)),
+                self._rounding * (ranges.size + abs(u)),
             )
             misfits = abs(weights) * boxes.misfits[stage.nodes.start]
             self._blame(misfits / (boxes.span[nodes] + boxes.error[nodes]), slopes)

@@ -102,7 +102,7 @@ class DualChecker:
     def _priced(self, s: Array) -> tuple[Array, float]:
         problem = self.problem
         s = np.concatenate([[1.0], s[1:], np.zeros(problem.m - len(s))])
-        return priced(problem.outers, s, problem.quadratics.blur, self._allowance)
+        return priced(problem.outers, s, problem.quadratics.data_error, self._allowance)
 
     def _margin(self, s: Array) -> Array:
         """A diagonal that dominates the rounding error of G; 0 where G has no entries."""

@@ -21,7 +21,7 @@ FRAMES = {4: (2, 2), 6: (2, 3), 9: (3, 3)}  # variables: so many vectors, of so 
 MOST_EQUATIONS = 24  # of one block; all the quadratic ones of a rotation are 21
 
 
-class Frame(NamedTuple):
+class Orthonormal(NamedTuple):
     """Less ``centre``, these vectors are orthogonal, and their squared length is ``level``."""
 
     vectors: Vectors
@@ -78,7 +78,9 @@ class Consequences:
 
 
 @lru_cache(MOST_SHAPES)
-def implied_frame(terms: tuple[Term, ...], definitions: tuple[int, ...], size: int) -> Frame | None:
+def implied_vectors(
+    terms: tuple[Term, ...], definitions: tuple[int, ...], size: int
+) -> Orthonormal | None:
     """What holds at every solution of a shape's equations. ``size`` counts its own variables."""
     equations = _equations(terms, definitions, size)
     if equations is None or not 0 < len(equations) <= MOST_EQUATIONS:
@@ -92,7 +94,7 @@ def implied_frame(terms: tuple[Term, ...], definitions: tuple[int, ...], size: i
     if (vectors := _orthonormal(known, (), set(range(size)), length)) is None:
         return None
     hands = [h for h in (1, -1) if count == length and known.has_determinant(vectors, h)]
-    return Frame(vectors, (0.0,) * length, hand=hands[0] if hands else 0)
+    return Orthonormal(vectors, (0.0,) * length, hand=hands[0] if hands else 0)
 
 
 def _equations(
@@ -122,7 +124,7 @@ def _equations(
     return [equation for equation in equations.values() if equation]
 
 
-def _sphere(equation: Polynomial, size: int) -> Frame | None:
+def _sphere(equation: Polynomial, size: int) -> Orthonormal | None:
     if not (factor := equation.get((0, 0))):
         return None
     centre = [-equation.get((k,), Fraction(0)) / (2 * factor) for k in range(size)]
@@ -131,7 +133,7 @@ def _sphere(equation: Polynomial, size: int) -> Frame | None:
     is_round = curved == {(k, k): factor for k in range(size)}
     if not is_round or level <= 0 or any(float(c) != c for c in centre):
         return None
-    return Frame((tuple(range(size)),), tuple(map(float, centre)), float(level))
+    return Orthonormal((tuple(range(size)),), tuple(map(float, centre)), float(level))
 
 
 def _orthonormal(

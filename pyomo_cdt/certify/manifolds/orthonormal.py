@@ -18,7 +18,7 @@ from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
-from pyomo_cdt.certify.manifolds.implied import implied_frame
+from pyomo_cdt.certify.manifolds.implied import implied_vectors
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.numerics.separators import factoriser
@@ -34,7 +34,7 @@ class Blocks:
     hand: Array  # each block's determinant, or 0 if it may have either sign
 
 
-class Frames:
+class OrthonormalBlocks:
     """``problem`` has the minimum of the original or a lower one, in its variables ``columns``.
 
     Its first constraints are the inner products within each block, in the order of ``groups``.
@@ -58,7 +58,7 @@ class Frames:
         self.radius = np.where(self.is_free, 1.0, np.sqrt(self._level))
 
     @classmethod
-    def find(cls, problem: Problem) -> Frames | None:
+    def find(cls, problem: Problem) -> OrthonormalBlocks | None:
         q, centre, level = problem.quadratics, np.zeros(problem.n), np.zeros(problem.n)
         if problem.links or not all(
             type(term) is Square and q.is_linear[term.rows].all() for term in problem.terms
@@ -68,7 +68,7 @@ class Frames:
             return None
         found: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
         for variables, terms, definitions in shapes:
-            frame = implied_frame(terms, definitions, variables.shape[1] - len(definitions))
+            frame = implied_vectors(terms, definitions, variables.shape[1] - len(definitions))
             if frame is None or problem.integer[variables].any():
                 return None
             index = variables[:, np.array(frame.vectors)]
@@ -130,7 +130,7 @@ class Frames:
         return problem.with_rows(rows, value, value)
 
 
-class FrameChecker(DualChecker):
+class ManifoldChecker(DualChecker):
     """Judges the cost of a factorisation by the graph's separators, as suits a map of poses."""
 
     @cached_property
@@ -151,7 +151,7 @@ def _cofactors(index: Array, hand: Array, n: int) -> Quadratics:
     linear = csr(-signs, rows, entries(0, 0), (len(rows), n))
     if size == 2:
         others = csr(np.tile((-1) ** (i + a), blocks), rows, entries(1, 1), linear.shape)
-        return replace(Quadratics.affine(linear + others, np.zeros(len(rows))), blur=ROUNDING)
+        return replace(Quadratics.affine(linear + others, np.zeros(len(rows))), data_error=ROUNDING)
     left, right = np.append(entries(1, 1), entries(1, 2)), np.append(entries(2, 2), entries(2, 1))
     products = np.tile(rows, 2), left, right, np.repeat([1.0, -1.0], len(rows))
     forms = selection(np.arange(n), n), np.zeros(n)

@@ -6,7 +6,7 @@ from pyomo_cdt.numerics.arrays import SMALLEST, Array
 from pyomo_cdt.numerics.rounding import allowance
 
 SAFETY = 1e-6  # relative, on ranges, whose solves may be ill-conditioned
-CENTRE_SAY = 1e-3  # a centre takes one solve, and is that much more accurate
+CENTRE_WEIGHT = 1e-3  # a centre takes one solve, and is that much more accurate
 SHIFTS = 10.0 ** np.arange(-15, 0.1, 0.25)  # of the ball's multiplier, relative to the matrix
 
 
@@ -55,7 +55,7 @@ class BoxedQuadratic:
         centres = direct[:, :1] - along @ (self._slopes / self._curvatures).T
         spreads = along**2 @ (1 / self._curvatures).T + (through**2).sum(1, keepdims=True)
         radii = np.sqrt(spreads * (ceiling - self._floors).clip(0))
-        radii += SAFETY * (radii + CENTRE_SAY * np.abs(centres))
+        radii += SAFETY * (radii + CENTRE_WEIGHT * np.abs(centres))
         unseen = np.delete(functions, np.append(self._kept, self._loose), axis=1).any(1)
         radii[unseen] = np.inf
         return (centres - radii).max(1), (centres + radii).min(1)

@@ -80,14 +80,14 @@ class BlockChecker:
         self.radius = np.maximum(upper - self.middle, self.middle - lower) * (1 + ROUNDING)
         rows = sp.csr_matrix(entries.rows @ self._transform())
         sizes = q.absolute(np.abs(self.middle) + self.radius)
-        s, constant = priced(problem.terms, problem.slopes(q(hint)), q.blur, OUTWARDS)
+        s, constant = priced(problem.terms, problem.slopes(q(hint)), q.data_error, OUTWARDS)
         self.cost = rows.T @ s
         self.cost[0] += constant - OUTWARDS * (np.abs(s) @ sizes + abs(constant))
         cuts = entries.product_cuts if with_products else entries.limiting_cuts
         self.matrix, count = sp.vstack([rows[limits.rows], cuts], format="csr"), cuts.shape[0]
         self.low = np.append(limits.low, np.zeros(count))
         self.high = np.append(limits.high, np.full(count, np.inf))
-        self._blurs = np.pad((q.blurs + OUTWARDS * sizes)[limits.rows], (0, count))
+        self._data_errors = np.pad((q.data_errors + OUTWARDS * sizes)[limits.rows], (0, count))
         self._tolerances = np.pad(limits.weight, (0, count))
 
     def _transform(self) -> Sparse:
@@ -125,7 +125,7 @@ class BlockChecker:
     def _least(self, cost: Array, s: Array, blocks: list[Array]) -> float:
         """A number below ``cost`` times the entries, at every feasible point."""
         rows = Interval(1 + np.arange(len(s)), 0 * s, self.low, self.high)
-        s, constant = priced([rows], np.append(1.0, s), np.append(0, self._blurs), OUTWARDS)
+        s, constant = priced([rows], np.append(1.0, s), np.append(0, self._data_errors), OUTWARDS)
         rest = cost + self.matrix.T @ s[1:]
         size = np.abs(cost).sum() + (abs(self.matrix).T @ np.abs(s[1:])).sum()
         for places, matrices in zip(self.entries.places, blocks):

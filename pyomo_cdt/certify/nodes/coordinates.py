@@ -14,11 +14,16 @@ PIVOT = 1e-5  # an equality with a smaller pivot stays a row; dividing by it wou
 PREFER_UNBOUNDED = 100.0  # as the variables to eliminate
 
 
-class Frame:
+class Coordinates:
     def __init__(
-        self, lower: Array, upper: Array, hint: Array, equalities: Array, blurs: Array | float = 0.0
+        self,
+        lower: Array,
+        upper: Array,
+        hint: Array,
+        equalities: Array,
+        data_errors: Array | float = 0.0,
     ) -> None:
-        """``equalities (1, x) = 0``, up to the blurs. The hint centres the unbounded variables."""
+        """``equalities (1, x) = 0``, up to the data's errors. The hint centres unbounded variables."""
         self.lower, self.upper = lower, upper
         bounded = np.isfinite(lower) & np.isfinite(upper)
         self.middle = np.where(bounded, (lower + upper) / 2, hint.clip(lower, upper))
@@ -30,13 +35,13 @@ class Frame:
         self.reach = np.append(1.0, np.abs(self.middle) + self.radius)  # bounds |(1, x)|
         if len(equalities) and len(self.variables):
             preference = np.where(bounded, 1.0, PREFER_UNBOUNDED)[self.variables]
-            self._eliminate(equalities, blurs, preference)
+            self._eliminate(equalities, data_errors, preference)
         self.is_bounded = bounded[self.variables]
         self.size = len(self.variables) + 1
 
-    def _eliminate(self, equalities: Array, blurs: Array | float, preference: Array) -> None:
+    def _eliminate(self, equalities: Array, data_errors: Array | float, preference: Array) -> None:
         # Measured against this size, the rounding of an equality's data is that of any row.
-        sizes = np.abs(equalities) @ self.reach + blurs / ROUNDING
+        sizes = np.abs(equalities) @ self.reach + data_errors / ROUNDING
         rows = equalities @ self.transform / np.where(sizes > 0, sizes, 1.0)[:, None]
         basis, triangle, order = scipy.linalg.qr(rows[:, 1:] * preference, pivoting=True)
         rank = int((np.abs(triangle.diagonal()) > PIVOT).sum())
@@ -50,8 +55,8 @@ class Frame:
         # What the solve may have got wrong counts as size, and so enters every allowance. That
         # is measured, since a variable near 0 can pick up the errors of much larger ones.
         error = inverse @ (rows[:, basic + 1] @ solved + rows[:, kept])
-        blur = np.abs(inverse).sum(1) + (np.abs(solved) + np.abs(error) / ROUNDING).sum(1)
-        self.reach[self.variables[basic] + 1] += self.radius[self.variables[basic]] * blur
+        data_error = np.abs(inverse).sum(1) + (np.abs(solved) + np.abs(error) / ROUNDING).sum(1)
+        self.reach[self.variables[basic] + 1] += self.radius[self.variables[basic]] * data_error
         self.variables = self.variables[others]
 
     def inward(self, moments: Array) -> Array:

@@ -12,7 +12,7 @@ a linear inequality. A cut is a row of four integers, so that it keeps its meani
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.coordinates import Coordinates
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, finite
 from pyomo_cdt.numerics.patterns import symmetric_rows
 
@@ -28,7 +28,7 @@ def product_cuts(first: Array, second: Array) -> Array:
 class Factors:
     """The factors of a node in its frame. Those of the n lower and n upper bounds come first."""
 
-    def __init__(self, frame: Frame, inequalities: Array, is_flat: Array) -> None:
+    def __init__(self, frame: Coordinates, inequalities: Array, is_flat: Array) -> None:
         """``inequalities (1, x) >= 0``. Unbounded flat variables stay out of all products."""
         n = len(frame.lower)
         ends = np.append(-frame.lower, frame.upper)

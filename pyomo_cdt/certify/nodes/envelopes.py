@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.outer import Interval
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, certified, priced
-from pyomo_cdt.certify.nodes.propagation import Box, product_spans
+from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, scale_rows, selection
+from pyomo_cdt.numerics.intervals import product_spans
 from pyomo_cdt.numerics.linear import Polytope
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING
 

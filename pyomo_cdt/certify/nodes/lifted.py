@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, certified, priced
 from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
-from pyomo_cdt.certify.nodes.coordinates import Frame
+from pyomo_cdt.certify.nodes.coordinates import Coordinates
 from pyomo_cdt.certify.nodes.cuts import Factors, product_cuts
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.certify.nodes.region import Lattice
@@ -31,7 +31,7 @@ class Lifted:
         above[:, 0] -= np.where(equal, limits.low, low)
         below[:, 0] += high
         self.equalities = above[linear & equal]
-        self.blurs = q.blurs[limits.rows][linear & equal]  # of the equalities
+        self.data_errors = q.data_errors[limits.rows][linear & equal]  # of the equalities
         sides = np.vstack([above[linear & ~equal], below[linear & ~equal]])
         self.inequalities = sides[np.isfinite(sides[:, 0])]
 
@@ -41,7 +41,9 @@ class LiftedBox:
 
     def __init__(self, lifted: Lifted, box: Box, hint: Array) -> None:
         self.problem, self.box, n = lifted.problem, box, lifted.problem.n
-        self.frame = frame = Frame(box.lower, box.upper, hint, lifted.equalities, lifted.blurs)
+        self.frame = frame = Coordinates(
+            box.lower, box.upper, hint, lifted.equalities, lifted.data_errors
+        )
         is_flat = ~self.problem.quadratics.in_products
         self.factors = factors = Factors(frame, lifted.inequalities, is_flat)
         self.rows = (frame.transform.T @ lifted.matrices @ frame.transform).reshape(
@@ -101,7 +103,7 @@ class BoxChecker:
             problem.outers if s[0] else (problem.constraints,),
             allowance(frame.size**2),
         )
-        s, constant = priced(outers, s, problem.quadratics.blur, rounding)
+        s, constant = priced(outers, s, problem.quadratics.data_error, rounding)
         prices = np.where(self.is_equal, prices, np.minimum(prices, 0))
         constant -= rounding * (np.abs(s) @ self.node.sizes + np.abs(prices) @ self.cut_sizes)
         matrix = (s @ rows + self.cuts.T @ prices).reshape(frame.size, -1)

@@ -13,14 +13,21 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, certified
 from pyomo_cdt.certify.nodes.region import Lattice
-from pyomo_cdt.numerics.arrays import Array, add_up, finite, row_of_entries
+from pyomo_cdt.numerics.arrays import Array, row_of_entries
+from pyomo_cdt.numerics.intervals import (
+    IntervalSums,
+    Span,
+    narrow,
+    product_spans,
+    scaled,
+    times,
+    widened,
+)
 from pyomo_cdt.numerics.rounding import OUTWARDS
 
 ROUNDS = 8  # further ones seldom gain what a split would not
 WORTHWHILE = 0.03  # the fraction of a width that a round must remove for another to follow
 HUGE = 1e12  # a derived bound beyond this is of no use to a relaxation
-
-Span = tuple[Array, Array]
 
 
 class Box(NamedTuple):
@@ -41,54 +48,6 @@ class Box(NamedTuple):
         return np.isfinite(self.upper - self.lower)
 
 
-def times(a: Span, b: Span) -> Span:
-    corners = np.array([a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]])
-    corners[np.isnan(corners)] = 0  # zero times infinity
-    return corners.min(0), corners.max(0)
-
-
-def product_spans(forms: Span, left: Array, right: Array) -> Span:
-    a = forms[0][left], forms[1][left]
-    low, high = times(a, (forms[0][right], forms[1][right]))
-    return np.where(left == right, np.maximum(a[0], -a[1]).clip(0) ** 2, low), high
-
-
-def _scaled(factor: Array, span: Span) -> Span:
-    a, b = factor * span[0], factor * span[1]
-    return np.minimum(a, b), np.maximum(a, b)
-
-
-class _Sums:
-    """Sums of intervals by group, and what a bound on a sum says about each of its parts."""
-
-    def __init__(self, group: Array, parts: Span, constant: Array) -> None:
-        self._group, count = group, len(constant)
-        self._ends = []
-        for part, sign in zip(parts, (-1, 1)):
-            known, endless = finite(part), np.isinf(part)
-            pad = OUTWARDS * (add_up(group, np.abs(known), count) + np.abs(constant))
-            total = add_up(group, known, count) + constant + sign * pad
-            self._ends.append((known, endless, total, add_up(group, endless, count), sign * np.inf))
-        low, high = (np.where(e[3] > 0, e[4], e[2]) for e in self._ends)
-        self.span: Span = low, high
-
-    def parts_within(self, span: Span) -> Span:
-        low, high = (
-            np.where(count[self._group] > endless, infinity, total[self._group] - known)
-            for known, endless, total, count, infinity in self._ends
-        )
-        return _widened((span[0][self._group] - high, span[1][self._group] - low))
-
-
-def _widened(span: Span) -> Span:
-    return span[0] - OUTWARDS * np.abs(span[0]), span[1] + OUTWARDS * np.abs(span[1])
-
-
-def _narrow(span: Span, where: Array, by: Span) -> None:
-    np.fmax.at(span[0], where, by[0])
-    np.fmin.at(span[1], where, by[1])
-
-
 class Propagator:
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
         self.problem, self.lattice = problem, lattice
@@ -100,7 +59,7 @@ class Propagator:
     def _limits(self, tolerant: bool) -> Span:
         problem = self.problem
         limits = np.full(problem.m, -np.inf), np.full(problem.m, np.inf)
-        _narrow(limits, problem.constraints.rows, problem.limits(tolerant))
+        narrow(limits, problem.constraints.rows, problem.limits(tolerant))
         for term in problem.terms:
             if term.needs_positive:
                 limits[0][term.rows] = 0
@@ -133,24 +92,24 @@ class Propagator:
         q = self.problem.quadratics
         if (lower > upper).any():
             return None
-        entries = _scaled(q.forms.data, (lower[q.forms.indices], upper[q.forms.indices]))
-        form_sums = _Sums(self._in_form, entries, q.offsets)
+        entries = scaled(q.forms.data, (lower[q.forms.indices], upper[q.forms.indices]))
+        form_sums = IntervalSums(self._in_form, entries, q.offsets)
         forms = form_sums.span
-        products = _scaled(q.weight, product_spans(forms, q.left, q.right))
-        linear = _scaled(q.linear.data, (lower[q.linear.indices], upper[q.linear.indices]))
+        products = scaled(q.weight, product_spans(forms, q.left, q.right))
+        linear = scaled(q.linear.data, (lower[q.linear.indices], upper[q.linear.indices]))
         parts = np.append(products[0], linear[0]), np.append(products[1], linear[1])
-        row_sums = _Sums(self._in_row, parts, q.constant)
+        row_sums = IntervalSums(self._in_row, parts, q.constant)
         rows = np.fmax(row_sums.span[0], limits[0]), np.fmin(row_sums.span[1], limits[1])
         least = self._apply_cutoff(rows, cutoff)
         if (rows[0] > rows[1]).any() or least > cutoff:
             return None
         low, high = row_sums.parts_within(rows)
         count, new = len(q.row), (lower.copy(), upper.copy())
-        _narrow(new, q.linear.indices, _scaled(1 / q.linear.data, (low[count:], high[count:])))
-        self._narrow_forms(forms, _scaled(1 / q.weight, (low[:count], high[:count])))
+        narrow(new, q.linear.indices, scaled(1 / q.linear.data, (low[count:], high[count:])))
+        self._narrow_forms(forms, scaled(1 / q.weight, (low[:count], high[:count])))
         if (forms[0] > forms[1]).any():
             return None
-        _narrow(new, q.forms.indices, _scaled(1 / q.forms.data, form_sums.parts_within(forms)))
+        narrow(new, q.forms.indices, scaled(1 / q.forms.data, form_sums.parts_within(forms)))
         new = self.lattice.snap(*new)
         if (new[0] > new[1]).any():
             return None
@@ -168,11 +127,11 @@ class Propagator:
         values = self.problem.row_values(lowest)
         if np.isposinf(values).any():
             return np.inf
-        total = _Sums(np.zeros(len(values), int), (values, values + np.inf), np.zeros(1))
+        total = IntervalSums(np.zeros(len(values), int), (values, values + np.inf), np.zeros(1))
         caps = total.parts_within((np.array([-np.inf]), np.array([cutoff])))[1]
         rows[1][0] = np.fmin(rows[1][0], caps[0])
         for term in self.problem.terms:
-            _narrow(rows, term.rows, _widened(term.level(caps[term.rows])))
+            narrow(rows, term.rows, widened(term.level(caps[term.rows])))
         return float(np.nan_to_num(total.span[0][0], nan=-np.inf, neginf=-np.inf))
 
     def _narrow_forms(self, forms: Span, products: Span) -> None:
@@ -183,7 +142,7 @@ class Propagator:
         inner *= 1 - OUTWARDS
         low = np.where(forms[0][own] > -inner, inner, -outer)
         high = np.where(forms[1][own] < inner, -inner, outer)
-        _narrow(forms, own, _widened((low, high)))
+        narrow(forms, own, widened((low, high)))
         for this, other in ((q.left, q.right), (q.right, q.left)):
             low, high = forms[0][other], forms[1][other]
             # A factor may touch 0 if the product cannot be 0.
@@ -192,4 +151,4 @@ class Propagator:
             sign = np.where(high > 0, 1.0, -1.0)[usable]
             inverse = sign / np.abs(high[usable]), sign / np.abs(low[usable])
             quotient = times((products[0][usable], products[1][usable]), inverse)
-            _narrow(forms, this[usable], _widened(quotient))
+            narrow(forms, this[usable], widened(quotient))

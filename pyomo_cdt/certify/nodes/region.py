@@ -10,10 +10,10 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 
 LARGEST = 2000  # variables for which the objective is multiplied out
-FINEST = 1000  # the smallest coefficient may be at most this many grains
-COARSEST = 1e6  # and the largest this many, so that rounding stays far below one grain
+FINEST = 1000  # the smallest coefficient may be at most this many objective steps
+COARSEST = 1e6  # and the largest this many, so that rounding stays far below one step
 WHOLE = 1e-7  # in steps: a bound this close to a lattice point is not rounded past it
-GRAIN_LEEWAY = 1e-6  # in grains: the same for a bound on the objective
+STEP_LEEWAY = 1e-6  # in objective steps: the same for a bound on the objective
 
 
 class Lattice(NamedTuple):
@@ -34,17 +34,17 @@ class Lattice(NamedTuple):
 
 
 class Region:
-    """``grain`` is a number of which any two values of the objective differ by a multiple, or 0."""
+    """Any two values of the objective differ by a multiple of ``objective_step``, unless it is 0."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.lattice, self.grain = problem, Lattice.of_integers(problem), 0.0
+        self.problem, self.lattice, self.objective_step = problem, Lattice.of_integers(problem), 0.0
         self.lower, self.upper = problem.lower, problem.upper.copy()
         if problem.terms or problem.n > LARGEST:
             return
         flat = problem.quadratics.take(np.zeros(1, int)).expanded()
         matrix = flat.toarray().reshape(problem.n + 1, -1)  # the objective, in (1, x)
         if problem.integer[matrix[1:].any(1)].all():
-            self.grain = _grain(matrix)
+            self.objective_step = _objective_step(matrix)
         # A variable in which the objective is concave, and that no row holds, is best at an end.
         unconstrained = problem.is_bounded & problem.has_only_bounds
         ends = (matrix.diagonal()[1:] <= 0) & unconstrained & ~problem.integer
@@ -58,13 +58,13 @@ class Region:
 
     def rounded(self, bound: CheckedBound, value: float) -> CheckedBound:
         """A bound raised to the next value that the objective can take, given one that it does."""
-        if not (self.grain and np.isfinite(value - bound.value)):
+        if not (self.objective_step and np.isfinite(value - bound.value)):
             return bound
-        steps = np.floor((value - bound.value) / self.grain + GRAIN_LEEWAY)
-        return max(bound, certified(value - steps * self.grain))
+        steps = np.floor((value - bound.value) / self.objective_step + STEP_LEEWAY)
+        return max(bound, certified(value - steps * self.objective_step))
 
 
-def _grain(matrix: Array) -> float:
+def _objective_step(matrix: Array) -> float:
     diagonal, linear = matrix.diagonal()[1:], 2 * matrix[0, 1:]
     # a x^2 + b x = 2a x(x - 1)/2 + (a + b) x, and x(x - 1)/2 is whole.
     cross = 2 * matrix[1:, 1:][np.triu_indices(len(linear), 1)]

@@ -27,7 +27,7 @@ from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
 from pyomo_cdt.structures.distances import find_geometry
 
 
-class Bowl(NamedTuple):
+class Underestimator(NamedTuple):
     """``P >= bound + (h - centre)'M(h - centre)`` summed over the axes; ``solve`` inverts M."""
 
     bound: CheckedBound
@@ -75,16 +75,18 @@ class Framework:
     def laplacian(self, tension: Array) -> Sparse:
         return self._assemble(self._outer(self.incidence.data, tension))
 
-    def bowl(self, minorant: Minorant, tension: Array) -> Bowl:
+    def underestimator(self, minorant: Minorant, tension: Array) -> Underestimator:
         """The bound from any tensions. Its ``solve`` lasts until the next factorisation."""
         incidence, sizes = self.incidence, abs(self.incidence).T
         if not (np.isfinite(tension).all() and (minorant.weight > 0).all()):
-            return Bowl(NO_BOUND)
+            return Underestimator(NO_BOUND)
         margin = 2 * self.allowance * (sizes @ np.abs(tension))
         if (solve := self.factorise(Symmetric(self.laplacian(tension)), -margin)) is None:
-            return Bowl(NO_BOUND)
+            return Underestimator(NO_BOUND)
         pulls = tension[:, None] * self.arms
         forces, errors = (incidence.T @ pulls).T, ROUNDING * (sizes @ np.abs(pulls)).T
         drop = 2 * sum(deepest_drop(solve, *axis) for axis in zip(forces, errors))
         loss = (drop + minorant.price(tension)) * (1 + self.allowance)
-        return Bowl(certified(self.value - loss), -np.column_stack([*map(solve, forces)]), solve)
+        return Underestimator(
+            certified(self.value - loss), -np.column_stack([*map(solve, forces)]), solve
+        )

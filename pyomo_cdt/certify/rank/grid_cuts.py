@@ -157,11 +157,11 @@ class Grid:
         return self.assemble.filled(self.entries @ np.append(tension, line_stress))
 
     def bound(self, shares: Shares, tension: Array) -> CheckedBound:
-        return self._bowl(shares, tension)[0]
+        return self._underestimator(shares, tension)[0]
 
     def confine(self, shares: Shares, tension: Array, lines: Array) -> None:
         """Limit these lines by what the bound from these tensions allows."""
-        bound, solve = self._bowl(shares, tension)
+        bound, solve = self._underestimator(shares, tension)
         for line in lines.tolist() if solve is not None else ():
             pair = np.bincount(self.lines[line], [1.0, -1.0], 2 * self.buses)
             image = solve(pair)  # type: ignore[misc]
@@ -170,7 +170,7 @@ class Grid:
             self.reach[line] = np.fmin(self.reach[line], reach)
         self._carry()
 
-    def _bowl(self, shares: Shares, tension: Array) -> tuple[CheckedBound, Solve | None]:
+    def _underestimator(self, shares: Shares, tension: Array) -> tuple[CheckedBound, Solve | None]:
         """``P >= bound + u^H M u``, and the inverse of M."""
         if (
             not (self._is_regular and np.isfinite(tension).all())

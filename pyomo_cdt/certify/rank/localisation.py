@@ -39,7 +39,7 @@ class Localisation:
     def confine(self, minorant: Minorant, tension: Array, edges: Array) -> None:
         """Lower the deltas of these edges by what the bound from these tensions allows."""
         framework = self.framework
-        bound, centre, solve = framework.bowl(minorant, tension)
+        bound, centre, solve = framework.underestimator(minorant, tension)
         if centre is None or solve is None:
             return
         rows, resistances = framework.incidence[edges], np.zeros(len(edges))

@@ -27,17 +27,17 @@ class Minorant(NamedTuple):
 def minorant_at(problem: Problem, x: Array) -> tuple[Minorant, float, float]:
     """For the rows after the first, at points no worse than x; and two ends that hold ``P*``."""
     q, error, value = problem.quadratics(x), problem.rounding(x), problem.objective(x)
-    doubt = problem.doubt(x) + allowance(problem.m) * abs(value)
+    error_bound = problem.error_bound(x) + allowance(problem.m) * abs(value)
     slopes, curvatures = problem.slopes(q), problem.curvatures(q)
     weights = curvatures / 2
     for term in problem.terms:
         if isinstance(term, Range):  # its curvature falls, but no term can exceed the whole
-            longest = term.level(np.full(len(term.rows), value + doubt - q[0]))[1] ** 0.5
+            longest = term.level(np.full(len(term.rows), value + error_bound - q[0]))[1] ** 0.5
             length = np.sqrt(q[term.rows] + error[term.rows])
             weights[term.rows] = term.weight * term.distance / length / (length + longest) ** 2
     errors = 2 * curvatures * error + ROUNDING * np.abs(slopes)
     return (
         Minorant(slopes[1:], weights[1:] * (1 - ROUNDING), errors[1:]),
-        value - doubt,
-        value + doubt,
+        value - error_bound,
+        value + error_bound,
     )

@@ -14,8 +14,8 @@ class FixBounds:
     """What one point of each fix proves; docs/bounds.md derives it.
 
     At a step h from that point, an objective that is no higher is at least
-    ``value + gradient'h + growth |h|^2``. ``floors`` are the bounds, and ``doubts`` the rounding of
-    ``values``.
+    ``value + gradient'h + growth |h|^2``. ``floors`` are the bounds, and ``error_bounds`` the
+    rounding of ``values``.
     """
 
     def __init__(self, fixes: Fixes, x: Array) -> None:
@@ -23,12 +23,12 @@ class FixBounds:
         rounding = allowance(fixes.anchors[0].size)
         arms, lengths, residuals = fixes.measure(x)
         reach = np.sqrt((arms**2).sum(2))
-        arm_errors = rounding * reach + fixes.blur
+        arm_errors = rounding * reach + fixes.data_error
         errors = arm_errors * (2 * reach + arm_errors) + rounding * np.abs(fixes.constant)
         errors = np.where(is_range, errors / lengths + rounding * distance, errors)  # of residuals
         self.values = (weight * residuals**2).sum(1)
-        self.doubts = (weight * errors * (2 * np.abs(residuals) + errors)).sum(1)
-        self.doubts += rounding * self.values
+        self.error_bounds = (weight * errors * (2 * np.abs(residuals) + errors)).sum(1)
+        self.error_bounds += rounding * self.values
 
         stress = fixes.slopes(lengths, residuals)
         steepest = (1 + distance / lengths) / np.maximum(lengths - errors, 0)
@@ -38,12 +38,12 @@ class FixBounds:
         force += (stress_errors * (reach + arm_errors) + np.abs(stress) * arm_errors).sum(1)
 
         # A range's curvature falls with its length, but no term can exceed the whole.
-        longest = distance + np.sqrt((self.values + self.doubts)[:, None] / weight)
+        longest = distance + np.sqrt((self.values + self.error_bounds)[:, None] / weight)
         above = lengths + errors
-        bends = weight * np.where(is_range, distance / above / (above + longest) ** 2, 1.0)
-        cut = 4 * _least_scatter(bends * (1 - rounding), arms, arm_errors, rounding)
+        curvatures = weight * np.where(is_range, distance / above / (above + longest) ** 2, 1.0)
+        cut = 4 * _least_scatter(curvatures * (1 - rounding), arms, arm_errors, rounding)
         self.growth = cut + (stress - stress_errors).sum(1)
-        floors = self.values - self.doubts - force * (force / self.growth)
+        floors = self.values - self.error_bounds - force * (force / self.growth)
         self.floors = np.where((self.growth > 0) & (floors > 0), finite(floors), 0.0)
 
     def total(self, which: Array) -> CheckedBound:

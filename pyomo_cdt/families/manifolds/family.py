@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
-from pyomo_cdt.certify.manifolds.orthonormal import FrameChecker, Frames
+from pyomo_cdt.certify.manifolds.orthonormal import ManifoldChecker, OrthonormalBlocks
 from pyomo_cdt.families.family import BRANCHABLE, Family, Finding
 from pyomo_cdt.families.manifolds.annealing import HOT, REPLICAS
 from pyomo_cdt.families.manifolds.descent import descend
@@ -39,7 +39,7 @@ class Manifolds(Family):
     knows_starts = True
     local: ManifoldLocal
 
-    def __init__(self, problem: Problem, frames: Frames) -> None:
+    def __init__(self, problem: Problem, frames: OrthonormalBlocks) -> None:
         super().__init__(problem)
         self.frames, self.land = frames, Landscape(frames)
         self.local = ManifoldLocal(self.land)
@@ -52,7 +52,7 @@ class Manifolds(Family):
     def find(cls, problem: Problem) -> Manifolds | None:
         if problem.has_only_bounds and not (problem.integer.all() and problem.n > FEW_BINARIES):
             return None
-        if (frames := Frames.find(problem)) is None:
+        if (frames := OrthonormalBlocks.find(problem)) is None:
             return None
         family = cls(problem, frames)
         return family if family._fits() else None
@@ -161,7 +161,7 @@ class Manifolds(Family):
 
     @cached_property
     def _frame_checker(self) -> DualChecker:
-        return FrameChecker(self.frames.problem)
+        return ManifoldChecker(self.frames.problem)
 
     def _bound(self, y: Array, slack: float, tries: int, context: Context) -> CheckedBound:
         """From the multipliers at y, with those of the vectors' lengths raised by a shift."""

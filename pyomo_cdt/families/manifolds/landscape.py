@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.manifolds.orthonormal import Frames
+from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
 from pyomo_cdt.numerics.separators import is_solid
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric, conjugate_gradients
@@ -19,7 +19,7 @@ from pyomo_cdt.runtime.context import Context
 
 RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
 ROUGH = 1e-7, 600  # the accuracy and the most steps of conjugate gradients
-FAINT = 1e-6  # the say of terms with free variables in a start, since they shrink the blocks
+FAINT = 1e-6  # the weight of terms with free variables in a start, since they shrink the blocks
 INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
 SHIFTS = 6.0 ** np.arange(-6, 1)  # of the largest multiplier: tried until a Lagrangian is convex
 
@@ -44,7 +44,7 @@ def rough_solver(matrix: Sparse) -> Solve:
 
 
 class Landscape:
-    def __init__(self, frames: Frames) -> None:
+    def __init__(self, frames: OrthonormalBlocks) -> None:
         self.frames, self.groups, self.is_free = frames, frames.groups, frames.is_free
         problem = frames.problem
         q = problem.quadratics.substitute(frames.centre, sp.diags(frames.radius))

@@ -40,7 +40,7 @@ IDLE_LAYOUTS, IDLE_IF_FOLDED = 3, 7  # without a gain; more while some misfit st
 FEW_FLIPS, FLIPS = 6, 20  # without a gain: in each new layout, and in the best one
 
 
-class Norms(Family):
+class NormFit(Family):
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         super().__init__(problem)
         self.geometry = geometry
@@ -52,10 +52,10 @@ class Norms(Family):
         self.symmetry = rigid_symmetry(geometry)
 
     @classmethod
-    def find(cls, problem: Problem) -> Norms | None:
+    def find(cls, problem: Problem) -> NormFit | None:
         if (geometry := find_geometry(problem)) is None:
             return None
-        return (Network if geometry.is_distances and geometry.points > 1 else Norms)(
+        return (Network if geometry.is_distances and geometry.points > 1 else NormFit)(
             problem, geometry
         )
 
@@ -118,7 +118,7 @@ class Norms(Family):
         yield from self._proof.by_tensions() if self._proof is not None else ()
 
 
-class Network(Norms):
+class Network(NormFit):
     knows_starts = True
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:

@@ -79,9 +79,9 @@ class Clocks(Family):
         middle = self._positions(centre) if geometry.is_floating else geometry.network[1]
         middle = geometry.variables(np.broadcast_to(middle.mean(0), geometry.index.shape))
         centre[model.coordinates], size[model.coordinates] = model.released.restrict(middle), length
-        says = abs(model.of_offsets).max(0).toarray().ravel() if len(model.offsets) else 1.0
+        slopes = abs(model.of_offsets).max(0).toarray().ravel() if len(model.offsets) else 1.0
         centre[model.offsets] = self._guess(length)[1]
-        size[model.offsets] = length * abs(model.of_ranges.data).mean() / says
+        size[model.offsets] = length * abs(model.of_ranges.data).mean() / slopes
         return self.problem.project(centre), size
 
     def _point(self, layout: Layout) -> Array:

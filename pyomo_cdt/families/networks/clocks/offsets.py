@@ -65,17 +65,17 @@ def find_offset_ranges(problem: Problem) -> OffsetRanges | None:
     if geometry is None or geometry.dimension < 2 or len(released.rows) <= len(rows):
         return None
     weights, matrices, constants = zip(*blocks)
-    say, column = np.sqrt(np.concatenate(weights)), np.arange(q.n + q.m)
+    root_weights, column = np.sqrt(np.concatenate(weights)), np.arange(q.n + q.m)
     column[roots.variables] = q.n + roots.rows
     wide = [
         sp.csr_matrix((part.data, column[part.indices], part.indptr), (part.shape[0], len(column)))
         for part in matrices
     ]
-    matrix = scale_rows(say, sp.vstack(wide, format="csr"))
+    matrix = scale_rows(root_weights, sp.vstack(wide, format="csr"))
     if matrix[:, coordinates].count_nonzero():
         return None
     offsets = np.setdiff1d(np.flatnonzero(~problem.is_derived), coordinates)
     floor = (q.constant[rows] + released.problem.quadratics.constant[1:]) / geometry.gain
     of_ranges = sp.csr_matrix(matrix[:, q.n + rows] @ sp.diags(np.sqrt(geometry.gain)))
-    parts = of_ranges, matrix[:, offsets], say * np.concatenate(constants)
+    parts = of_ranges, matrix[:, offsets], root_weights * np.concatenate(constants)
     return OffsetRanges(problem, coordinates, offsets, released, geometry, floor, *parts)

@@ -118,7 +118,7 @@ def distance_rows(problem: Problem) -> tuple[Array, Array, Array, Problem]:
     rows = 1 + np.flatnonzero(((np.abs(balance) == counts) & (counts > 0))[1:])
     signs, count = np.sign(balance[rows]), len(rows) + 1
     squares = q.take(rows).times(signs)
-    affine = {"linear": sp.csr_matrix((count, q.n)), "constant": np.zeros(count), "blur": 0.0}
+    affine = {"linear": sp.csr_matrix((count, q.n)), "constant": np.zeros(count), "data_error": 0.0}
     squares = replace(squares, row=squares.row + 1, **affine)
     coordinates, terms = np.flatnonzero(squares.in_products), np.arange(1, count)
     alone = replace(problem, quadratics=squares, constraints=UNCONSTRAINED, links=())

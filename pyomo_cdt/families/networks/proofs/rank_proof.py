@@ -71,7 +71,7 @@ class RankProof:
             for factor in SLIGHTER:
                 minorant = self._minorant(factor * (1 - SPARE))
                 tension = minorant.stress + self._taut
-                if (bound := framework.bowl(minorant, tension).bound) > NO_BOUND:
+                if (bound := framework.underestimator(minorant, tension).bound) > NO_BOUND:
                     return bound
                 values, vectors = self._softness.lowest(framework.laplacian(tension), context.rng)
                 if factor == 1:
@@ -101,7 +101,10 @@ class RankProof:
             tension = definite_tensions(
                 Structure(minorant, *own, *matrices), overshoot, self._context
             )
-            yield "rank cuts and tensions", (bound := framework.bowl(minorant, tension).bound)
+            yield (
+                "rank cuts and tensions",
+                (bound := framework.underestimator(minorant, tension).bound),
+            )
             if not can_localise and bound > NO_BOUND:
                 return
             if can_localise and bound > NO_BOUND:

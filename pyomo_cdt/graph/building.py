@@ -1,6 +1,7 @@
 """Make a graph from nodes in any order: drop the unused ones, and sort the rest into stages."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,3 +95,25 @@ def _without_scalings(nodes: Nodes, starts: Array) -> Nodes:
         weight[edges], operands[edges] = weight[edges] * weight[inner], operands[inner]
         edges = edges[is_scaling[operands[edges]]]
     return nodes._replace(operands=operands, weight=weight)
+
+
+def in_written_order(graph: Graph) -> tuple[Graph, Array]:
+    """The graph with its variables in the order in which they first occur; and their old numbers.
+
+    Each node gets an interval of the number line, which it divides among its operands.
+    """
+    roots = np.append(graph.objective, graph.rows)
+    place, width = np.full((2, graph.size), np.inf)
+    place[roots[::-1]], width[roots] = np.arange(len(roots))[::-1], 1
+    for stage in reversed(graph.stages):
+        shares = (width[stage.nodes] / stage.counts).repeat(stage.counts)
+        ranks = ranges(0 * stage.counts, stage.counts)
+        np.minimum.at(
+            place, stage.operands, place[stage.nodes].repeat(stage.counts) + ranks * shares
+        )
+        np.minimum.at(width, stage.operands, shares)
+    order, new = np.argsort(place[: graph.n], kind="stable"), np.arange(graph.size, dtype=np.int32)
+    new[order] = np.arange(graph.n)
+    domains = {name: getattr(graph, name)[order] for name in ("lower", "upper", "integer")}
+    nodes, roots = graph.nodes._replace(operands=new[graph.nodes.operands]), new[roots]
+    return replace(graph, nodes=nodes, objective=int(roots[0]), rows=roots[1:], **domains), order

@@ -32,13 +32,13 @@ def _turns(function: str, low: Array) -> list[Array | float]:
 class FunctionRange:
     """One function on many intervals: the ranges of its values and of its second derivative."""
 
-    def __init__(self, function: str, exponent: float, low: Array, high: Array) -> None:
+    def __init__(self, function: str, exponent: Array | float, low: Array, high: Array) -> None:
         self.function, self._exponent = function, exponent
-        is_root = function not in FUNCTIONS and exponent % 1
-        start, end = DOMAINS.get(function, (0.0 if is_root else -np.inf, np.inf))
+        start, end = DOMAINS.get(function, (np.where(exponent % 1, 0.0, -np.inf), np.inf))
         self.is_undefined = (high < start) | (low > end)
-        if start == 0:  # an argument that underflowed may have any logarithm or root up to there
-            low, high = np.where(low < SMALLEST, 0.0, low), np.maximum(high, SMALLEST)
+        # An argument that underflowed may have any logarithm or root up to there.
+        low = np.where((start == 0) & (low < SMALLEST), 0.0, low)
+        high = np.where(start == 0, np.maximum(high, SMALLEST), high)
         # A zero at an end takes the sign of its interval, and so does a pole there.
         self.low, self.high = low, high = low.clip(start, end) + 0.0, -(0.0 - high.clip(start, end))
         self.width, self.size = high - low, np.maximum(abs(low), abs(high))
@@ -91,7 +91,7 @@ class FunctionRange:
     @property
     def _has_pole(self) -> Array:
         """Within the interval; one at an end leaves the function convex or concave all the same."""
-        is_negative_power = self.function not in FUNCTIONS and self._exponent < 0
+        is_negative_power = (self.function not in FUNCTIONS) & (self._exponent < 0)
         return is_negative_power & (self.low < 0) & (self.high > 0)
 
     def line(self) -> tuple[Array, Array, Array]:

@@ -91,6 +91,15 @@ class Graph:
         return np.where(self.integer, whole, x.clip(self.lower, self.upper))
 
     @cached_property
+    def first_users(self) -> Array:
+        """For each node, the first root that depends on it: 0 for the objective, 1 for row 0."""
+        roots, users = np.append(self.objective, self.rows), np.full(self.size, len(self.rows))
+        np.minimum.at(users, roots, np.arange(len(roots)))
+        for stage in reversed(self.stages):
+            np.minimum.at(users, stage.operands, users[stage.nodes].repeat(stage.counts))
+        return users
+
+    @cached_property
     def summands(self) -> Summands:
         """Of the objective, with sums within sums opened."""
         weights, constant = np.zeros(self.size), 0.0

@@ -53,9 +53,7 @@ def _is_exact(graph: Graph, sizes: Array) -> Array:
     for stage in graph.stages if graph.integer.any() else ():
         if stage.kind in (SUM, PRODUCT):
             is_whole = is_exact[stage.operands] & (stage.weight % 1 == 0)
-            has_whole_terms = np.logical_and.reduceat(
-                is_whole, stage.counts.cumsum() - stage.counts
-            )
+            has_whole_terms = stage.reduced(np.logical_and, is_whole)
             is_small = sizes[stage.nodes] < LARGEST_WHOLE
             is_exact[stage.nodes] = has_whole_terms & (stage.constant % 1 == 0) & is_small
     return is_exact

@@ -14,10 +14,11 @@ import scipy.sparse as sp
 from scipy.special import xlogy
 
 from pyomo_cdt.graph.functions import FUNCTIONS, derivative
-from pyomo_cdt.numerics.arrays import Array, Sparse
+from pyomo_cdt.numerics.arrays import Array, Sparse, signed_parts
 
 KINDS = ("variable", "constant", "sum", "product", "exponentiation", "choice", "power", *FUNCTIONS)
 VARIABLE, CONSTANT, SUM, PRODUCT, EXPONENTIATION, CHOICE, POWER = range(7)
+ABS = KINDS.index("abs")
 
 SecondDerivative = tuple[Array, Array, Array]  # two operands of each node, and the derivative
 
@@ -54,6 +55,14 @@ class Stage:
         """The size of the numbers that each node's operation rounds."""
         return abs(values[self.nodes])
 
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self.counts, dtype=self.counts.dtype) - self.counts
+
+    def reduced(self, operation: np.ufunc, terms: Array) -> Array:
+        """For each node, the sum, the minimum or the like of a number for each of its edges."""
+        return operation.reduceat(terms, self._starts)
+
     def columns(self, count: int) -> Array:
         """The first operands, the second and so on, where every node has so many."""
         return self.operands.reshape(-1, count).T
@@ -71,10 +80,6 @@ class Sums(Stage):
     """Weighted sums with an offset."""
 
     @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum(self.counts, dtype=self.counts.dtype) - self.counts
-
-    @cached_property
     def matrix(self) -> Sparse:
         """The weights, with a column for each earlier node. An operand may occur twice in a row."""
         entries = self.weight.copy(), self.operands.copy()
@@ -83,19 +88,24 @@ class Sums(Stage):
 
     def values(self, values: Array) -> Array:
         if values.ndim == 1:
-            return self.added(self.weight * values.take(self.operands)) + self.constant
+            return self.reduced(np.add, self.weight * values.take(self.operands)) + self.constant
         return self.matrix @ values[: self.nodes.start] + self.constant[:, None]
 
-    def added(self, terms: Array) -> Array:
-        """For each node, the sum of a number for each of its edges."""
-        return np.add.reduceat(terms, self._starts)
+    @cached_property
+    def signed_parts(self) -> tuple[Sparse, Sparse]:
+        return signed_parts(self.matrix)
+
+    @cached_property
+    def absolute(self) -> Sparse:
+        """The sizes of the weights, which do not cancel."""
+        return self.signed_parts[0] - self.signed_parts[1]
 
     def slopes(self, values: Array) -> Array:
         return per_point(self.weight, values)
 
     def magnitudes(self, values: Array) -> Array:
         terms = per_point(self.weight, values) * values[self.operands]
-        return self.added(abs(terms)) + per_point(abs(self.constant), values)
+        return self.reduced(np.add, abs(terms)) + per_point(abs(self.constant), values)
 
 
 class Products(Stage):

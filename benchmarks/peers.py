@@ -8,9 +8,11 @@ import numpy as np
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_cdt import extract
-from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import Callbacks
+from pyomo_cdt.plugin.extraction import Extraction
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reductions.listed import SAFEST
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
 
@@ -61,14 +63,14 @@ def ipopt_from_values(model):
     """The value and Ipopt's own time from the model's values, with its constraints and bounds."""
     import cyipopt
 
-    extraction = Extraction(model, reduce=False)
+    extraction = Extraction(Model(model), SAFEST)
     problem, nlp = extraction.problem, Nlp(extraction.problem)
     callbacks = _Timed(Callbacks(nlp, Context.start(Settings())))
     limits = problem.lower, problem.upper, nlp.low, nlp.high
     ipopt = cyipopt.Problem(problem.n, len(nlp.rows), callbacks, *limits)
     for name, value in {"print_level": 0, "sb": "yes"}.items():
         ipopt.add_option(name, value)
-    start = problem.complete(np.nan_to_num(extraction.start()))
+    start = problem.complete(np.nan_to_num(extraction.forward(extraction.model.start())))
     started, callbacks.seconds = time.perf_counter(), 0.0
     value = ipopt.solve(start)[1]["obj_val"]
     return value, time.perf_counter() - started - callbacks.seconds

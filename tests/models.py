@@ -6,7 +6,10 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_cdt.plugin import options as option_layers
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.plugin.job import run_job
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reductions.listed import REDUCTIONS
 
 WELL_X = max(np.roots([4, 0, -16, -1]).real)  # where (x^2 - 4)^2 - x is least
 WELL_VALUE = (WELL_X**2 - 4) ** 2 - WELL_X
@@ -51,6 +54,19 @@ def cut(n, seed):
         return sum(int(w) * (x[i] - x[j]) ** 2 for (i, j), w in np.ndenumerate(weights) if w)
 
     return build(n, objective, sense=pyo.maximize, domain=pyo.Binary), weights
+
+
+def extracted(model, reductions=REDUCTIONS):
+    """Its ``problem`` has a graph, which that of ``extract`` lacks."""
+    return Extraction(Model(model), reductions)
+
+
+def loaded(extraction, y):
+    """Put a point of the problem into the model, and return the model's values."""
+    x = extraction.backward(np.array(y, float))
+    for variable, value in zip(extraction.model.variables, x.tolist()):
+        variable.set_value(value, skip_validation=True)
+    return x
 
 
 def point(model):

@@ -6,15 +6,14 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, exposed, point, solve_new, verdict
+from models import build, exposed, extracted, loaded, point, solve_new, verdict
 from pyomo.common.collections import ComponentMap
 from pyomo.environ import cos, sin
 
 import pyomo_cdt
-from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.extraction.turns import GROUND, TURN, unwrapped
 from pyomo_cdt.plugin.audit import audit
-from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reductions.angles.turns import GROUND, TURN, unwrapped
+from pyomo_cdt.reductions.listed import SAFEST
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 
 DEGREE = math.pi / 180
@@ -28,6 +27,12 @@ def within(*limits):
 def at(model, x):
     model.x.set_values(dict(enumerate(map(float, x))), skip_validation=True)
     return ComponentMap((v, v.value) for v in model.x.values())
+
+
+def carried(extraction, model, x):
+    """The point of the problem for these values of the model's variables, which it takes on."""
+    model.x.set_values(dict(enumerate(x)), skip_validation=True)
+    return extraction.problem.complete(extraction.forward(extraction.model.start()))
 
 
 def feeder(u, v, w, a, b):
@@ -60,17 +65,16 @@ SPELLINGS = {
 def test_identities_agree_with_pyomo_there_and_back(name):
     objective, limits, is_quadratic = SPELLINGS[name]
     model = build(len(limits), objective, bounds=within(*limits))
-    extraction, rng = Extraction(model), np.random.default_rng(0)
+    extraction, rng = extracted(model), np.random.default_rng(0)
     problem = extraction.problem
     assert not problem.links and problem.is_derived.any() != is_quadratic
     for _ in range(10):
         x = [rng.uniform(-9, 9) if pair == FREE else rng.uniform(0.1, 3) for pair in limits]
-        y = extraction.vector(at(model, x))
+        y = carried(extraction, model, x)
         assert problem.objective(y) == pytest.approx(pyo.value(model.goal), rel=1e-11, abs=1e-11)
         assert problem.is_feasible(y)
-        assert problem.complete(extraction.start()) == pytest.approx(y)
-        values = extraction.values(y)
-        assert [values[v] for v in model.x.values()] == pytest.approx(x)
+        loaded(extracted(model), y)  # each angle comes back in the turn of its start
+        assert point(model) == pytest.approx(x)
 
 
 def test_polar_meters_are_squares_and_ranges_in_named_coordinates(capsys):
@@ -85,7 +89,7 @@ def test_polar_meters_are_squares_and_ranges_in_named_coordinates(capsys):
     assert problem.constraints.high.tolist() == [4] * 2
     pyomo_cdt.explain(model)
     assert "Reductions: 2 polar pairs made rectangular" in capsys.readouterr().out
-    assert Extraction(model, reduce=False).problem.links
+    assert extracted(model, SAFEST).problem.links
 
 
 def test_headings_give_the_problem_of_unit_vectors():
@@ -111,12 +115,12 @@ def test_rows_admit_exactly_the_arc(width, polar):
         lambda u, v, a, b: b + 1 <= a + 1 - low,
         bounds=within((0.5, 2), (0.5, 2), FREE, FREE),
     )
-    extraction = Extraction(model)
-    assert len(extraction.angles.magnitudes) == 2 * polar
+    extraction = extracted(model)
+    assert len(extraction.chain.steps[0].magnitudes) == 2 * polar
     inside = np.linspace(low, high, 7)
     outside = np.linspace(high + 1e-3, low + TURN - 1e-3, 7)
     for difference in [*inside, *outside]:
-        y = extraction.vector(at(model, [0.7, 1.6, difference - 1, -1]))
+        y = carried(extraction, model, [0.7, 1.6, difference - 1, -1])
         assert extraction.problem.is_feasible(y) == (difference <= high)
 
 
@@ -200,9 +204,9 @@ def test_a_ray_of_the_relaxation_is_no_ray_of_the_model(context):
     model = build(4, lambda a, b, c, t: cos(a) + cos(b) + cos(c) - t, *steps)
     assert exposed(model, node_limit=3).verdict not in (Verdict.UNBOUNDED, Verdict.OPTIMAL)
     # Nor is it when the ray sets out from a point that does not wind.
-    extraction = Extraction(model := ring(lambda a: sin(a[1]) + sin(a[2])))
-    ray = Outcome(Verdict.UNBOUNDED, [extraction.start()], [0.0])
-    assert audit(Model(model), extraction, ray, [], context).outcome.verdict is Verdict.UNSETTLED
+    extraction = extracted(ring(lambda a: sin(a[1]) + sin(a[2])))
+    ray = Outcome(Verdict.UNBOUNDED, [extraction.forward(extraction.model.start())], [0.0])
+    assert audit(extraction, ray, [], context).outcome.verdict is Verdict.UNSETTLED
 
 
 @pytest.mark.usefixtures("without_boxes")

@@ -4,16 +4,16 @@ import mpmath
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, exposed, point, solve
+from models import build, exposed, extracted, point, solve
 from scipy.optimize import least_squares
 
-import pyomo_cdt
-from pyomo_cdt.canonical.graph import graph_of, values_at
 from pyomo_cdt.certify.boxes.cover import Cover
-from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.enclosure import Enclosure
+from pyomo_cdt.certify.boxes.limits import LimitedGraph
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.graph.function_ranges import FunctionRange
 from pyomo_cdt.graph.functions import FUNCTIONS
+from pyomo_cdt.reductions.listed import SAME_OBJECTIVE
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.boxes import guide
 
@@ -22,6 +22,11 @@ EXACT = {"abs": abs, "huber": lambda t: t if t <= 1 else 2 * mpmath.sqrt(t) - 1}
 KINDS = [(name, 1.0) for name in FUNCTIONS] + [
     ("power", p) for p in (-2.0, -1.0, -0.5, 0.3, 0.5, 1.5, 3.0, 17.0, 18.0)
 ]
+
+
+def limited(model):
+    problem = extracted(model, SAME_OBJECTIVE).problem
+    return LimitedGraph(problem, np.full(problem.n, 0.7))
 
 
 def intervals(rng, count):
@@ -65,8 +70,8 @@ def test_the_bend_is_held_at_its_turn(function):
 
 
 def test_the_parabola_under_a_kink_meets_it_at_the_far_end():
-    graph = graph_of(pyomo_cdt.extract(build(1, lambda x: abs(x) - 3 * x)))
-    boxes = Enclosure(Prepared(graph), np.array([[-0.5]]), np.array([[1.0]]))
+    graph = limited(build(1, lambda x: abs(x) - 3 * x))
+    boxes = Enclosure(graph, np.array([[-0.5]]), np.array([[1.0]]))
     assert -2 - 1e-6 <= Expansion(boxes, *guide(boxes), 1e-9).least()[0] <= -2
 
 
@@ -103,27 +108,27 @@ OBJECTIVES = {
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_every_enclosure_and_bound_holds_against_samples(name, is_constrained):
     rows = [lambda a, b, c: a * b + pyo.sin(c) <= 0.2, lambda a, b, c: a + c**2 >= -1]
-    problem = pyomo_cdt.extract(build(3, OBJECTIVES[name], *rows[: 2 * is_constrained]))
-    graph, rng, count = graph_of(problem), np.random.default_rng(0), 300
+    limits = limited(build(3, OBJECTIVES[name], *rows[: 2 * is_constrained]))
+    graph, rng, count = limits.graph, np.random.default_rng(0), 300
     centre = rng.uniform(-2, 2, (3, count))
     radius = 10.0 ** rng.uniform(-4, 0.5, count) * rng.uniform(0.3, 1, (3, count))
-    boxes = Enclosure(Prepared(graph), centre - radius, centre + radius)
+    boxes = Enclosure(limits, centre - radius, centre + radius)
     guided, multipliers = guide(boxes)
     wild = rng.uniform(-1, 1, guided.shape), rng.standard_normal(multipliers.shape)
     models = [Expansion(boxes, *hint, 1e-9) for hint in ((guided, multipliers), wild)]
     quadratics, (bounds, best) = [model.quadratic() for model in models], models[0].least()
     least = np.full(count, np.inf)
     for e in [best, *rng.uniform(-1.5, 1.5, (60, 3, count)).clip(-1, 1)]:
-        values = values_at(graph, centre + radius * e)
-        is_in = ((graph.low[:, None] <= values) & (values <= graph.high[:, None])).all(0)
+        values = graph.values(centre + radius * e)
+        is_in = ((limits.low[:, None] <= values) & (values <= limits.high[:, None])).all(0)
         assert not boxes.is_empty[is_in].any()
         assert ((boxes.low <= values) & (values <= boxes.high))[:, is_in].all()
         line = boxes.centre + np.einsum("kjb,jb->kb", boxes.slopes, e)
         assert (abs(values - line) <= boxes.error)[:, is_in].all()
         for constant, slopes, matrix in quadratics:
             below = constant + (slopes * e).sum(0) + np.einsum("ib,ijb,jb->b", e, matrix, e)
-            assert (below <= values[-1] + 1e-13)[is_in].all()
-        least[is_in] = np.minimum(least, values[-1])[is_in]
+            assert (below <= values[graph.objective] + 1e-13)[is_in].all()
+        least[is_in] = np.minimum(least, values[graph.objective])[is_in]
     assert (bounds <= least).all()
     is_small = (radius.max(0) < 1e-3) & np.isfinite(least)
     assert np.median((least - bounds)[is_small]) < 1e-6
@@ -131,24 +136,22 @@ def test_every_enclosure_and_bound_holds_against_samples(name, is_constrained):
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_the_graph_is_the_problem(name):
-    problem = pyomo_cdt.extract(build(3, OBJECTIVES[name]))
-    graph, x = graph_of(problem), np.zeros(problem.n)
-    x[graph.free] = 0.7, 0.4, 1.1
-    value = values_at(graph, x[graph.free, None])[-1, 0]
-    assert value == pytest.approx(problem.objective(problem.complete(x)), rel=1e-12)
+    limits, rng = limited(build(3, OBJECTIVES[name])), np.random.default_rng(0)
+    problem, graph, x = limits.problem, limits.graph, np.zeros(limits.problem.n)
+    for x[limits.free] in rng.uniform(0.4, 1.4, (5, 3)):
+        value, written = problem.objective(problem.complete(x)), graph.values(x[limits.free])
+        assert value - 1e-10 * (1 + abs(value)) <= written[graph.objective] <= value
 
 
 def test_an_argument_that_underflows_keeps_its_logarithm():
     model = build(1, lambda x: -pyo.log(pyo.exp(-x * x) + pyo.exp(-2 * x * x)) - 70 * x)
-    prepared = Prepared(graph_of(pyomo_cdt.extract(model)))
-    boxes = Enclosure(prepared, np.array([[34.0]]), np.array([[36.0]]))
+    boxes = Enclosure(limited(model), np.array([[34.0]]), np.array([[36.0]]))
     least = max(boxes.least, Expansion(boxes, *guide(boxes), 1e-9).least()[0])
     assert least <= 35**2 - 70 * 35
 
 
-def test_a_fence_leaves_out_nothing_below_the_ceiling():
-    graph = graph_of(pyomo_cdt.extract(build(1, lambda x: pyo.log(1 + x**2) + 10)))
-    cover = Cover(Prepared(graph), np.array([40.0]), 10.1)
+def test_the_first_box_leaves_out_nothing_below_the_ceiling():
+    cover = Cover(limited(build(1, lambda x: pyo.log(1 + x**2) + 10)), np.array([40.0]), 10.1)
     assert not len(cover.unconfined)
     assert cover.bound.value <= 10
     while len(cover.bounds):
@@ -164,8 +167,8 @@ def test_the_search_alone_leaves_a_poor_start_and_proves_the_minimum(name):
     model = build(3, OBJECTIVES[name], bounds=(-20, 20), start=[-15, 12, 3])
     outcome = exposed(model, point(reference))
     assert (outcome.verdict, outcome.proved_by) == (Verdict.OPTIMAL, "boxes")
-    graph = graph_of(pyomo_cdt.extract(model))
-    samples = values_at(graph, np.random.default_rng(0).uniform(-5, 5, (3, 100_000)))[-1]
+    graph = limited(model).graph
+    samples = graph.values(np.random.default_rng(0).uniform(-5, 5, (3, 100_000)))[graph.objective]
     assert outcome.values[0] <= samples.min()
 
 

@@ -13,7 +13,6 @@ from pyomo_cdt.canonical import derivatives, outer
 from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
 from pyomo_cdt.graph.functions import FUNCTIONS, derivative
 from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.reduced import ReducedNlp
 from pyomo_cdt.numerics.arrays import dense
 
 ROWS, WEIGHT = np.arange(3), np.array([0.5, 1.0, 3.0])
@@ -47,11 +46,9 @@ def mixed_problem():
     return Smoothed(pyomo_cdt.extract(build(9, objective, *rows))).problem
 
 
-@pytest.mark.parametrize(
-    "layout", ["dense", "planned", "products", "border", "shortened", "reduced"]
-)
+@pytest.mark.parametrize("layout", ["dense", "planned", "products", "border", "shortened"])
 def test_nlp_derivatives(layout, monkeypatch):
-    if layout not in ("dense", "reduced"):
+    if layout != "dense":
         monkeypatch.setattr(derivatives.Derivatives, "_suits_blas", lambda _: False)
     if layout == "products":
         monkeypatch.setattr(derivatives, "MOST_PLANNED", 0)
@@ -60,8 +57,8 @@ def test_nlp_derivatives(layout, monkeypatch):
         monkeypatch.setattr("pyomo_cdt.canonical.reformulations.LONG", 6)
     problem, rng = mixed_problem(), np.random.default_rng(0)
     problem = Shortened(problem).problem if layout == "shortened" else problem
-    nlp = ReducedNlp(problem) if layout == "reduced" else Nlp(problem)
-    x = rng.uniform(0.2, 0.6, len(nlp.variables) if layout == "reduced" else problem.n)
+    nlp = Nlp(problem)
+    x = rng.uniform(0.2, 0.6, problem.n)
     multipliers = rng.standard_normal(len(nlp.low))
     jacobian = dense(nlp.jacobian_matrix(x))
     assert nlp.gradient(x) == pytest.approx(differences(nlp.objective, x), rel=1e-6, abs=1e-6)

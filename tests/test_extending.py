@@ -8,8 +8,8 @@ from models import build, solve, verdict
 
 import pyomo_cdt
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.extraction import terms
 from pyomo_cdt.families import listed
+from pyomo_cdt.reductions import convex_terms as terms
 from pyomo_cdt.tree import nodes
 from pyomo_cdt.tree.gap import Gap, Tolerance
 

@@ -11,7 +11,8 @@ from models import WELL_VALUE, build, exposed, point, rugged, solve, verdict, we
 import pyomo_cdt
 from pyomo_cdt.certify.bound import certified
 from pyomo_cdt.certify.rays import falls_along
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.plugin.extraction import Extraction
+from pyomo_cdt.reductions.listed import SAFEST
 from pyomo_cdt.relaxations.pointwise import PointBounds
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
@@ -177,9 +178,9 @@ def test_an_empty_box_that_holds_the_incumbent_voids_the_tree(monkeypatch, alarm
 def spoil(monkeypatch, change, always):
     real = Extraction.__init__
 
-    def extract(self, model, checkpoint, reduce, **_):
-        real(self, model, checkpoint, reduce)
-        if reduce or always:
+    def extract(self, model, reductions, checkpoint):
+        real(self, model, reductions, checkpoint)
+        if reductions is not SAFEST or always:
             change(self.problem)
 
     monkeypatch.setattr(Extraction, "__init__", extract)

@@ -6,10 +6,11 @@ import random
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import extracted
 
 from pyomo_cdt import ModelError
-from pyomo_cdt.extraction import algebra, long_fits
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.extraction import long_fits
+from pyomo_cdt.reading.model import Model
 
 COUNT = 240
 
@@ -47,11 +48,6 @@ IRREGULAR = {
 }
 
 
-@pytest.fixture(autouse=True)
-def small_batches(monkeypatch):
-    monkeypatch.setattr(long_fits, "BATCH", 100)
-
-
 def fit(shapes, last=None):
     rng, m = random.Random(0), pyo.ConcreteModel()
     m.x = pyo.Var(range(150), bounds=(0, 9), initialize=lambda m, k: rng.uniform(1, 2))
@@ -66,15 +62,14 @@ def fit(shapes, last=None):
 
 
 def is_direct(m):
-    return long_fits.read_long_fit(m.goal, lambda: None) is not None
+    return extracted(m).chain is None
 
 
 def assert_as_walked(m, monkeypatch):
-    direct = Extraction(m)
+    direct = extracted(m)
     monkeypatch.setattr(long_fits, "FEWEST_TERMS", math.inf)
-    walked = Extraction(m)
-    assert [v.name for v in direct.variables] == [v.name for v in walked.variables]
-    assert direct.written.walker.fixed.keys() == walked.written.walker.fixed.keys()
+    walked = extracted(m)
+    assert direct.labelled().names == walked.labelled().names
     one, other = direct.problem, walked.problem
     for name in "lower", "upper", "integer":
         assert np.array_equal(getattr(one, name), getattr(other, name))
@@ -82,9 +77,9 @@ def assert_as_walked(m, monkeypatch):
     assert [(t.name, list(t.rows)) for t in one.terms] == [
         (t.name, list(t.rows)) for t in other.terms
     ]
-    x = direct.start()
+    x = direct.model.start()
     assert one.quadratics(x) == pytest.approx(other.quadratics(x), rel=1e-12)
-    assert direct.sense * one.objective(x) == pytest.approx(pyo.value(m.goal), rel=1e-12)
+    assert direct.model.sense * one.objective(x) == pytest.approx(pyo.value(m.goal), rel=1e-12)
 
 
 @pytest.mark.parametrize("names", [*([name] for name in REGULAR), list(REGULAR)], ids="+".join)
@@ -117,7 +112,7 @@ def test_bad_data_is_named(value):
     m = fit([REGULAR["squares"]], REGULAR["data"])
     m.w.set_value(value) if value is not None else m.held.set_value(None)
     with pytest.raises(ModelError, match="objective 'goal'"):
-        Extraction(m)
+        extracted(m)
 
 
 def test_forms_are_not_merged_by_their_hash_alone(monkeypatch):
@@ -125,16 +120,12 @@ def test_forms_are_not_merged_by_their_hash_alone(monkeypatch):
     assert not is_direct(fit([REGULAR["squares"]]))
 
 
-def test_reading_is_interruptible(monkeypatch):
+def test_reading_is_interruptible():
     def stop():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(algebra, "WORK_BETWEEN_CHECKS", 100)
-    monkeypatch.setattr(long_fits, "_batch", None)  # which is not to be reached
-    with pytest.raises(TypeError):
-        long_fits.read_long_fit(fit([REGULAR["squares"]]).goal, lambda: None)
     with pytest.raises(KeyboardInterrupt):
-        long_fits.read_long_fit(fit([REGULAR["squares"]]).goal, stop)
+        long_fits.long_fit(Model(fit([REGULAR["squares"]])).graph, stop)
 
 
 def test_terms_that_share_a_long_sum_are_left_to_the_walker():

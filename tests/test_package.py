@@ -23,8 +23,9 @@ LAYERS = [
     "graph",
     "canonical",
     "structures",
-    "extraction",
     "reading",
+    "extraction",
+    "reductions",
     "certify",
     "methods",
     "relaxations",
@@ -44,14 +45,16 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-def test_data_flows_one_way_and_only_three_packages_know_pyomo():
+def test_data_flows_one_way_and_only_two_packages_know_pyomo():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
-            assert top != "pyomo" or layer in ("plugin", "extraction", "reading"), path
+            assert top != "pyomo" or layer in ("plugin", "reading"), path
             if top == "pyomo_cdt":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-                assert rest[0] != "extraction" or layer in ("plugin", "extraction", "reading"), path
+                assert rest[0] != "reading" or layer in ("plugin", "reading"), path
+                if rest[0] in ("extraction", "reductions"):
+                    assert layer in ("plugin", "extraction", "reductions"), path
 
 
 def package_imports():

@@ -8,7 +8,7 @@ from pyomo.core.base import constraint, objective
 from pyomo.opt import Solution, SolverResults
 
 from pyomo_cdt import ModelError, OptionError
-from pyomo_cdt.extraction import pyomo_private
+from pyomo_cdt.reading import pyomo_private
 
 
 @pytest.mark.parametrize("how", [solve, solve_new])

@@ -6,21 +6,18 @@ from itertools import product
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, point, solve, verdict
+from models import build, extracted, loaded, point, solve, verdict
 
 import pyomo_cdt
 from pyomo_cdt.canonical.outer import NegativeRoot
 from pyomo_cdt.canonical.substitution import Substitution
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.plugin.extraction import Extraction
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reductions.listed import SAFEST
 
 
 def kinds(model):
     return [term.name for term in pyomo_cdt.extract(model).terms]
-
-
-def load(model, extraction, x):
-    for variable, value in extraction.values(np.array(x, float)).items():
-        variable.set_value(value, skip_validation=True)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -35,21 +32,21 @@ def test_eliminations_agree_with_pyomo(seed):
         nothing = [m.off * idle, idle - idle, 0.1 * idle + 0.2 * idle - 0.3 * idle][seed % 3]
         m.links.add(m.x[k] == (0.7 * source + 1 if rng.random() < 0.8 else 2) + nothing)
     m.goal = pyo.Objective(expr=sum(m.part.values()))
-    extraction = Extraction(m)
+    extraction = extracted(m)
     problem = extraction.problem
-    assert extraction.reading.eliminated
+    assert problem.n < 7
     x = problem.complete(problem.project(rng.uniform(-1, 1, problem.n)))
-    load(m, extraction, x)
+    loaded(extraction, x)
     assert problem.objective(x) == pytest.approx(pyo.value(m.goal))
-    for elimination, _ in extraction.reading.eliminated:
-        assert elimination.constraint.slack() == pytest.approx(0, abs=1e-12)
+    for step in extraction.chain.steps:
+        for elimination in getattr(step, "made", ()):
+            assert elimination.row.component.slack() == pytest.approx(0, abs=1e-12)
 
 
 def test_without_reductions_everything_stays():
     m = build(2, lambda a, b: a**4 - a**3 + b, lambda a, b: b == 2 * a, lambda a, b: a >= -4)
-    extraction = Extraction(m, reduce=False)
-    assert not extraction.reading.eliminated
-    assert extraction.problem is extraction.assembly.problem
+    problem = extracted(m, SAFEST).problem
+    assert (~problem.is_derived).sum() == 2 and not np.isfinite(problem.lower).any()
 
 
 # A spelling of zero, and the least x at which, or above which, it is defined.
@@ -222,7 +219,7 @@ def test_the_checkpoint_is_not_called_once_extraction_is_over(monkeypatch):
     monkeypatch.setattr("pyomo_cdt.extraction.algebra.WORK_BETWEEN_CHECKS", 0)
     calls = []
     m = build(2, lambda a, b: b**2 + 0 * pyo.log(a), lambda a, b: b == a**2 - 1)
-    extraction = Extraction(m, lambda: calls.append(1))
+    extraction = Extraction(Model(m), checkpoint=lambda: calls.append(1))
     before = len(calls)
-    extraction.values(np.ones(extraction.problem.n))
+    extraction.backward(np.ones(extraction.problem.n))
     assert len(calls) == before > 0

@@ -3,12 +3,11 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import WELL_VALUE, WELL_X, build, exposed, point, rugged, solve, verdict
+from models import WELL_VALUE, WELL_X, build, exposed, extracted, point, rugged, solve, verdict
 
 from pyomo_cdt import extract
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.floors import floor_of_losses
-from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.solve.outcome import Verdict
 
 N = 10  # more unknowns than boxes take
@@ -202,7 +201,7 @@ def test_floor_of_losses(loss, floor):
 def test_a_power_is_an_exponential_only_if_its_base_cannot_be_negative(low, count):
     model = build(3, lambda x, y, z: (x / z) ** y, bounds=(1, 3))
     model.x[0].setlb(low)
-    assert len(Extraction(model, unwrap=True).wrapper.layers) == count
+    assert len(extracted(model).wrapper.layers) == count
     model.goal.expr += model.x[1] ** 2
     assert len(extract(model).terms) == count
 

@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.numerics.bounded_fit import bounded_fit
-from pyomo_cdt.plugin import job
+from pyomo_cdt.plugin import attempts
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.solve.outcome import Verdict
@@ -100,7 +100,7 @@ def test_a_feasible_start_is_returned_when_extraction_runs_out_of_time(start, mo
     def too_slow(*_, **__):
         raise OutOfTime
 
-    monkeypatch.setattr(job, "Extraction", too_slow)
+    monkeypatch.setattr(attempts, "Extraction", too_slow)
     model, is_feasible = build(2, lambda a, b: a * b, disc, start=start), start[0] == 1
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     results = solve(model, load_solutions=False)

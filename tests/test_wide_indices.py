@@ -7,16 +7,14 @@ from models import build
 
 import pyomo_cdt
 from pyomo_cdt.certify.nodes.envelopes import Envelopes
-from pyomo_cdt.extraction.long_fits import _collected
-from pyomo_cdt.extraction.tables import Table
+from pyomo_cdt.extraction.long_fits import _collect
 
 FORMS = 2**16
 
 
 def test_a_long_fit_keeps_distinct_products_apart():
     owner, left, right = np.array([[0, 0], [0, FORMS], [FORMS - 2] * 2], np.int32)
-    table = _collected(Table(np.zeros(1), owner, left, right, np.array([1.0, 2.0])))
-    assert table.weight.tolist() == [1, 2]
+    assert _collect(owner, left, right, np.array([1.0, 2.0])).tolist() == [0, 1]
 
 
 def test_envelopes_keep_the_factors_of_a_product():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cdt.canonical.outer import Outer
-from pyomo_cdt.extraction.terms import Term
+from pyomo_cdt.extraction.formulation import Term
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed
 
@@ -44,7 +44,7 @@ class Cosh(Outer):
         return np.zeros(len(self.rows))
 
 
-def cosh_pattern(reading, atom, weight):
+def cosh_pattern(formulation, atom, weight):
     return [Term(Cosh, atom.argument, weight)] if atom.function == "cosh" and weight > 0 else []
 
 

@@ -1,6 +1,7 @@
 """Independent parts of a problem, whose minima add up."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import LogSumExp
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.graph.graph import Graph
+from pyomo_cdt.graph.parts import Parts
 from pyomo_cdt.numerics.arrays import Array, csr, row_of_entries, scale_rows
 
 
@@ -47,7 +50,8 @@ class Components:
         columns = np.flatnonzero(is_chosen[self.of_variable])
         constant = np.append(offset, q.constant[1:])
         if self.count == 1:
-            return columns, replace(problem, quadratics=replace(q, constant=constant))
+            whole = replace(problem, quadratics=replace(q, constant=constant))
+            return columns, whole.with_graph(lambda: problem.graph)
         mine = is_chosen[self.of_form[q.left]]
         products = {name: getattr(q, name)[mine] for name in ("row", "left", "right", "weight")}
         links = []
@@ -58,7 +62,19 @@ class Components:
         q = replace(q, constant=constant, **products)
         rows = np.append(0, 1 + np.flatnonzero(is_chosen[self.of_row[1:]]))
         part = replace(problem, quadratics=q, links=tuple(links)).keep_rows(rows)
-        return columns, part.keep_variables(columns, np.zeros(q.n))
+        part = part.keep_variables(columns, np.zeros(q.n))
+        return columns, part.with_graph(lambda: self._graph_of(is_chosen))
+
+    def _graph_of(self, is_chosen: Array) -> Graph | None:
+        return None if self._graphs is None else self._graphs.union(is_chosen)
+
+    @cached_property
+    def _graphs(self) -> Parts | None:
+        problem, graph = self.problem, self.problem.graph
+        if graph is None:
+            return None
+        rows = problem.constraints.rows[: len(graph.rows)]
+        return Parts(graph, self.of_variable[~problem.is_derived], self.of_row[rows])
 
 
 def recognised_part(problem: Problem) -> tuple[Array, Problem] | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,12 @@ from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.substitution import Substitution
+from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 MOST_SWEEPS = 12  # over all definitions; deeper ones are cheaper to follow one by one
+FEW = 30  # variables; with more and none derived, the problem's own arrays serve every method
 FAR = 1e6  # rounding excuses no violation beyond that of a point this far from the origin
 
 
@@ -36,6 +40,28 @@ class Problem:
     integer: Array
     defined_by: Array
     links: tuple[Link, ...] = ()
+
+    def with_graph(self, make: Callable[[], Graph | None]) -> Problem:
+        """A copy whose ``graph`` comes from this function, when it is first needed."""
+        problem = replace(self)
+        vars(problem)["_make_graph"] = make
+        return problem
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        """The same problem as the user wrote it, but for a constant in the objective.
+
+        Its variables are those that are not derived, and its rows are the first constraints. A
+        problem that has been reformulated has none.
+        """
+        return vars(self).get("_make_graph", lambda: None)()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets the graph only if it may have a use for it."""
+        state = dict(vars(self))
+        if state.pop("_make_graph", None):
+            state["graph"] = self.graph if self.n <= FEW or self.is_derived.any() else None
+        return state
 
     @property
     def n(self) -> int:

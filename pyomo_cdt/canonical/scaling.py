@@ -15,6 +15,8 @@ from pyomo_cdt.canonical.centring import CANCELLED, centre_of
 from pyomo_cdt.canonical.outer import FEASIBILITY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.graph.editing import rescaled
+from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
@@ -79,7 +81,14 @@ def scale(
         lower=(problem.lower - centre) / size,
         upper=(problem.upper - centre) / size,
     )
-    return Scaled(scaled, centre, size, row_size)
+
+    def scaled_graph() -> Graph | None:
+        if (graph := problem.graph) is None:
+            return None
+        own, rows = ~problem.is_derived, np.append(0, problem.constraints.rows[: len(graph.rows)])
+        return rescaled(graph, centre[own], size[own], row_size[rows])
+
+    return Scaled(scaled.with_graph(scaled_graph), centre, size, row_size)
 
 
 def _data_error(problem: Problem, centre: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_cdt.certify.tolerance import default_gap
 from pyomo_cdt.graph.derivatives import Derivatives, TooDense, adjoints
 from pyomo_cdt.graph.point import Point
-from pyomo_cdt.graph.stages import KINDS
+from pyomo_cdt.graph.stages import ABS
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows, selection
 from pyomo_cdt.numerics.bounded_fit import bounded_fit
 
@@ -25,7 +25,6 @@ SMALLEST_SIZE = 1e-3  # of the largest variable: the size of one that happens to
 STEEP_STEP = 1e-8  # of that size, for a step down an infinite slope
 TRIAL = 4.0  # times the gain that is allowed: curvature that spoils such a step spoils any
 KINK_ROUNDS = 3  # of fitting, since the weight of an absolute value in a row is a multiplier
-ABS = KINDS.index("abs")
 MOST_VALUES = 2e6  # nodes times trial steps
 
 

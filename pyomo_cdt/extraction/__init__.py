@@ -1,1 +1,1 @@
-"""From a Pyomo model to a canonical problem."""
+"""From the graph of a model to polys, and from polys to a canonical problem."""

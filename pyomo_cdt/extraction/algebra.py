@@ -7,7 +7,7 @@ form is a symbol, or a number below ``ONE`` that names an affine combination of 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -81,18 +81,20 @@ def pruned(poly: Poly) -> Poly:
 class Algebra:
     """The symbols and forms of one model."""
 
-    def __init__(self, checkpoint: Callable[[], None] | None) -> None:
+    def __init__(self, variables: int, checkpoint: Callable[[], None] | None) -> None:
         self.checkpoint = checkpoint
         self._work = 0
         self.atoms: dict[int, Atom] = {}
         self.domains: dict[int, Domain] = {}  # of the atoms that may be undefined
-        self.symbols = 0
+        self.bases: set[int] = set()  # the atoms log(x) that come from x**y
+        self.signed_bases: set[int] = set()  # those of them whose x may be negative
+        self.symbols = variables
         self._forms: list[tuple[tuple[int, float], ...]] = []
         self._form_numbers: dict[tuple[tuple[int, float], ...], int] = {}
         self._known: dict[Any, int] = {}
 
     def copy(self) -> "Algebra":
-        other = Algebra(None)
+        other = Algebra(0, None)
         vars(other).update(vars(self))
         other.atoms, other.domains = dict(self.atoms), dict(self.domains)
         other._forms, other._form_numbers = list(self._forms), dict(self._form_numbers)
@@ -243,13 +245,13 @@ class Algebra:
     def has_atoms(self, poly: Poly) -> bool:
         return bool(self.atoms) and not self.atoms.keys().isdisjoint(self.mentioned(poly))
 
-    def reachable(self, polys: Iterable[Poly]) -> set[int]:
-        """The symbols on which the polys depend, through any depth of atoms."""
+    def reachable(self, polys: Iterable[Poly], known: Container[int] = ()) -> set[int]:
+        """The symbols on which the polys depend, through any depth of atoms that are not known."""
         found: set[int] = set()
         pending = list(polys)
         while pending:
             for symbol in self.mentioned(pending.pop()):
-                if symbol not in found:
+                if symbol not in found and symbol not in known:
                     found.add(symbol)
                     if symbol in self.atoms:
                         pending.append(self.atoms[symbol].argument)

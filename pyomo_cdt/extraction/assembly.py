@@ -1,42 +1,31 @@
-"""Lay a reading out as the arrays of a canonical problem."""
+"""Lay a formulation out as the arrays of a canonical problem."""
 
-import math
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from dataclasses import fields
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_cdt.canonical.links import Link
-from pyomo_cdt.canonical.outer import Interval, NegativeLog, Outer
+from pyomo_cdt.canonical.outer import Interval, Outer
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.errors import ModelError
-from pyomo_cdt.extraction import domains
-from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Atom, Domain, Poly, add_into
-from pyomo_cdt.extraction.bases import signed_bases
-from pyomo_cdt.extraction.polynomials import recover_squares, with_shared_monomials
-from pyomo_cdt.extraction.reading import VIOLATION, Reading, limits_of, name_of
-from pyomo_cdt.extraction.rows import convex_absolutes
-from pyomo_cdt.extraction.terms import Term, split_terms
-from pyomo_cdt.extraction.walker import describe
+from pyomo_cdt.errors import ModelError, name_of
+from pyomo_cdt.extraction.absolutes import convex_absolutes
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Atom, Poly, add_into
+from pyomo_cdt.extraction.formulation import Formulation, Term
+from pyomo_cdt.extraction.writing import graph_of
+from pyomo_cdt.graph.point import VIOLATION
 from pyomo_cdt.numerics.arrays import Array, add_up, csr, row_of_entries
-
-NAMED = 3  # obstacles; the others are only counted
-LONGEST = 50  # characters of an obstacle's expression
+from pyomo_cdt.runtime.words import SHOWN
 
 
-@dataclass(frozen=True, eq=False)
-class Assembly:
-    """A problem, and what ties it to the reading."""
-
+class Assembly(NamedTuple):
     problem: Problem
     symbols: Array  # the symbol of each variable
-    first_row: int  # the problem's row for the first of the reading's rows
-    obstacles: list[str]  # the terms that are outside the canonical form, in the model's names
-    dropped: list[int]  # the atoms of which only the domain is left
-    closes_domain: bool = False  # the problem has points on the edge of an open domain
+    obstacles: list[str]  # the terms that are outside the canonical form; only a few have a text
 
 
 class _Rows:
@@ -59,36 +48,22 @@ class _Rows:
         return Interval(rows.astype(int), *columns)
 
 
-def assemble(reading: Reading, reduce: bool = True) -> Assembly:
-    algebra, rows = reading.algebra, _Rows()
-    terms, rest = split_terms(reading)
-    if not all(map(math.isfinite, reading.objective.values())):
-        raise _not_finite(reading.goal)
-    if reduce:
-        terms, rest = recover_squares(algebra, terms, rest)
-    rows.polys = [rest] + [term.argument for term in terms]
-    rows.owners = [reading.goal] * len(rows.polys)
-    first_row = len(rows.polys)
-    for row in reading.rows:
-        algebra.spend(len(row.poly))
-        poly = with_shared_monomials(algebra, row.poly) if reduce else row.poly
-        rows.add(row.component, poly, row.low, row.high, tolerance=row.tolerance)
-    atoms = _Atoms(reading, rows)
-    dropped = atoms.keep_domains(terms, may_move=reduce)
-    flat = _Flattened(algebra, rows.polys)
-    if atoms.unused or any(symbol in algebra.atoms for symbol in flat.symbols.tolist()):
+def assemble(formulation: Formulation) -> Assembly:
+    algebra, rows, terms = formulation.algebra, _Rows(), formulation.terms
+    for poly in [formulation.outside_terms, *(term.argument for term in terms)]:
+        rows.add(formulation.goal, poly)
+    for row in formulation.rows:
+        rows.add(row.component, row.poly, row.low, row.high, tolerance=row.tolerance)
+    atoms, flat = _Atoms(formulation, rows), _Flattened(algebra, rows.polys)
+    if not algebra.atoms.keys().isdisjoint([*flat.symbols.tolist(), *formulation.kept]):
         atoms.define()
         flat = _Flattened(algebra, rows.polys)
+
     # A variable in no row needs no solving, unless its bounds contradict each other.
-    bounds, empty = {}, []
-    for symbol, variable in reading.walker.variables.items():
-        algebra.spend(ITEM_WORK)
-        low, high, whole = bounds[symbol] = domain_of(variable)
-        if np.ceil(low) > np.floor(high) if whole else low > high:
-            empty.append(symbol)
-    symbols = np.union1d(flat.symbols, np.array(empty + atoms.unused, int))
-    free = (-np.inf, np.inf, False)
-    limits = np.array([bounds.get(s, free) for s in symbols.tolist()], float).reshape(-1, 3)
+    variables, free = formulation.variables, (-np.inf, np.inf, False)
+    empty = [symbol for symbol, variable in variables.items() if variable.lower > variable.upper]
+    symbols = np.union1d(flat.symbols, np.array([*empty, *formulation.kept], int))
+    limits = np.reshape([variables.get(s, free)[:3] for s in symbols.tolist()], (-1, 3)) * 1.0
     quadratics = flat.quadratics(symbols)
     algebra.spend(quadratics.linear.nnz + quadratics.forms.nnz)
     outers = _outers(terms)
@@ -103,62 +78,29 @@ def assemble(reading: Reading, reduce: bool = True) -> Assembly:
         np.array([atoms.defined_by.get(symbol, -1) for symbol in symbols.tolist()], int),
         atoms.links(symbols),
     )
-    is_closed = any(algebra.domains[s].is_open for s in set(dropped) - set(atoms.unused))
-    return Assembly(problem, symbols, first_row, atoms.obstacles, dropped, is_closed)
-
-
-def domain_of(variable: Any) -> tuple[float, float, bool]:
-    whole = not variable.is_continuous()
-    if whole and not variable.is_integer():
-        raise ModelError(
-            f"The domain of {name_of(variable)} is neither an interval nor a range of integers; "
-            "choose among its values with binary variables."
-        )
-    return (*limits_of(variable), whole)
+    graph = partial(graph_of, formulation, symbols[~problem.is_derived].tolist())
+    return Assembly(problem.with_graph(graph), symbols, atoms.obstacles)
 
 
 class _Atoms:
     """Gives each atom that the rows still mention a variable, and rows that determine it."""
 
-    def __init__(self, reading: Reading, rows: _Rows) -> None:
-        self._reading, self._rows = reading, rows
+    def __init__(self, formulation: Formulation, rows: _Rows) -> None:
+        self._formulation, self._rows = formulation, rows
         self._linked: dict[tuple[str, float], list[tuple[int, int]]] = defaultdict(list)
         self.defined_by: dict[int, int] = {}
         self.obstacles: list[str] = []
         self._convex: set[int] = set()  # absolute values that need only be bounded from below
-        self.unused: list[int] = []  # in no row, but kept so that they must have a value
-
-    def keep_domains(self, terms: list[Term], may_move: bool) -> list[int]:
-        """Add rows for the domains of atoms that no row or term holds, and return those atoms."""
-        reading, algebra = self._reading, self._reading.algebra
-        held = {
-            (id(term.argument), Domain(0.0, math.inf, term.kind is NegativeLog))
-            for term in terms
-            if term.kind.needs_positive
-        }
-        dropped = [
-            symbol
-            for symbol, domain in algebra.domains.items()
-            if (id(algebra.atoms[symbol].argument), domain) not in held
-        ]
-        live = algebra.reachable(self._rows.polys) if dropped else set()
-        dropped = [symbol for symbol in dropped if symbol not in live]
-        for symbol in dropped:
-            row, is_enough = domains.keep(reading, symbol, may_move)
-            if row is not None:
-                self._rows.add(reading.owners[symbol], *row, tolerance=domains.SLACK)
-            if not is_enough:
-                self.unused.append(symbol)
-        return dropped
 
     def define(self) -> None:
-        algebra, rows = self._reading.algebra, self._rows
-        done, limited = set(self.unused), {k: ends for k, _, *ends in rows.limits}
+        algebra, rows = self._formulation.algebra, self._rows
+        source, done = self._formulation.source, algebra.atoms.keys() & self._formulation.kept
+        limited = {k: ends for k, _, *ends in rows.limits}
         others = [poly for k, poly in enumerate(rows.polys) if k not in limited]
         constraints = ((rows.polys[k], low, high) for k, (low, high) in limited.items())
         self._convex = convex_absolutes(algebra, constraints, [*others, dict.fromkeys(done, 1.0)])
-        for symbol in self.unused:
-            self._define(symbol, algebra.atoms[symbol], self._reading.owners[symbol])
+        for symbol in sorted(done):
+            self._define(symbol, algebra.atoms[symbol], source.owner(source.atoms.get(symbol, 0)))
         for poly, owner in zip(rows.polys, rows.owners):  # both grow as atoms are defined
             for symbol in algebra.mentioned(poly):
                 if symbol in algebra.atoms and symbol not in done:
@@ -166,7 +108,7 @@ class _Atoms:
                     self._define(symbol, algebra.atoms[symbol], owner)
 
     def _define(self, symbol: int, atom: Atom, owner: Any) -> None:
-        algebra, rows = self._reading.algebra, self._rows
+        algebra, rows = self._formulation.algebra, self._rows
         if atom.is_polynomial:
             poly = {**algebra.definition(atom), symbol: -1.0}
             self.defined_by[symbol] = rows.add(owner, poly, 0.0, 0.0)
@@ -180,23 +122,20 @@ class _Atoms:
                 rows.add(owner, side, 0.0, np.inf)
             if symbol not in self._convex:
                 rows.add(owner, algebra.multiply(*sides), -np.inf, 0.0)
+        elif len(self.obstacles) >= SHOWN:
+            self.obstacles.append("")
         else:
-            node = self._reading.walker.origins[symbol]
-            many = len(self.obstacles) >= NAMED
-            self.obstacles.append("" if many else f"{_briefly(node)} in {name_of(owner)}")
+            source = self._formulation.source
+            text = source.text(source.atoms[symbol]) if symbol in source.atoms else atom.function
+            self.obstacles.append(f"{text} in {name_of(owner)}")
 
     def links(self, symbols: Array) -> tuple[Link, ...]:
-        links, signed = [], signed_bases(self._reading)
+        links, signed = [], self._formulation.algebra.signed_bases
         for (function, exponent), pairs in self._linked.items():
             rows, own = np.array(pairs).T
             variables = np.asarray(np.searchsorted(symbols, own))
             links.append(Link(function, exponent, rows, variables, not signed.isdisjoint(own)))
         return tuple(links)
-
-
-def _briefly(node: Any) -> str:
-    text = describe(node)
-    return text if len(text) <= LONGEST else f"{text[:LONGEST]}..."
 
 
 class _Flattened:

@@ -1,6 +1,6 @@
-"""A direct way from a long least-squares objective to the arrays of its problem.
+"""A direct way from the graph of a long least-squares objective to the arrays of its problem.
 
-It takes a model without constraints whose terms are squares of quadratics, squared misfits of
+It takes a model without constraints whose summands are squares of quadratics, squared misfits of
 ranges, and products of affine forms. Nothing may cancel, overflow or be undefined, so no reduction
 could apply and no message is needed. Any other model goes through polys.
 """
@@ -9,212 +9,178 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core import expr as E
 
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Outer, Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.extraction.algebra import ITEM_WORK, LARGEST_LEAD
-from pyomo_cdt.extraction.assembly import Assembly, domain_of
-from pyomo_cdt.extraction.reading import Reading, rows_of_fixed
-from pyomo_cdt.extraction.tables import ROOT, VARIABLE, Irregular, Table, Tabulator
-from pyomo_cdt.extraction.walker import Unreadable, Walker
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr
+from pyomo_cdt.extraction.algebra import LARGEST_LEAD
+from pyomo_cdt.graph.graph import Graph
+from pyomo_cdt.graph.stages import POWER, PRODUCT, SUM, VARIABLE
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges
 
 FEWEST_TERMS = 200  # below this, the walker is as fast
-BATCH = 2048  # terms; their nodes stay in the processor's cache from one level to the next
+MOST_COPIES = 10  # times the graph's edges; beyond, shared sums are better met once, by the walker
 CANCELLED = 1e-6  # of its parts; in a smaller sum, the order of adding them could matter
 
 
-class _Batch(NamedTuple):
-    """``rows`` are the rest of the objective and then the terms' arguments, over ``forms``."""
+class _Irregular(Exception):
+    """The model needs the walker."""
 
-    forms: Table
-    rows: Table
+
+class _Sums(NamedTuple):
+    """Sum k is ``constant[k]`` plus the nodes that it owns, each times its weight."""
+
+    constant: Array
+    owner: Array
+    node: Array
     weight: Array
-    distance: Array  # 0 for a square
+
+    def counts(self, which: Array | slice = np.s_[:]) -> Array:
+        """How many of these entries each sum owns."""
+        return np.bincount(self.owner[which], minlength=len(self.constant))
 
 
-def read_long_fit(goal: Any, checkpoint: Callable[[], None]) -> tuple[Reading, Assembly] | None:
-    """The reading holds only the variables, since the assembly is all that is made of it."""
-    factor, terms = _terms(goal.expr)
-    if len(terms) < FEWEST_TERMS:
+def long_fit(graph: Graph, checkpoint: Callable[[], None]) -> Problem | None:
+    if len(graph.rows) or len(graph.summands.nodes) < FEWEST_TERMS:
         return None
-    reading = Reading(Walker(checkpoint), goal, int(goal.sense))
-    tabulate = Tabulator(reading.walker)
     try:
-        batches = [
-            _batch(*tabulate(terms[k : k + BATCH]), factor * reading.sense)
-            for k in range(0, len(terms), BATCH)
-        ]
-        _require(tabulate.variables and not rows_of_fixed(reading.walker))
-        order = tabulate.written_order()
-        outers = _outers(batches)
-        quadratics = _quadratics(batches, np.argsort(order), checkpoint)
-    except (Irregular, Unreadable):
+        quadratics, outers = _Fit(graph, checkpoint).arrays()
+    except _Irregular:
         return None
-    limits: list[float] = []
-    for number in order.tolist():
-        reading.algebra.spend(ITEM_WORK)
-        variable = reading.walker.variables[reading.algebra.new_symbol()] = tabulate.variables[
-            number
-        ]
-        limits += domain_of(variable)
-    lower, upper, whole = np.reshape(limits, (-1, 3)).T.copy()
-    free = np.full(len(order), -1)
-    problem = Problem(quadratics, outers, UNCONSTRAINED, lower, upper, whole == 1, free, ())
-    return reading, Assembly(problem, np.arange(len(order)), problem.m, [], [])
+    domains = graph.lower, graph.upper, graph.integer
+    return Problem(quadratics, outers, UNCONSTRAINED, *domains, np.full(graph.n, -1))
 
 
 def _require(condition: Any) -> None:
     if not condition:
-        raise Irregular
+        raise _Irregular
 
 
-def _terms(node: Any) -> tuple[float, list[Any]]:
-    """The expression as a number times a sum; no terms if it is anything else."""
-    factor = 1.0
-    while type(node) not in native_numeric_types and hasattr(node, "args"):
-        first, last = (type(node.args[k]) in (int, float) for k in (0, -1)) if node.args else (0, 0)
-        if isinstance(node, E.SumExpression):
-            return factor, list(node.args)
-        if node.is_named_expression_type():
-            node = node.expr
-        elif isinstance(node, E.ProductExpression) and (first or last):
-            number, node = node.args if first else node.args[::-1]
-            factor *= number
-        elif isinstance(node, E.DivisionExpression) and last and node.args[1]:
-            factor, node = factor / node.args[1], node.args[0]
-        else:
-            break
-    return factor, []
+class _Fit:
+    def __init__(self, graph: Graph, checkpoint: Callable[[], None]) -> None:
+        self._graph, self._nodes, self._checkpoint = graph, graph.nodes, checkpoint
+        self._starts = np.cumsum(graph.nodes.counts, dtype=np.int64) - graph.nodes.counts
 
+    def _opened(self, nodes: Array) -> _Sums:
+        """Some nodes as sums of nodes that are no sums, each in its written order."""
+        kind, offsets, counts, operands, weights = self._nodes
+        constant, owner, weight = np.zeros(len(nodes)), np.arange(len(nodes)), np.ones(len(nodes))
+        while (is_sum := kind[nodes] == SUM).any():
+            self._checkpoint()
+            sums, repeats = nodes[is_sum], np.where(is_sum, counts[nodes], 1)
+            _require(repeats.sum() <= MOST_COPIES * len(operands))
+            constant += add_up(owner[is_sum], weight[is_sum] * offsets[sums], len(constant))
+            edges = ranges(self._starts[sums], counts[sums])
+            nodes, owner = nodes.repeat(repeats), owner.repeat(repeats)
+            weight, is_new = weight.repeat(repeats), is_sum.repeat(repeats)
+            nodes[is_new] = operands[edges]
+            weight[is_new] *= weights[edges]
+        _require(np.isfinite(constant).all() and np.isfinite(weight).all())
+        return _Sums(constant, owner, nodes, weight)
 
-def _batch(terms: Table, filed: Table, factor: float) -> _Batch:
-    is_product = filed.right >= 0
-    is_affine = filed.counts(filed.right != VARIABLE) == 0
-    is_plain = filed.right == VARIABLE
-    is_plain[is_product] = is_affine[filed.left[is_product]] & is_affine[filed.right[is_product]]
-    is_quadratic = filed.counts(~is_plain) == 0
-    _require((terms.right >= 0).all())
-    order = np.argsort(terms.owner, kind="stable")
-    left, right, weight = terms.left[order], terms.right[order], factor * terms.weight[order]
-    in_rest = is_affine[left] & is_affine[right]
-    constant, owner = factor * terms.constant.sum(keepdims=True), np.zeros(in_rest.sum(), int)
-    rest = Table(constant, owner, left[in_rest], right[in_rest], weight[in_rest])
-    _require((in_rest | (left == right)).all())
-    arguments, weight = left[~in_rest], weight[~in_rest]
-    distance, is_range = np.zeros(len(weight)), ~is_quadratic[arguments]
-    misfits = filed.take(arguments[is_range])
-    _require(len(misfits.owner) == len(misfits.constant) and (misfits.right == ROOT).all())
-    arguments[is_range], distance[is_range] = misfits.left, -misfits.constant / misfits.weight
-    weight[is_range] *= misfits.weight**2
-    _require(
-        is_quadratic[arguments].all() and _is_positive(weight) and _is_positive(distance[is_range])
-    )
-    rows = Table.joined([rest, filed.take(arguments)])
-    # Each filed polynomial is used once, so the forms are numbered as the products come.
-    products = np.flatnonzero(rows.right >= 0)
-    ends = np.column_stack([rows.left[products], rows.right[products]])
-    is_new = np.column_stack([np.ones(len(ends), bool), ends[:, 0] != ends[:, 1]])
-    rows.left[products], rows.right[products] = np.cumsum(is_new).reshape(-1, 2).T - 1
-    return _Batch(filed.take(ends[is_new]), rows, weight, distance)
+    def _factors(self, products: Array) -> tuple[Array, Array]:
+        _require((self._nodes.kind[products] == PRODUCT).all())
+        starts = self._starts[products]
+        return self._nodes.operands[starts], self._nodes.operands[starts + 1]
+
+    def arrays(self) -> tuple[Quadratics, tuple[Outer, ...]]:
+        kind, whole = self._nodes.kind, self._opened(np.array([self._graph.objective]))
+        left, right = self._factors(whole.node)
+        bases = self._opened(left)
+        is_term = bases.counts(kind[bases.node] != VARIABLE) > 0
+        _require((left == right)[is_term].all())
+        arguments, weight, distance = self._ranges(bases, left, whole.weight)
+        rows, rest = self._opened(arguments[is_term]), np.flatnonzero(~is_term)
+        rows = _Sums(
+            np.append(whole.constant, rows.constant),
+            np.append(0 * rest, rows.owner + 1),
+            np.append(whole.node[rest], rows.node),
+            np.append(whole.weight[rest], rows.weight),
+        )
+        return self._quadratics(rows), _outers(weight[is_term], distance[is_term])
+
+    def _ranges(self, bases: _Sums, arguments: Array, weight: Array) -> tuple[Array, Array, Array]:
+        """Each summand's argument, weight and distance. That of a square is 0."""
+        is_root = self._nodes.kind[bases.node] == POWER
+        roots, which, slope = (
+            column[is_root] for column in (bases.node, bases.owner, bases.weight)
+        )
+        _require((self._nodes.constant[roots] == 0.5).all() and (bases.counts()[which] == 1).all())
+        arguments, weight, distance = arguments.copy(), weight.copy(), np.zeros(len(weight))
+        arguments[which] = self._nodes.operands[self._starts[roots]]
+        weight[which] *= slope**2
+        distance[which] = -bases.constant[which] / slope
+        _require(_is_positive(distance[which]))
+        return arguments, weight, distance
+
+    def _quadratics(self, rows: _Sums) -> Quadratics:
+        n, is_product = self._graph.n, self._nodes.kind[rows.node] != VARIABLE
+        ends = np.column_stack(self._factors(rows.node[is_product]))
+        is_new = np.column_stack([np.ones(len(ends), bool), ends[:, 0] != ends[:, 1]])
+        forms, offsets, lead = self._forms(ends[is_new])
+        self._checkpoint()
+        distinct, form = _distinct(forms, offsets)
+        self._checkpoint()
+        first, second = np.cumsum(is_new).reshape(-1, 2).T - 1
+        left, right, weight = rows.node.copy(), np.full(len(rows.node), -1), rows.weight
+        left[is_product] = np.minimum(form[first], form[second])
+        right[is_product] = np.maximum(form[first], form[second])
+        weight[is_product] *= lead[first] * lead[second]
+        had_products, kept = rows.counts(is_product) > 0, _collect(rows.owner, left, right, weight)
+        self._checkpoint()
+        products, lines = kept[right[kept] >= 0], kept[right[kept] < 0]
+        forms, left, right = forms[distinct], left[products], right[products]
+        linear = csr(weight[lines], rows.owner[lines], rows.node[lines], (len(rows.constant), n))
+        # Weights of zero have taken away no form or variable, and lowered no row's degree.
+        _require(_covers(len(distinct), left, right) and _covers(n, forms.indices, linear.indices))
+        _require(np.array_equal(had_products, rows.counts(products) > 0))
+        _require(rows.counts(kept)[1:].all())
+        own = rows.owner[products], left, right, weight[products]
+        return Quadratics(forms, offsets[distinct], *own, linear, rows.constant)
+
+    def _forms(self, nodes: Array) -> tuple[Sparse, Array, Array]:
+        """Affine nodes as forms whose first coefficient is 1, their offsets, and their factors."""
+        sums = self._opened(nodes)
+        _require((sums.node < self._graph.n).all())
+        forms = csr(sums.weight, sums.owner, sums.node, (len(nodes), self._graph.n))
+        forms.sort_indices()
+        _require(forms.nnz == len(sums.weight))  # so that no variable came twice
+        lead = forms.data[forms.indptr[:-1]]
+        _require(((abs(lead) > 1 / LARGEST_LEAD) & (abs(lead) < LARGEST_LEAD)).all())
+        forms.data /= np.repeat(lead, np.diff(forms.indptr))
+        offsets = sums.constant / lead + 0.0  # which leaves one kind of zero
+        _require(np.isfinite(offsets).all() and _is_positive(abs(forms.data)))
+        return forms, offsets, lead
 
 
 def _is_positive(values: Array) -> bool:
     return bool(((values > 0) & (values < np.inf)).all())
 
 
-def _outers(batches: list[_Batch]) -> tuple[Outer, ...]:
-    weight = np.concatenate([batch.weight for batch in batches])
-    distance = np.concatenate([batch.distance for batch in batches])
-    squares, ranges = np.flatnonzero(distance == 0), np.flatnonzero(distance)
-    outers = (
-        Square(squares + 1, weight[squares]),
-        Range(ranges + 1, weight[ranges], distance[ranges]),
-    )
+def _outers(weight: Array, distance: Array) -> tuple[Outer, ...]:
+    _require(_is_positive(weight))
+    squares, roots = np.flatnonzero(distance == 0), np.flatnonzero(distance)
+    outers = Square(squares + 1, weight[squares]), Range(roots + 1, weight[roots], distance[roots])
     return tuple(sorted((o for o in outers if len(o.rows)), key=lambda outer: outer.rows[0]))
-
-
-def _quadratics(
-    batches: list[_Batch], symbols: Array, checkpoint: Callable[[], None]
-) -> Quadratics:
-    """``symbols`` gives the column of each variable."""
-    table = Table.joined([batch.forms for batch in batches])
-    forms = _matrix(table, np.s_[:], symbols)
-    lead = forms.data[forms.indptr[:-1]]
-    _require(((abs(lead) > 1 / LARGEST_LEAD) & (abs(lead) < LARGEST_LEAD)).all())
-    forms.data /= np.repeat(lead, np.diff(forms.indptr))
-    offsets = table.constant / lead + 0.0  # which leaves one kind of zero
-    _require(np.isfinite(offsets).all() and _is_positive(abs(forms.data)))
-    checkpoint()
-    distinct, form = _distinct(forms, offsets)
-    checkpoint()
-    table = _rows(batches)
-    is_product = table.right >= 0
-    left, right = table.left[is_product], table.right[is_product]
-    table.weight[is_product] *= lead[left] * lead[right]
-    table.left[is_product] = np.minimum(form[left], form[right])
-    table.right[is_product] = np.maximum(form[left], form[right])
-    had_products = table.counts(is_product) > 0
-    table = _collected(table)
-    checkpoint()
-    is_product = table.right >= 0
-    row, left, right, weight = (column[is_product] for column in table[1:])
-    forms, linear = forms[distinct], _matrix(table, ~is_product, symbols)
-    # Weights of zero have taken away no form or variable, and lowered no row's degree.
-    _require(_covers(len(distinct), left, right))
-    _require(_covers(len(symbols), forms.indices, linear.indices))
-    _require(
-        np.array_equal(had_products, table.counts(is_product) > 0) and table.counts()[1:].all()
-    )
-    _require(np.isfinite(table.constant).all())
-    return Quadratics(forms, offsets[distinct], row, left, right, weight, linear, table.constant)
 
 
 def _covers(count: int, *numbers: Array) -> bool:
     return bool(np.bincount(np.concatenate(numbers), minlength=count).all())
 
 
-def _collected(table: Table) -> Table:
-    """Without weights of zero, and with equal entries added up where the first of them stood."""
-    kept = np.flatnonzero(table.weight)
-    owner, left, right, weight = (column[kept] for column in table[1:])
-    pairs = left.astype(np.int64) * (right.max(initial=0) + 2) + right + 1
-    order = np.lexsort((pairs, owner))
-    is_first = (np.diff(owner[order], prepend=-1) != 0) | (np.diff(pairs[order], prepend=-1) != 0)
-    group, first = np.cumsum(is_first) - 1, order[is_first]
-    totals, sizes = (add_up(group, each[order], len(first)) for each in (weight, abs(weight)))
+def _collect(owner: Array, left: Array, right: Array, weight: Array) -> Array:
+    """Add the weights of equal entries to the first of them. Returns those that are not zero."""
+    kept = np.flatnonzero(weight)
+    pairs = (left.astype(np.int64) * (right.max(initial=0) + 2) + right + 1)[kept]
+    order = np.lexsort((pairs, owner[kept]))
+    is_first = (np.diff(owner[kept][order], prepend=-1) != 0) | (
+        np.diff(pairs[order], prepend=-1) != 0
+    )
+    group, first, weights = np.cumsum(is_first) - 1, kept[order[is_first]], weight[kept[order]]
+    totals, sizes = (add_up(group, each, len(first)) for each in (weights, abs(weights)))
     _require((abs(totals) > CANCELLED * sizes).all())  # which no infinite or NaN total is
     weight[first] = totals
-    first.sort()
-    return Table(table.constant, owner[first], left[first], right[first], weight[first])
-
-
-def _rows(batches: list[_Batch]) -> Table:
-    """Those of all batches, with their rests added up in row 0."""
-    tables, forms = [], 0
-    for batch in batches:
-        shift = forms * (batch.rows.right >= 0)
-        tables.append(
-            batch.rows._replace(left=batch.rows.left + shift, right=batch.rows.right + shift)
-        )
-        forms += len(batch.forms.constant)
-    is_term = np.concatenate([np.arange(len(table.constant)) > 0 for table in tables])
-    table, row = Table.joined(tables), np.cumsum(is_term) * is_term
-    constant = np.append(table.constant[~is_term].sum(), table.constant[is_term])
-    order = np.argsort(owner := row[table.owner], kind="stable")
-    return Table(constant, owner[order], *(column[order] for column in table[2:]))
-
-
-def _matrix(table: Table, which: Array | slice, symbols: Array) -> Sparse:
-    """Of entries that are variables, none of them twice in one polynomial."""
-    weight, shape = table.weight[which], (len(table.constant), len(symbols))
-    matrix = csr(weight, table.owner[which], symbols[table.left[which]], shape)
-    _require(matrix.nnz == len(weight) and _is_positive(abs(weight)))
-    matrix.sort_indices()
-    return matrix
+    return np.sort(first)
 
 
 def _distinct(forms: Sparse, offsets: Array) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from pyomo_cdt.extraction.algebra import FRACTION_WORK, ONE, Algebra, Poly
+from pyomo_cdt.extraction.formulation import Variable
 from pyomo_cdt.extraction.monomials import TooLarge, multiplied_out
-from pyomo_cdt.extraction.reading import Reading, limits_of
 from pyomo_cdt.numerics.arrays import EPS, SMALLEST
 
 LARGEST_SIGN_CHECK = 200  # variables; a larger quadratic counts as >= 0 only if written so
@@ -15,13 +15,12 @@ LARGEST_EXACT_CHECK = 40  # variables; fractions grow too long in a larger elimi
 EIGENVALUE_ERROR = 4 * EPS  # for each row of a matrix with a unit diagonal
 
 
-def is_nonnegative(reading: Reading, poly: Poly) -> bool:
+def is_nonnegative(algebra: Algebra, variables: dict[int, Variable], poly: Poly) -> bool:
     """Whether the poly is provably >= 0: by its spelling, the bounds, or its eigenvalues."""
-    algebra, variables = reading.algebra, reading.walker.variables
     least, others = poly.get(ONE, 0.0), {}
     for key, c in poly.items():
         if key in variables:
-            least += min(c * limit for limit in limits_of(variables[key]))
+            least += min(c * limit for limit in variables[key].bounds)
         elif key != ONE:
             others[key] = c
     if least >= 0 and algebra.is_sum_of_squares(others):

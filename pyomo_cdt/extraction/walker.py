@@ -1,219 +1,116 @@
-"""Turn Pyomo expressions into polys, without recursion."""
+"""Turn the nodes of a graph into polys, stage by stage."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import islice
 from typing import Any, TypeAlias
 
-from pyomo.common.numeric_types import native_numeric_types, native_types
-from pyomo.core import expr as E
+import numpy as np
 
+from pyomo_cdt.errors import NOT_SMOOTH, ModelError, name_of
 from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned, scaled
-from pyomo_cdt.extraction.losses import excess_of_range, huber_of_choice
-from pyomo_cdt.extraction.pyomo_private import apply_operation
-from pyomo_cdt.graph.functions import FUNCTIONS
-from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.extraction.formulation import Formulation, Row, Source, Variable
+from pyomo_cdt.extraction.huber import excess_of_range, huber_of_choice
+from pyomo_cdt.extraction.signs import is_nonnegative
+from pyomo_cdt.graph import stages
+from pyomo_cdt.graph.functions import derivative
+from pyomo_cdt.graph.intervals import node_ranges
+from pyomo_cdt.numerics.arrays import EPS, Array
 
 Value: TypeAlias = "float | Poly"
 
-LARGE = 32  # keys; a larger poly is remembered only once it proves to be shared
-# Large polys are remembered in full up to this many keys, and so many more for each node read.
+LARGE = 32  # keys; a larger poly is not copied if it can be helped
+# Large polys that are shared are kept in full up to this many keys, and so many more for each node.
 FREE_KEYS, KEYS_PER_NODE = 200_000, 5
-SHORT_SUM = 4  # terms; differences of coordinates are this short, and common enough for a shortcut
-PRINTED = 40  # nodes; a longer expression would swamp a message
 
 
-class Unreadable(Exception):
-    """What is wrong with an expression. The caller knows which component it belongs to."""
+def formulated(
+    source: Source,
+    variables: dict[int, Variable],
+    tolerances: Sequence[float],
+    checkpoint: Callable[[], None] | None,
+) -> Formulation:
+    """A row without limits is read for the domains of its functions, and then left out."""
+    graph, walker = source.graph, _Walker(source, variables, checkpoint)
+    try:
+        objective, *polys = walker.polys([graph.objective, *graph.rows.tolist()])
+    except (ArithmeticError, ValueError, _NotSmooth) as error:
+        reason = NOT_SMOOTH if isinstance(error, _NotSmooth) else f"cannot be evaluated ({error})"
+        owner, text = name_of(source.owner(walker.node)), source.text(walker.node)
+        raise ModelError(f"Cannot solve {owner}: {text} {reason}.") from None
+    limits = graph.low.tolist(), graph.high.tolist()
+    rows = map(Row, source.components[1:], polys, *limits, tolerances)
+    limited = [row for row in rows if row.low > -math.inf or row.high < math.inf]
+    return Formulation(walker.algebra, source, variables, objective, limited)
 
 
-class Walker:
-    """Walks the expressions of one model. Shared subexpressions are not walked again and again.
+class _NotSmooth(Exception):
+    """A choice that is not Huber's loss."""
 
-    Small results are remembered. A large one is handed to its parent, which may change it in
-    place, so a long chain of sums takes linear time; if it is met again, it is then remembered.
-    In a recurrence each step would hold all before it, so once the remembered polys outgrow the
-    model, a shared one gets a symbol of its own.
+
+class _Walker:
+    """A large poly with one user is handed to it, so a long chain of sums takes linear time.
+
+    In a recurrence each step would hold all before it, so once the shared polys outgrow the model,
+    each gets a symbol of its own.
     """
 
-    def __init__(self, checkpoint: Callable[[], None]) -> None:
-        self.algebra = Algebra(checkpoint)
-        self.variables: dict[int, Any] = {}  # symbol: Pyomo variable
-        self.fixed: dict[int, Any] = {}  # id: fixed Pyomo variable
-        self.origins: dict[Any, Any] = {}  # atom of a function or a power: the node it came from
-        self.bases: set[int] = set()  # the atoms log(x) that come from x**y
-        self._values: dict[int, Value] = {}  # id of a node: its value
-        self._alive: list[Any] = []  # keeps those ids from being reused
-        self._met: set[int] = set()
-        self._shared: set[int] = set()
-        self._symbols: dict[int, int] = {}  # id of a free variable: its symbol
-        self._node: Any = None  # the one being evaluated
-        self._stored = 0  # keys in the large polys that were remembered
-        self._parents: dict[int, list[int]] = {}  # by id, in the definitions of variables
-        self._traced: set[int] = set()  # the nodes whose children know them as parents
+    def __init__(
+        self, source: Source, variables: dict[int, Variable], checkpoint: Callable[[], None] | None
+    ) -> None:
+        graph = source.graph
+        self.algebra, self.source = Algebra(graph.n, checkpoint), source
+        self.node = 0  # the one that is being read
+        self._graph, self._variables = graph, variables
+        self._values: list[Any] = [{j: 1.0} for j in range(graph.n)]
+        used = np.concatenate([graph.nodes.operands, graph.rows, [graph.objective]])
+        self._is_shared = (np.bincount(used, minlength=graph.size) > 1).tolist()
+        self._stored = 0  # keys in the large polys that are shared
 
-    def substitute(self, variable: Any, value: Value, definition: Any) -> None:
-        """From now on read the variable as this value, which comes from walking ``definition``.
+    def polys(self, roots: list[int]) -> list[Poly]:
+        for stage in self._graph.stages:
+            self._read(stage)
+        polys = [_as_poly(self._values[root]) for root in roots]
+        for poly, root in zip(polys, roots):
+            self.source.note(poly, root)
+        return polys
 
-        Only definitions may have been walked so far. Any of them can mention the variable, if
-        only with a weight of zero, so what is remembered above it is dropped in all of them.
-        """
-        self._trace(definition)
-        stale = [id(variable)]
-        while stale:
-            key = stale.pop()
-            self._values.pop(key, None)
-            self._traced.discard(key)
-            stale += self._parents.pop(key, ())
-        self._values[id(variable)] = value
-        del self.variables[self._symbols.pop(id(variable))]
-        self._shared.add(id(value))
+    def _read(self, stage: stages.Stage) -> None:
+        """The inner loop of extraction."""
+        rule, values, spend = (
+            _RULES.get(stage.kind, _Walker._call),
+            self._values,
+            self.algebra.spend,
+        )
+        operands, weights, end = stage.operands.tolist(), stage.weight.tolist(), 0
+        for count, constant in zip(stage.counts.tolist(), stage.constant.tolist()):
+            self.node, start, end = len(values), end, end + count
+            value = rule(self, constant, operands[start:end], weights[start:end])
+            if type(value) is dict and len(value) > LARGE and self._is_shared[self.node]:
+                self._stored += len(value)
+                if self._stored > FREE_KEYS + KEYS_PER_NODE * self.node:
+                    value = self.algebra.shared(pruned(value))
+            values.append(value)
+            spend(count)
 
-    def _trace(self, root: Any) -> None:
-        pending = [root]
-        while pending:
-            node = pending.pop()
-            if is_operator(type(node)) and id(node) not in self._traced:
-                self._traced.add(id(node))
-                self.algebra.spend(len(node.args))
-                for child in node.args:
-                    self._parents.setdefault(id(child), []).append(id(node))
-                    pending.append(child)
+    def _constant(self, constant: float, *_: Any) -> Value:
+        return constant
 
-    def __call__(self, root: Any) -> Poly:
-        """The poly of an expression. The caller must not change it."""
-        self._alive.append(root)
-        try:
-            return _as_poly(self._walk(root))
-        except (ArithmeticError, ValueError) as error:
-            raise Unreadable(f"{describe(self._node)} cannot be evaluated ({error})") from None
-
-    def constant(self, leaf: Any) -> float:
-        """The value of a parameter or a fixed variable."""
-        value = self._values[id(leaf)] if id(leaf) in self._values else self._leaf(leaf)
-        assert not isinstance(value, dict)
-        return value
-
-    def _walk(self, root: Any) -> Value:
-        """The inner loop of extraction, so it spares itself what calls it can."""
-        known, rules, numbers = self._values, _RULES, native_numeric_types
-        stack: list[Any] = []
-        work = 1
-        node = self._node = root
-        children, values = iter((root,)), []
-        while True:
-            for child in children:
-                kind = type(child)
-                if kind is float:
-                    values.append(child)
-                elif kind in numbers:
-                    values.append(float(child))
-                elif id(child) in known:
-                    values.append(known[id(child)])
-                elif kind is E.LinearExpression and (short := self._short_sum(child.args)):
-                    values.append(short)
-                elif kind in rules or _learn(kind):
-                    stack.append((node, children, values))
-                    node, values = child, []
-                    is_choice = kind is E.Expr_ifExpression
-                    children = _operands(child, values) if is_choice else iter(child.args)
-                    break
-                else:
-                    values.append(self._leaf(child))
-            else:
-                if not stack:
-                    self.algebra.spend(work)
-                    return values[0]
-                self._node = node
-                value = rules[type(node)](self, node, values)
-                work += len(values)
-                if type(value) is not dict or len(value) <= LARGE:
-                    known[id(node)] = value
-                else:
-                    work += len(value)
-                    value = self._large(node, value)
-                if work > LARGE:
-                    self.algebra.spend(work)
-                    work = 0
-                node, children, values = stack.pop()
-                values.append(value)
-
-    def _short_sum(self, terms: list[Any]) -> Poly | None:
-        """A few free variables that were met before, with plain numbers; None for anything else."""
-        if len(terms) > SHORT_SUM:
-            return None
-        poly: Poly = {}
-        for term in terms:
-            factor = 1.0
-            if type(term) is E.MonomialTermExpression:
-                factor, term = term.args
-            key = ONE if type(term) is float else self._symbols.get(id(term))
-            if key is None or key in poly or type(factor) not in (int, float):
-                return None
-            poly[key] = term if key == ONE else float(factor)
-        return poly
-
-    def _large(self, node: Any, poly: Poly) -> Poly:
-        """The node's large poly, which is remembered if the node has been met before."""
-        if id(node) in self._met and id(poly) not in self._shared:
-            if self._stored > FREE_KEYS + KEYS_PER_NODE * len(self._values):
-                self._values[id(node)] = poly = self.algebra.shared(pruned(poly))
-                return poly
-            self._stored += len(poly)
-            self._shared.add(id(poly))
-        self._met.add(id(node))
-        if id(poly) in self._shared:
-            self._values[id(node)] = poly
-        return poly
-
-    def _atom(self, node: Any, poly: Poly) -> Poly:
-        """Note which node an atom came from, to name it if it stands in the way of a proof."""
-        for key in poly:
-            self.origins.setdefault(key, node)
-        return poly
-
-    def _leaf(self, leaf: Any) -> Value:
-        self.algebra.spend(1)
-        if leaf is None:
-            raise Unreadable("a named expression in it is empty; give it an expression")
-        if type(leaf) in native_types:
-            return leaf  # an external function's text argument, or a truth value
-        if not hasattr(leaf, "is_variable_type"):
-            return float(leaf)
-        value: Value
-        if leaf.is_variable_type() and not leaf.fixed:
-            symbol = self.algebra.new_symbol()
-            self.variables[symbol], self._symbols[id(leaf)] = leaf, symbol
-            value = {symbol: 1.0}
-        else:
-            kind = "fixed variable" if leaf.is_variable_type() else "parameter"
-            number = leaf(exception=False)
-            if number is None:
-                raise Unreadable(f"the {kind} '{leaf}' has no value; give it one")
-            value = float(number)
-            if math.isnan(value) or (math.isinf(value) and leaf.is_variable_type()):
-                raise Unreadable(f"the {kind} '{leaf}' is {value}; give it a finite value")
-            if leaf.is_variable_type():
-                self.fixed[id(leaf)] = leaf
-        self._values[id(leaf)] = value
-        self._alive.append(leaf)
-        return value
-
-    def _owns(self, poly: Poly) -> bool:
-        return len(poly) > LARGE and id(poly) not in self._shared
-
-    def _sum(self, node: Any, values: list[Any]) -> Value:
+    def _sum(self, constant: float, operands: list[int], weights: list[float]) -> Value:
         total: Poly = {}
-        constant = 0.0
         errors: dict[Any, float] = {}  # how far rounding can have moved a coefficient that is a sum
-        for value in values:
+        for operand, weight in zip(operands, weights):
+            value = self._values[operand]
             if type(value) is not dict:
-                constant += value
+                constant += weight * value
                 continue
             if len(value) > LARGE:
-                self.algebra.spend(len(value))
-                if len(value) > len(total) and self._owns(value):
+                if weight == 1 and len(value) > len(total) and not self._is_shared[operand]:
                     total, value = value, total
+                self.algebra.spend(len(value))
             for key, c in value.items():
+                c *= weight
                 if key not in total:
                     total[key] = c
                     continue
@@ -229,136 +126,87 @@ class Walker:
             total[ONE] = total.get(ONE, 0.0) + constant
         return total
 
-    def _negation(self, node: Any, values: list[Any]) -> Value:
-        return self._product(node, [-1.0, values[0]])
+    def _product(self, _: float, operands: list[int], __: list[float]) -> Value:
+        left, right = operands
+        a = _settled(self._values[left])
+        if left == right and type(a) is dict:
+            return self.algebra.square(a)
+        return self._times(a, _settled(self._values[right]))
 
-    def _product(self, node: Any, values: list[Any]) -> Value:
-        a, b = values
-        if type(a) is dict and type(b) is dict:
-            a, b = _settled(a), _settled(b)
-            if type(a) is dict and type(b) is dict:
-                return self.algebra.multiply(a, b)
-        if type(b) is dict:
-            return {key: a * c for key, c in b.items()}
-        return scaled(a, b) if type(a) is dict else a * b
+    def _times(self, a: Any, b: Any) -> Value:
+        if type(a) is dict:
+            return self.algebra.multiply(a, b) if type(b) is dict else scaled(a, b)
+        return scaled(b, a) if type(b) is dict else a * b
 
-    def _division(self, node: Any, values: list[Any]) -> Value:
-        top, bottom = values[0], _settled(values[1])
-        if type(bottom) is dict:
-            return self._product(node, [top, self._atom(node, self.algebra.power(bottom, -1.0))])
-        if not bottom:
-            raise ZeroDivisionError("division by zero")
-        return {key: c / bottom for key, c in top.items()} if type(top) is dict else top / bottom
+    def _call(self, exponent: float, operands: list[int], _: list[float]) -> Value:
+        name = stages.KINDS[self._graph.nodes.kind[self.node]]
+        return self._applied(name, _settled(self._values[operands[0]]), exponent)
 
-    def _power(self, node: Any, values: list[Any]) -> Value:
-        base, exponent = _settled(values[0]), values[1]
-        if exponent == 2 and type(base) is dict:
-            return self.algebra.square(base)
-        if type(exponent := _settled(exponent)) is dict:
-            logarithm = self._apply(node, "log", base) if type(base) is dict else math.log(base)
-            self.bases.update(logarithm if type(logarithm) is dict else ())
-            return self._apply(node, "exp", _as_poly(self._product(node, [exponent, logarithm])))
-        if type(base) is not dict:
-            return math.pow(base, exponent)
+    def _applied(self, name: str, argument: Any, exponent: float = 1.0) -> Value:
         if not math.isfinite(exponent):
             raise ValueError("the exponent is not finite")
-        if exponent in (0, 1):
-            return dict(base) if exponent else 1.0
-        return self._atom(node, self.algebra.power(base, exponent))
-
-    def _apply(self, node: Any, name: str, argument: Poly) -> Poly:
-        return self._atom(node, self.algebra.function(name, argument))
-
-    def _function(self, node: Any, values: list[Any]) -> Value:
-        name, argument = node.getname(), _settled(values[0])
         if type(argument) is not dict:
-            return apply_operation(node, [argument])
-        if name == "sqrt":
-            return self._atom(node, self.algebra.power(argument, 0.5))
+            if not math.isfinite(value := derivative(name, exponent, np.array(argument), 0)):
+                raise ValueError("it has no finite value")
+            return float(value)
         if name == "log10":
-            return scaled(self._apply(node, "log", argument), 1 / math.log(10))
-        return self._apply(node, name, argument) if name in FUNCTIONS else self._other(node, values)
-
-    def _named(self, node: Any, values: list[Any]) -> Value:
-        return values[0]
-
-    def _choice(self, node: Any, values: list[Any]) -> Value:
-        if len(values) == 1:  # the branch that a constant condition chose
-            return values[0]
-        *sides, then, otherwise = map(_settled, values)
-        if len(sides) == 1:
-            raise _not_smooth(node)
-        polys = [_as_poly(side) for side in sides]
-        if len(polys) == 2:
-            excess = pruned(add_into(dict(polys[0]), polys[1], -1.0))
+            return self._times(self._applied("log", argument), 1 / math.log(10))
+        known = len(self.algebra.atoms)
+        if name != "power":
+            poly = self.algebra.function(name, argument)
+        elif exponent in (0, 1):
+            poly = dict(argument) if exponent else {ONE: 1.0}
         else:
-            excess = excess_of_range(self.algebra, *polys)
+            poly = self.algebra.power(argument, exponent)
+        new = islice(reversed(self.algebra.atoms), len(self.algebra.atoms) - known)
+        self.source.atoms.update(dict.fromkeys(new, self.node))
+        return poly
+
+    def _exponentiation(self, _: float, operands: list[int], __: list[float]) -> Value:
+        """As ``exp(y log(x))``, which misses the points with x <= 0 where ``x**y`` exists."""
+        base, exponent = (_settled(self._values[operand]) for operand in operands)
+        if type(exponent) is not dict:
+            return self._recast(self._applied("power", base, exponent))
+        logarithm = self._applied("log", base)
+        if isinstance(logarithm, dict):
+            self.algebra.bases.update(logarithm)
+            if self._least[operands[0]] < 0 and not is_nonnegative(
+                self.algebra, self._variables, base
+            ):
+                self.algebra.signed_bases.update(logarithm)
+        return self._recast(self._applied("exp", _settled(self._times(exponent, logarithm))))
+
+    @cached_property
+    def _least(self) -> Array:
+        return node_ranges(self._graph)[0]
+
+    def _choice(self, _: float, operands: list[int], __: list[float]) -> Value:
+        *sides, then, otherwise = (_settled(self._values[operand]) for operand in operands)
+        if dict not in map(type, sides):
+            return self._recast(then if sides[0] <= sides[1] <= sides[2] else otherwise)
+        low, middle, high = map(_as_poly, sides)
+        if sides[0] == -math.inf:
+            excess = pruned(add_into(dict(middle), high, -1.0))
+        else:
+            excess = excess_of_range(self.algebra, low, middle, high)
         loss = huber_of_choice(self.algebra, excess, _as_poly(then), _as_poly(otherwise))
         if loss is None:
-            raise _not_smooth(node.args[0])
-        poly = scaled(self._apply(node, "huber", loss.argument), loss.weight)
-        return pruned({**poly, ONE: loss.constant})
+            raise _NotSmooth
+        poly = _as_poly(self._times(self._applied("huber", loss.argument), loss.weight))
+        return self._recast(pruned({**poly, ONE: loss.constant}))
 
-    def _other(self, node: Any, values: list[Any]) -> Value:
-        values = [_settled(value) for value in values]
-        if dict not in map(type, values):
-            return apply_operation(node, values)
-        if isinstance(node, E.ExternalFunctionExpression):
-            raise Unreadable(
-                f"it calls the external function '{node.getname()}'; write the function as a "
-                "Pyomo expression, or approximate it with pyomo.contrib.piecewise"
-            )
-        raise _not_smooth(node)
+    def _recast(self, value: Value) -> Value:
+        self.source.recast[self.node] = dict(_as_poly(value))
+        return dict(value) if isinstance(value, dict) else value
 
 
-def _not_smooth(node: Any) -> Unreadable:
-    return Unreadable(
-        f"{describe(node)} is not smooth; model it with integer variables, or with pyomo.gdp "
-        "and TransformationFactory('gdp.bigm')"
-    )
-
-
-def _operands(choice: Any, values: list[Any]) -> Iterator[Any]:
-    """Those of an ``Expr_if``, with the sides of an inequality in place of the inequality.
-
-    The caller appends each one's value to ``values``. If the condition proves constant, only the
-    branch that it chooses follows and is left there, since the other one may be undefined.
-    """
-    condition, then, otherwise = choice.args
-    is_inequality = isinstance(condition, E.InequalityExpression | E.RangedExpression)
-    yield from condition.args if is_inequality else (condition,)
-    sides = [_settled(value) for value in values]
-    if dict in map(type, sides):
-        yield from (then, otherwise)
-    else:
-        holds = apply_operation(condition, sides) if is_inequality else sides[0]
-        values.clear()
-        yield then if holds else otherwise
-
-
-_RULES: dict[type, Callable[[Walker, Any, list[Any]], Value]] = {}  # filled as types are met
-
-
-def is_operator(kind: type) -> bool:
-    return hasattr(kind, "args") and kind not in native_types
-
-
-def _learn(kind: type) -> bool:
-    """Find the rule for a type of node; False if it is a leaf."""
-    if not is_operator(kind):
-        return False
-    rules = [
-        (E.SumExpression, Walker._sum),
-        (E.ProductExpression, Walker._product),
-        (E.PowExpression, Walker._power),
-        (E.NegationExpression, Walker._negation),
-        (E.DivisionExpression, Walker._division),
-        (E.UnaryFunctionExpression, Walker._function),
-        (E.Expr_ifExpression, Walker._choice),
-        (E.ExpressionBase, Walker._other),
-    ]
-    _RULES[kind] = next((rule for base, rule in rules if issubclass(kind, base)), Walker._named)
-    return True
+_RULES: dict[int, Callable[..., Value]] = {
+    stages.CONSTANT: _Walker._constant,
+    stages.SUM: _Walker._sum,
+    stages.PRODUCT: _Walker._product,
+    stages.EXPONENTIATION: _Walker._exponentiation,
+    stages.CHOICE: _Walker._choice,
+}
 
 
 def _settled(value: Any) -> Any:
@@ -372,14 +220,3 @@ def _settled(value: Any) -> Any:
 
 def _as_poly(value: Any) -> Poly:
     return pruned(value if type(value) is dict else {ONE: float(value)})
-
-
-def describe(node: Any) -> str:
-    """An expression as Pyomo prints it, or its outermost operator if it is long."""
-    pending = [node]
-    for _ in range(PRINTED):
-        if not pending:
-            return str(node)
-        top = pending.pop()
-        pending += top.args if is_operator(type(top)) else ()
-    return f"{node.getname()}(...)"

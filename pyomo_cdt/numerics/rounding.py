@@ -10,4 +10,5 @@ def allowance(count: int) -> float:
 
 ROUNDING = allowance(0)  # of a handful of operations, such as evaluating a row
 OUTWARDS = allowance(50_000)  # of intervals and linear programs, whose operations are not counted
+WHOLE = 1e-9  # a bound this close to a whole number counts as that number
 DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.plugin.words import SHOWN, some, some_variables
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.settings import Settings
+from pyomo_cdt.runtime.words import SHOWN, some
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
@@ -38,7 +38,7 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
         wider = f"abs_gap={_above(_width(outcome))}" if _width(outcome) else "a wider abs_gap"
         return f"rounding hides the rest, so try {wider}"
     if outcome.unconfined:
-        return f"a proof needs bounds on {some_variables(extraction, outcome.unconfined)}"
+        return f"a proof needs bounds on {extraction.some_variables(outcome.unconfined)}"
     if verdict is Verdict.TIME_LIMIT:
         return "try giving it more time"
     if verdict is Verdict.UNSETTLED and not outcome.open_variables:  # the audit withdrew a proof
@@ -53,7 +53,7 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
 
 
 def _after_all_proofs(extraction: Extraction, outcome: Outcome, settings: Settings) -> str:
-    problem, obstacles = extraction.problem, extraction.assembly.obstacles
+    problem, obstacles = extraction.problem, extraction.obstacles
     accept = _accepting(outcome)
     if extraction.wrapper.layers and outcome.values and not outcome.open_variables:
         return "the function around the fit is infinite at its minimum; leave that function out"
@@ -68,13 +68,13 @@ def _after_all_proofs(extraction: Extraction, outcome: Outcome, settings: Settin
         return f"{obstacles[0]} is in too large an expression for a proof; try fewer terms"
     free = [j for j in outcome.open_variables if not problem.is_bounded[j]]
     if free and not np.isfinite(outcome.bound):
-        return f"try bounds on {some_variables(extraction, free)}"
+        return f"try bounds on {extraction.some_variables(free)}"
     if (
         outcome.was_searched
         and outcome.values
         and not _width(outcome) < FAR * abs(outcome.values[0])
     ):
-        names = some_variables(extraction, outcome.open_variables)
+        names = extraction.some_variables(outcome.open_variables)
         return f"the search came nowhere near, so try much narrower bounds on {names}"
     if outcome.was_searched:
         had = budgets.patience(settings.time_limit, 1.0)

@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.certify.tolerance import default_gap
-from pyomo_cdt.extraction.model import Extraction
-from pyomo_cdt.graph.point import Point
+from pyomo_cdt.graph.point import VIOLATION, Point
 from pyomo_cdt.methods.polish import descended, zeroed
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
 from pyomo_cdt.runtime.context import Context
@@ -23,6 +23,7 @@ from pyomo_cdt.solve.outcome import Outcome, Verdict, allowed_gap, stopped
 
 AGREEMENT = 1e-5  # relative; two evaluations of one objective differ by less
 MOST_NOISE = 1e4  # how much a rewriting may magnify rounding
+STRETCHED = 100.0  # how much a rewriting may magnify a violation that is within the tolerance
 SHIFTS = 10.0 ** np.arange(-15, -8).repeat(3)  # relative moves into a domain, each tried at random
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
 NOISY = "rounding in the objective is wider than the gap"  # a fault of the model alone
@@ -47,11 +48,10 @@ def feasible_start(model: Model) -> Point | None:
     return start if start.is_feasible(EXACTLY) and not model.confirm(start) else None
 
 
-def audit(
-    model: Model, extraction: Extraction, outcome: Outcome, rivals: list[Point], context: Context
-) -> Audit:
+def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context: Context) -> Audit:
     """``rivals`` are feasible points known from before, none of which may be better."""
-    found = [_checked(model, model.vector(extraction.values(x))) for x in outcome.points]
+    model = extraction.model
+    found = [_checked(model, extraction.backward(x)) for x in outcome.points]
     points, fault = [point for point, flaw in found if not flaw], ""
     if found and found[0][1]:
         fault = f"{found[0][1]} at the point"
@@ -68,6 +68,8 @@ def audit(
                 fault = fault or "the start is better than the point"
         elif rival.value < points[0].value:
             points[0] = rival
+    if fault in ("", NOISY) and any(_is_lost(extraction, p, outcome) for p in points + rivals):
+        fault = "the reductions lose a feasible point"
     if points and _is_below(points[0], outcome.bound, outcome):
         fault = fault if fault not in ("", NOISY) else BEYOND
     if fault in ("", NOISY):
@@ -90,10 +92,8 @@ def _checked(model: Model, x: Array) -> tuple[Point, str]:
 
 
 def _false_ray(extraction: Extraction) -> str:
-    if extraction.is_relaxed:
+    if not extraction.is_exact:
         return "the ray is one of a relaxation"
-    if extraction.assembly.closes_domain:
-        return "the ray may follow an edge at which a function has no value"
     if extraction.wrapper(-math.inf) > -math.inf:
         return "the function around the objective levels off along the ray"
     return ""
@@ -117,6 +117,21 @@ def _is_below(point: Point, level: float, outcome: Outcome) -> bool:
     """Whether the point's value is below a level by more than rounding explains."""
     margin = level - point.value - AGREEMENT * abs(point.value) - outcome.resolution
     return margin > 0 and margin > point.rounding[0]
+
+
+def _is_lost(extraction: Extraction, point: Point, outcome: Outcome) -> bool:
+    """Whether a feasible point breaks the contract of the reductions, on which a bound rests."""
+    if outcome.bound == -math.inf or extraction.chain is None:
+        return False
+    problem, limits = extraction.problem, extraction.problem.constraints
+    y = finite(extraction.forward(point.x))
+    inside = problem.complete(problem.project(y))
+    is_inside = abs(inside - y) <= STRETCHED * VIOLATION * np.maximum(1, abs(y))
+    violations = limits.violation(problem.quadratics(inside)[limits.rows])
+    holds = violations <= STRETCHED * (limits.weight + problem.rounding(inside)[limits.rows])
+    least = problem.objective(inside) - MOST_NOISE * problem.error_bound(inside)
+    is_worse = _is_below(point, extraction.wrapper(least), outcome)
+    return is_worse or not (is_inside | problem.is_derived).all() or not holds.all()
 
 
 def _withdrawn(checked: Audit) -> Audit:
@@ -173,9 +188,7 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
     return Audit(outcome, [point, *others], fault)
 
 
-def with_bound(
-    model: Model, checked: Audit, relaxed: Extraction, proof: Outcome, settings: Settings
-) -> Audit:
+def with_bound(checked: Audit, relaxed: Extraction, proof: Outcome, settings: Settings) -> Audit:
     """The audit with the bound of a relaxation, unless the best point casts doubt on that."""
     outcome = checked.outcome
     is_refuted = proof.bound == math.inf and checked.points
@@ -186,8 +199,7 @@ def with_bound(
     if proof.verdict is Verdict.INFEASIBLE:
         outcome.verdict = proof.verdict
     for point in checked.points[:1]:
-        image = relaxed.problem.objective(relaxed.vector(model.labelled(point.x)))
-        if _is_below(point, max(relaxed.wrapper(image), proof.bound), outcome):
+        if _is_lost(relaxed, point, outcome) or _is_below(point, proof.bound, outcome):
             return checked
         outcome.bound = min(proof.bound, point.value)
         if checked.fault in ("", NOISY) and is_closed(point, outcome, settings):

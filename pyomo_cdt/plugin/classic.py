@@ -15,9 +15,9 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_cdt.errors import OptionError
-from pyomo_cdt.extraction.pyomo_private import attach_symbols, key_by_symbols
 from pyomo_cdt.plugin import options
 from pyomo_cdt.plugin.solver import Solver
+from pyomo_cdt.reading.pyomo_private import attach_symbols, key_by_symbols
 
 if TYPE_CHECKING:
     from pyomo_cdt.plugin.job import Job

@@ -19,20 +19,23 @@ SOLVER_DIGITS = 1e-8  # the relative accuracy to which another solver finds an e
 
 def explain(model: Any) -> None:
     """Print what is recognised in the model, and how ``method="auto"`` would start."""
-    from pyomo_cdt.extraction.model import Extraction
     from pyomo_cdt.plugin import report
+    from pyomo_cdt.plugin.extraction import Extraction
+    from pyomo_cdt.reading.model import Model
     from pyomo_cdt.runtime.libraries import numerical_limits
 
     with numerical_limits(None):
-        extraction = Extraction(model, unwrap=True)
+        extraction = Extraction(Model(model))
         print("\n".join(report.recognised(extraction) + report.outlook(extraction)))
 
 
 def extract(model: Any) -> CanonicalProblem:
     """The model's canonical problem, after reductions and before scaling."""
-    from pyomo_cdt.extraction.model import Extraction
+    from pyomo_cdt.plugin.extraction import Extraction
+    from pyomo_cdt.reading.model import Model
+    from pyomo_cdt.reductions.listed import SAME_OBJECTIVE
 
-    return Extraction(model).labelled()
+    return Extraction(Model(model), SAME_OBJECTIVE).labelled()
 
 
 @dataclass(frozen=True)

@@ -15,25 +15,23 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.common.timing import HierarchicalTimer
 
-from pyomo_cdt.errors import ModelError, OptionError
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.errors import OptionError
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
-from pyomo_cdt.plugin.audit import NOISY, Audit, audit, feasible_start, with_bound
+from pyomo_cdt.plugin.attempts import audited, first_extraction
+from pyomo_cdt.plugin.audit import NOISY
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.plugin.outliers import outliers
-from pyomo_cdt.plugin.words import some_variables
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import numerical_limits
-from pyomo_cdt.solve.driver import Driver
-from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
+from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
-RELAXED_SHARE = 0.9  # of the time, for a problem whose point may be refused and need replacing
 
 
 @dataclass(frozen=True)
@@ -113,12 +111,12 @@ def run_job(
         with _timed(timer, "extraction"):
             if (model := _read(block, context)) is not None:
                 before_solving(model)
-            extraction = None if model is None else _extracted(block, context)
+            extraction = None if model is None else first_extraction(model, context)
         extraction_time = context.log.elapsed
         for line in [] if extraction is None else report.recognised(extraction):
             write(line)
         with _timed(timer, "solve"):
-            extraction, checked = _audited(block, model, extraction, context, optimum)
+            extraction, checked = audited(model, extraction, context, optimum)
         outcome = checked.outcome
         solutions = [model.labelled(point.x) for point in checked.points] if model else []
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
@@ -131,65 +129,9 @@ def run_job(
         message = report.conclusion(model, extraction, outcome, settings)
         if ambiguity := report.ambiguity(extraction, outcome):
             write(f"Warning: the best minimum is not unique: {ambiguity}.")
-        write("\n".join([*outliers(extraction, solutions), message]))
+        write("\n".join([*outliers(extraction, checked.points), message]))
     times = started, extraction_time, context.log.elapsed, timer
     return Job(model, extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
-
-
-def _audited(
-    block: Any,
-    model: Model | None,
-    extraction: Extraction | None,
-    context: Context,
-    optimum: ComponentMap | None,
-) -> tuple[Extraction | None, Audit]:
-    """Solve, and if the model as written does not confirm the answer, again without reductions."""
-    rivals = [start] if model and (start := feasible_start(model)) else []
-    if model is None or extraction is None:
-        values, found_by = [start.value for start in rivals], "start" * len(rivals)
-        return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
-    sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
-    reduced = _solved(extraction, sooner if extraction.is_relaxed else context, optimum)
-    first = audit(model, extraction, reduced, rivals, context)
-    if not first.fault:
-        return extraction, _bounded(
-            block, model, first, context
-        ) if extraction.can_loosen else first
-    context.log.line("audit", f"{first.fault}; solving again without reductions")
-    is_barred = extraction.angles is not None and not context.settings.fallback
-    plain = None if context.clock.expired or is_barred else _extracted(block, context, reduce=False)
-    last = first
-    if plain is not None:
-        outcome = _solved(plain, context, optimum)
-        outcome.contradictions.update(first.outcome.contradictions)
-        last = audit(model, plain, outcome, first.points[:1], context)
-    if extraction.angles is not None:
-        last = with_bound(model, last, extraction, reduced, context.settings)
-    return plain or extraction, last
-
-
-def _bounded(block: Any, model: Model, local: Audit, context: Context) -> Audit:
-    """A local answer with the bound from letting sines and cosines go free of their angles."""
-    settings = context.settings
-    is_open = local.outcome.verdict in (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND)
-    if not (is_open and settings.prove and settings.method == "auto"):
-        return local
-    context.log.line("relaxation", "sines and cosines go free of their angles, for a bound")
-    loose = _extracted(block, context, loose=True)
-    if loose is None:
-        return local
-    # Its points are of no use, and it is too loose to repay a tree.
-    root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
-    start = loose.vector(model.labelled(local.points[0].x)) if local.points else loose.start()
-    brief = replace(context.branch(quiet=True), settings=root)
-    proof = Driver(loose.problem, start, loose.sense, brief, None, loose.wrapper).solve()
-    return with_bound(model, local, loose, proof, settings)
-
-
-def _solved(extraction: Extraction, context: Context, optimum: ComponentMap | None) -> Outcome:
-    known = None if optimum is None else extraction.vector(optimum)
-    problem, start = extraction.problem, extraction.start()
-    return Driver(problem, start, extraction.sense, context, known, extraction.wrapper).solve()
 
 
 def _read(block: Any, context: Context) -> Model | None:
@@ -204,28 +146,3 @@ def _read(block: Any, context: Context) -> Model | None:
         return Model(block, checkpoint)
     except OutOfTime:
         return None
-
-
-def _extracted(model: Any, context: Context, reduce: bool = True, **how: bool) -> Extraction | None:
-    def checkpoint() -> None:
-        context.log.progress("extraction", "reading the model")
-        if context.clock.is_overdue:
-            raise OutOfTime
-
-    try:
-        extraction = Extraction(model, checkpoint, reduce, unwrap=True, **how)
-    except OutOfTime:
-        return None
-    if extraction.assembly.obstacles and not context.settings.fallback:
-        raise ModelError(
-            f"Cannot solve {report.obstacles(extraction)}, which is outside the canonical form. "
-            "Reformulate it, or pass fallback=True for a solve that may be only local."
-        )
-    problem = extraction.problem
-    whole = (problem.integer & (problem.lower < problem.upper)).nonzero()[0].tolist()
-    if whole and context.settings.method == "local":
-        raise ModelError(
-            "method='local' cannot solve for integer variables "
-            f"({some_variables(extraction, whole)}). Fix or relax them, or use method='auto'."
-        )
-    return extraction

@@ -8,9 +8,9 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 
 from pyomo_cdt.certify.stationarity import fitted_multipliers
-from pyomo_cdt.extraction.pyomo_private import SelectingLoader
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reading.pyomo_private import SelectingLoader
 
 AT_BOUND = 1e-6  # relative; an interior-point method comes nearer than this to a bound that binds
 

@@ -12,7 +12,7 @@ from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from pyomo_cdt.errors import OptionError
-from pyomo_cdt.extraction.pyomo_private import parse_options
+from pyomo_cdt.reading.pyomo_private import parse_options
 from pyomo_cdt.runtime.settings import Settings
 
 ALIASES = {"timelimit": "time_limit"}

@@ -1,11 +1,11 @@
 """Words for the terms of a robust fit that the answer leaves unexplained."""
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.extraction.model import Extraction
+from pyomo_cdt.graph.point import Point
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.structures.residuals import ABSOLUTE, SQUARE, find_residuals
 
 FAR = 3.0  # scales of its loss, beyond which a residual counts as an outlier
@@ -14,16 +14,16 @@ EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no n
 SHOWN, NAMED = 3, 6  # terms, and variables of each
 
 
-def outliers(extraction: Extraction | None, solutions: list[ComponentMap]) -> list[str]:
+def outliers(extraction: Extraction | None, points: list[Point]) -> list[str]:
     """A line for the log, if the objective is a robust fit with measurements to spare."""
-    if extraction is None or not solutions:
+    if extraction is None or not points:
         return []
     problem = extraction.problem
     residuals, unknowns = find_residuals(problem), int((~problem.is_derived).sum())
     if residuals is None or len(residuals.kind) <= unknowns:
         return []
     robust = np.flatnonzero(residuals.kind != SQUARE)
-    sizes = np.abs(residuals(extraction.vector(solutions[0])))[robust]
+    sizes = np.abs(residuals(problem.complete(extraction.forward(points[0].x))))[robust]
     if (is_absolute := residuals.kind[robust] == ABSOLUTE).any():
         sizes[is_absolute] /= _scale(sizes[is_absolute], unknowns)
     count = int((sizes > FAR).sum())

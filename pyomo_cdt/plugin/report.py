@@ -5,40 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.extraction.model import Extraction
 from pyomo_cdt.plugin.advice import advice
-from pyomo_cdt.plugin.words import SHOWN, count, some, some_variables
+from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.settings import Settings
+from pyomo_cdt.runtime.words import count, some
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.strategy import FIRST_LOOK
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
-REDUCTIONS = {
-    "fixed": "fixed by",
-    "defined": "defined by",
-    "root": "the root of",
-    "epigraph": "the epigraph variable of",
-}
-
 
 def obstacles(extraction: Extraction) -> str:
-    found = extraction.assembly.obstacles
+    found = extraction.obstacles
     return some(found, len(found))
 
 
 def recognised(extraction: Extraction) -> list[str]:
     """A few lines on the model, in its own names."""
-    problem, reading, goal = extraction.problem, extraction.reading, extraction.goal
+    problem, model, goal = extraction.problem, extraction.model, extraction.model.goal
     q = problem.quadratics
-    owners = {id(v.parent_component()): v.parent_component() for v in extraction.variables}
+    owners = {id(v.parent_component()): v.parent_component() for v in model.variables}
     families = [owner.name for owner in owners.values()]
-    sizes = [count(len(extraction.variables), "variable")]
+    sizes = [count(len(model.variables), "variable")]
     sizes[0] += f" ({some(families, len(families))})" if families else ""
     sizes += [f"{problem.integer.sum()} of them integer"] * bool(problem.integer.any())
-    lines = [f"Model: {', '.join(sizes)}, {count(len(extraction.constraints), 'constraint')}"]
+    lines = [f"Model: {', '.join(sizes)}, {count(len(model.constraints), 'constraint')}"]
     kinds = [
         count(len(np.unique(getattr(term, "group", term.rows))), f"{term.name} term")
         for term in problem.terms
@@ -51,29 +44,16 @@ def recognised(extraction: Extraction) -> list[str]:
     if goal is None:
         lines.append("Objective: none, so any feasible point will do")
     else:
-        sense = "minimise" if extraction.sense == 1 else "maximise"
+        sense = "minimise" if model.sense == 1 else "maximise"
         lines.append(f"Objective: {sense} '{goal.name}': {', '.join(kinds) or 'a constant'}")
-    reductions = [
-        f"{e.variable.name} is {REDUCTIONS[e.kind]} '{e.constraint.name}'"
-        for e, _ in reading.eliminated[:SHOWN]
-    ]
-    reductions = [some(reductions, len(reading.eliminated))] * bool(reductions)
-    if extraction.wrapper.layers:
-        reductions.append(
-            "a monotone function is taken off the objective, and off its progress below"
-        )
-    angles = extraction.angles
-    turned, polar = (0, 0) if angles is None else (len(angles.units), len(angles.magnitudes))
+    reductions = [] if extraction.chain is None else extraction.chain.notes
     for number, noun, verb in [
-        (turned - polar, "angle", "replaced by cosine and sine"),
-        (polar, "polar pair", "made rectangular"),
-        (len(extraction.written.walker.fixed), "fixed variable", "put in"),
-        (extraction.assembly.problem.m - problem.m, "constraint", "redundant or made into bounds"),
+        (len(model.fixed), "fixed variable", "put in"),
         (int((problem.defined_by >= 0).sum()), "auxiliary variable", "added for higher degrees"),
     ]:
         reductions += [f"{count(number, noun)} {verb}"] * bool(number)
     lines += [f"Reductions: {'; '.join(reductions)}"] * bool(reductions)
-    if extraction.assembly.obstacles:
+    if extraction.obstacles:
         lines.append(
             f"Not recognised: {obstacles(extraction)}. A proof then needs independent parts of "
             f"at most {MOST_UNKNOWNS} unknowns, all continuous."
@@ -87,7 +67,9 @@ def outlook(extraction: Extraction) -> list[str]:
     if not parts.count:
         return ["Method: nothing is free, so the model is evaluated"]
     columns, problem = parts.part(int(np.bincount(parts.of_variable).argmax()))
-    part = Part(problem, extraction.start()[columns], Context.start(Settings()))
+    part = Part(
+        problem, extraction.forward(extraction.model.start())[columns], Context.start(Settings())
+    )
     structure = count(parts.count, "independent part")
     if part.family.description:
         structure += f"{', the largest' if parts.count > 1 else ''} with {part.family.description}"
@@ -132,5 +114,5 @@ def ambiguity(extraction: Extraction | None, outcome: Outcome) -> str:
     """Why the best minimum is not unique; empty if nothing shows that."""
     if extraction is None or not outcome.differing:
         return outcome.ambiguity
-    names = some_variables(extraction, outcome.differing)
+    names = extraction.some_variables(outcome.differing)
     return f"{outcome.ambiguity}; equal minima differ in {names}"

@@ -11,7 +11,7 @@ from typing import Any
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core.expr import Expr_ifExpression
 
-from pyomo_cdt.extraction.pyomo_private import apply_operation
+from pyomo_cdt.reading.pyomo_private import apply_operation
 
 
 class Evaluator:

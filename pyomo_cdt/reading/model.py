@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_cdt.errors import ModelError
-from pyomo_cdt.extraction.assembly import domain_of
-from pyomo_cdt.extraction.reading import MARGIN, active_parts, limits_of, name_of, nearest_valid
+from pyomo_cdt.errors import ModelError, name_of
+from pyomo_cdt.graph.building import in_written_order
 from pyomo_cdt.graph.point import VIOLATION, Point
 from pyomo_cdt.graph.rounding import is_at_edge_of_domain
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.reading.components import active_parts, domain_of, limits_of
 from pyomo_cdt.reading.evaluation import Evaluator
-from pyomo_cdt.reading.expressions import Reader, Unreadable
+from pyomo_cdt.reading.expressions import Reader
+from pyomo_cdt.reading.items import Unreadable
 from pyomo_cdt.runtime.collector import collector_paused
 
+STRAY = 10 * VIOLATION  # a fixed variable this far outside its domain leaves nothing feasible
 ALL_CHECKED = 30_000  # edges up to which Pyomo evaluates the whole model, in a tenth of a second
 SAMPLED_ROWS, SAMPLED_PIECES = 200, 2  # that it evaluates of a larger one
 
@@ -45,14 +47,16 @@ class Model:
             roots = reader(self._bodies)
         except Unreadable:
             raise _first_error([self.goal, *self.constraints], self._bodies) from None
-        self.variables, self.fixed = reader.variables, list(reader.fixed.values())
+        self.fixed = list(reader.fixed.values())
         stray = [variable for variable in self.fixed if _is_outside_domain(variable)]
         self.owners = self.constraints + stray  # of the rows
         self._bodies += stray
-        limits += [(nearest_valid(variable, variable.value),) * 2 for variable in stray]
-        domains = np.array(list(map(domain_of, self.variables)))
+        limits += [(_nearest(variable),) * 2 for variable in stray]
+        domains = np.array(list(map(domain_of, reader.variables)))
         rows = np.append(roots[1:], reader(stray))
-        self.graph = reader.builder.graph(roots[0], rows, np.array(limits), domains)
+        graph = reader.builder.graph(roots[0], rows, np.array(limits), domains)
+        self.graph, order = in_written_order(graph)
+        self.variables = [reader.variables[j] for j in order.tolist()]
         self._pieces = [piece for piece, _ in reader.pieces]
         references = np.array([reference for _, reference in reader.pieces], int)
         self._piece_nodes = reader.builder.numbers(references, self.graph.n)
@@ -128,6 +132,13 @@ def _first_error(components: list[Any], bodies: list[Any]) -> ModelError:
     return _first_error(components[middle:], bodies[middle:])
 
 
+def _nearest(variable: Any) -> float:
+    """The value in its domain that is nearest to its own."""
+    low, high = limits_of(variable)
+    value = round(variable.value) if variable.is_integer() else variable.value
+    return float(min(max(value, low), high))
+
+
 def _is_outside_domain(variable: Any) -> bool:
-    value, nearest = float(variable.value), nearest_valid(variable, variable.value)
-    return abs(value - nearest) > MARGIN * VIOLATION * max(1.0, abs(nearest))
+    nearest = _nearest(variable)
+    return bool(abs(variable.value - nearest) > STRAY * max(1.0, abs(nearest)))

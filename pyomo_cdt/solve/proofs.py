@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pyomo_cdt.canonical.graph import Unsuited, graph_of
 from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.boxes.limits import Unsuited
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Lattice, Region
-from pyomo_cdt.methods.starts import filled
+from pyomo_cdt.methods.starts import filled, is_defined, nudged
 from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
@@ -84,18 +84,18 @@ def suits_boxes(part: Part) -> bool:
 
 def by_boxes(part: Part) -> None:
     problem, context, settings = part.problem, part.context, part.context.settings
+    start = filled(problem, part.start)
+    if part.gap.incumbent.x is None and not is_defined(problem, start):
+        start = nudged(problem, start, context)
     try:
-        graph = graph_of(problem, tolerant=part.gap.incumbent.x is None)
+        search = BoxSearch(part.gap, start, lambda x: part.family.descend(x, context))
     except Unsuited:
         return
     work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
     if problem.is_canonical:  # the tree follows, and is at its best on plain quadratics
         work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY / 4
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
-    search = BoxSearch(
-        graph, part.gap, filled(problem, part.start), lambda x: part.family.descend(x, context)
-    )
-    part.unconfined = graph.free[search.cover.unconfined]
+    part.unconfined = search.unconfined
     try:
         part.take(search.findings(work, limit, context))
     finally:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pyomo_cdt.canonical.graph import Graph, values_at
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.boxes.cover import Cover
-from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.enclosure import Enclosure
+from pyomo_cdt.certify.boxes.limits import LimitedGraph
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import minimisers
@@ -25,13 +25,19 @@ NAME = "boxes"
 
 
 class BoxSearch:
-    def __init__(
-        self, graph: Graph, gap: Gap, start: Array, descend: Callable[[Array], Array]
-    ) -> None:
-        self._graph, self._gap, self._descend = graph, gap, descend
-        self._count = int(np.clip(BATCH // len(graph.low), FEWEST, MOST))
+    def __init__(self, gap: Gap, start: Array, descend: Callable[[Array], Array]) -> None:
+        """The objective must be defined at the start. May raise ``Unsuited``."""
         x = start if gap.incumbent.x is None else gap.incumbent.x
-        self.cover, self.batches = Cover(Prepared(graph), x[graph.free], gap.incumbent.value), 0
+        limited = LimitedGraph(gap.problem, x, tolerant=gap.incumbent.x is None)
+        self._graph, self._free, self._gap, self._descend = (
+            limited.graph,
+            limited.free,
+            gap,
+            descend,
+        )
+        self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
+        self.cover, self.batches = Cover(limited, x[limited.free], gap.incumbent.value), 0
+        self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
 
     def findings(
         self, most_work: float, most_batches: float, context: Context
@@ -47,7 +53,7 @@ class BoxSearch:
                 return
             points = cover.refine(self._count, guide, SPARE * allowed + SMALLEST)
             self.batches += 1
-            clock.work += costs.boxes(len(graph.stages), len(graph.low), *points.shape)
+            clock.work += costs.boxes(len(graph.stages), graph.size, *points.shape)
             if (x := self._promising(points)) is not None:
                 yield NAME, self._descend(x)
             yield NAME, cover.bound
@@ -55,31 +61,32 @@ class BoxSearch:
     def _promising(self, points: Array) -> Array | None:
         """The best feasible point if it beats the incumbent; and now and then one that does not."""
         graph, incumbent = self._graph, self._gap.incumbent
-        values = values_at(graph, points)
-        violations = abs(values - values.clip(graph.low[:, None], graph.high[:, None])).sum(0)
-        worth = np.where(violations == 0, values[-1], np.inf)
+        values = graph.values(points)
+        objective, rows = values[graph.objective], values[graph.rows]
+        violations = abs(rows - rows.clip(graph.low[:, None], graph.high[:, None])).sum(0)
+        worth = np.where((violations == 0) & ~np.isnan(objective), objective, np.inf)
         if worth.min() < incumbent.value - incumbent.tie or (
             incumbent.x is None and worth.min() < np.inf
         ):
             best = worth.argmin()
         elif self.batches.bit_count() == 1:
-            merits = values[-1] + (1 + abs(values[-1])) * violations
+            merits = objective + (1 + abs(objective)) * violations
             best = np.nan_to_num(merits, nan=np.inf).argmin()
         else:
             return None
         x = np.zeros(self._gap.problem.n)
-        x[graph.free] = points[:, best]
+        x[self._free] = points[:, best]
         return self._gap.problem.complete(x)
 
 
 def guide(boxes: Enclosure) -> tuple[Array, Array]:
     """The minimum of a rough model on each box, with penalties on the linearised constraints."""
-    graph, nodes = boxes.graph, boxes.graph.constrained
+    graph, nodes = boxes.graph, boxes.graph.rows
     e, multipliers = np.zeros(boxes.slopes.shape[1:]), np.zeros((len(nodes), len(boxes.is_empty)))
     _, slopes, matrix = Expansion(boxes, e, multipliers, 1.0, shallow=True).quadratic()
     e = minimisers(slopes, matrix, e)
     centre, rows, span = boxes.centre[nodes], boxes.slopes[nodes], boxes.span[nodes]
-    low, high = graph.low[nodes, None], graph.high[nodes, None]
+    low, high = graph.low[:, None], graph.high[:, None]
     stiffness = finite(PENALTY * (abs(slopes).sum(0) + np.trace(matrix)) / span**2)
     for turn in range(PENALTY_ROUNDS + 1):
         values = centre + np.einsum("kjb,jb->kb", rows, e)

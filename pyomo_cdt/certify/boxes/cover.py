@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound, certified
-from pyomo_cdt.certify.boxes.enclosure import Enclosure, Prepared
+from pyomo_cdt.certify.boxes.enclosure import Enclosure
+from pyomo_cdt.certify.boxes.limits import LimitedGraph
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import Array
 
@@ -18,10 +19,10 @@ FINEST = 1e-11  # the relative width below which rounding is all that a box's bo
 Guide = Callable[[Enclosure], tuple[Array, Array]]  # for each box, a point and multipliers
 
 
-def _confined(prepared: Prepared, x: Array, ceiling: float) -> Array:
+def _confined(limited: LimitedGraph, x: Array, ceiling: float) -> Array:
     """Lower and upper limits on the free variables, beyond which nothing is below the ceiling."""
-    count, graph = len(x), prepared.graph
-    limits = np.array([graph.low[:count], graph.high[:count]])
+    count, graph = len(x), limited.graph
+    limits = np.array([graph.lower, graph.upper])
     for _ in range(count):
         was_finite = np.isfinite(limits)
         for side, j in np.ndindex(2, count):
@@ -30,7 +31,7 @@ def _confined(prepared: Prepared, x: Array, ceiling: float) -> Array:
             if len(candidates):
                 beyond = np.repeat(limits[..., None], len(candidates), 2)
                 beyond[1 - side, j] = candidates
-                least = Enclosure(prepared, beyond[0], beyond[1], with_slopes=False).least
+                least = Enclosure(limited, beyond[0], beyond[1], with_slopes=False).least
                 limits[side, j] = np.append(candidates[least >= ceiling], limits[side, j])[0]
         if np.isfinite(limits).all() or (np.isfinite(limits) == was_finite).all():
             break
@@ -38,12 +39,12 @@ def _confined(prepared: Prepared, x: Array, ceiling: float) -> Array:
 
 
 class Cover:
-    def __init__(self, prepared: Prepared, x: Array, ceiling: float) -> None:
+    def __init__(self, limited: LimitedGraph, x: Array, ceiling: float) -> None:
         """The first box lies around x. It can be refined only if no variable is ``unconfined``."""
-        self._prepared, self._ends = prepared, _confined(prepared, x, ceiling)[..., None]
+        self._limited, self._ends = limited, _confined(limited, x, ceiling)[..., None]
         self.unconfined = np.flatnonzero(~np.isfinite(self._ends).all(0))
         low, high = self._ends
-        self.bounds = Enclosure(prepared, low, high, with_slopes=False).least
+        self.bounds = Enclosure(limited, low, high, with_slopes=False).least
         self._blame = high - low
         self._settled = ceiling  # the least bound of all that is in no box any more
 
@@ -77,7 +78,7 @@ class Cover:
         bounds = self.bounds[is_chosen]
         while 0 < 2 * len(bounds) <= count:
             (ends, blame), bounds = _halves(ends, blame), np.tile(bounds, 2)
-        boxes = Enclosure(self._prepared, *ends)
+        boxes = Enclosure(self._limited, *ends)
         expansion = Expansion(boxes, *guide(boxes), spare)
         least, e = expansion.least()
         is_telling = np.isfinite(expansion.blame.sum(0) + least) & expansion.blame.any(0)

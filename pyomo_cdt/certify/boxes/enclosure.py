@@ -9,30 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cdt.canonical.graph import Calls, Graph, Products, Sums
+from pyomo_cdt.certify.boxes.limits import LimitedGraph
 from pyomo_cdt.graph.function_ranges import FunctionRange
-from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, signed_parts
-from pyomo_cdt.numerics.rounding import allowance
-
-
-class Prepared:
-    """A graph, with the matrices that every batch of boxes needs."""
-
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        sums = [stage for stage in graph.stages if isinstance(stage, Sums)]
-        self.rounding = allowance(max(int(np.diff(s.matrix.indptr).max()) for s in sums))
-        self.sizes: dict[int, Sparse] = {s.nodes.start: abs(s.matrix) for s in sums}
-        self.signed: dict[int, tuple[Sparse, Sparse]] = {
-            s.nodes.start: signed_parts(s.matrix) for s in sums
-        }
+from pyomo_cdt.graph.intervals import function_range, rounded_outwards, stage_range
+from pyomo_cdt.graph.stages import Calls, Products, Stage, Sums
+from pyomo_cdt.numerics.arrays import SMALLEST, Array
+from pyomo_cdt.numerics.intervals import Span
 
 
 class Enclosure:
     """Each error also covers the rounding of the next operation on its node."""
 
     def __init__(
-        self, prepared: Prepared, low: Array, high: Array, with_slopes: bool = True
+        self, limited: LimitedGraph, low: Array, high: Array, with_slopes: bool = True
     ) -> None:
         """Boxes on the free variables. Without slopes they may be infinite."""
         centre = (low + high) / 2
@@ -41,8 +30,8 @@ class Enclosure:
             np.eye(len(low), axes)[..., None] * radius[:, None],
             0 * radius if with_slopes else radius,
         )
-        self.prepared, self.graph = prepared, (graph := prepared.graph)
-        count, boxes = len(graph.low), low.shape[1]
+        self.limited, self.graph = limited, (graph := limited.graph)
+        count, boxes = graph.size, low.shape[1]
         self.centre, self.error, self.span, self.low, self.high = np.empty((5, count, boxes))
         self.slopes, self.is_empty = np.empty((count, axes, boxes)), np.zeros(boxes, bool)
         self.function_ranges: dict[int, FunctionRange] = {}  # by the first node of their stage
@@ -53,23 +42,25 @@ class Enclosure:
                 self._sums(stage)
             elif isinstance(stage, Products):
                 self._products(stage)
-            else:
+            elif isinstance(stage, Calls):
                 self._calls(stage)
+            else:
+                low, high = self._range(stage)
+                self._store(stage.nodes, low, 0 * self.slopes[:1], 0 * low, low, high)
 
     @property
     def least(self) -> Array:
         """Of the objective, on each box."""
-        return np.where(self.is_empty, np.inf, self.low[-1])
+        return np.where(self.is_empty, np.inf, self.low[self.graph.objective])
 
     def _store(
         self, nodes: slice, centre: Array, slopes: Array, error: Array, low: Array, high: Array
     ) -> None:
-        rounding, span = self.prepared.rounding, abs(slopes).sum(1)
+        rounding, span = self.limited.rounding, abs(slopes).sum(1)
         error = error + rounding * (abs(centre) + span + error) + SMALLEST
-        low = np.fmax(np.fmax(low, centre - span - error), self.graph.low[nodes, None])
-        high = np.fmin(np.fmin(high, centre + span + error), self.graph.high[nodes, None])
-        low, high = np.minimum(low, 1 / SMALLEST), np.maximum(high, -1 / SMALLEST)  # an overflow
-        low, high = low - rounding * abs(low), high + rounding * abs(high)
+        low = np.fmax(np.fmax(low, centre - span - error), self.limited.low[nodes, None])
+        high = np.fmin(np.fmin(high, centre + span + error), self.limited.high[nodes, None])
+        low, high = rounded_outwards(low, high, rounding)
         self.is_empty |= (low > high).any(0)
         if (is_poor := ~(error < (high - low) / 2)).any():  # the interval alone says more
             middle = np.where(np.isfinite(high - low), (low + high) / 2, 0.0)
@@ -79,42 +70,34 @@ class Enclosure:
         self.centre[nodes], self.slopes[nodes], self.error[nodes] = centre, slopes, error
         self.span[nodes], self.low[nodes], self.high[nodes] = span, low, high
 
+    def _range(self, stage: Stage) -> Span:
+        return stage_range(stage, self.low, self.high, self.limited.rounding)
+
     def _sums(self, stage: Sums) -> None:
-        start, matrix, offsets = stage.nodes.start, stage.matrix, stage.offsets[:, None]
-        (plus, minus), low, high = self.prepared.signed[start], self.low[:start], self.high[:start]
-        noise = self.prepared.rounding * abs(offsets) + stage.data_error[:, None]
-        slopes = matrix @ self.slopes[:start].reshape(start, -1)
-        self._store(
-            stage.nodes,
-            matrix @ self.centre[:start] + offsets,
-            slopes.reshape(self.slopes[stage.nodes].shape),
-            self.prepared.sizes[start] @ self.error[:start] + noise,
-            plus @ low + minus @ high + (offsets - noise),
-            plus @ high + minus @ low + (offsets + noise),
-        )
+        start, offsets = stage.nodes.start, stage.constant[:, None]
+        centre = stage.values(self.centre)
+        slopes = stage.matrix @ self.slopes[:start].reshape(start, -1)
+        error = stage.absolute @ self.error[:start] + self.limited.rounding * abs(offsets)
+        slopes = slopes.reshape(self.slopes[stage.nodes].shape)
+        self._store(stage.nodes, centre, slopes, error, *self._range(stage))
 
     def _products(self, stage: Products) -> None:
-        (a, a_error, a_span, a_low, a_high), (b, b_error, b_span, b_low, b_high) = (
-            [each[nodes] for each in (self.centre, self.error, self.span, self.low, self.high)]
-            for nodes in (stage.left, stage.right)
+        left, right = stage.columns(2)
+        (a, a_error, a_span), (b, b_error, b_span) = (
+            [each[nodes] for each in (self.centre, self.error, self.span)]
+            for nodes in (left, right)
         )
-        is_square = (stage.left == stage.right)[:, None]
+        is_square = (left == right)[:, None]
         second = (a_span + a_error) * (b_span + b_error) * np.where(is_square, 0.5, 1.0)
-        corners = a_low * b_low, a_high * b_high
         if is_square.all():
-            low, high = a_low.clip(0) ** 2 + a_high.clip(None, 0) ** 2, np.maximum(*corners)
-            slopes = 2 * a[:, None] * self.slopes[stage.left]
+            slopes = 2 * a[:, None] * self.slopes[left]
         else:
-            all_corners = [*corners, a_low * b_high, a_high * b_low]  # 0 times infinity is left out
-            low, high = np.fmin.reduce(all_corners), np.fmax.reduce(all_corners)
-            low = np.where(is_square, a_low.clip(0) ** 2 + a_high.clip(None, 0) ** 2, low)
-            slopes = a[:, None] * self.slopes[stage.right] + b[:, None] * self.slopes[stage.left]
+            slopes = a[:, None] * self.slopes[right] + b[:, None] * self.slopes[left]
         error = abs(a) * b_error + abs(b) * a_error + second
-        self._store(stage.nodes, a * b + is_square * second, slopes, error, low, high)
+        self._store(stage.nodes, a * b + is_square * second, slopes, error, *self._range(stage))
 
     def _calls(self, stage: Calls) -> None:
-        u = stage.arguments
-        ranges = FunctionRange(stage.function, stage.exponent, self.low[u], self.high[u])
+        u, ranges = stage.operands, function_range(stage, self.low, self.high)
         self.is_empty |= ranges.is_undefined.any(0)
         intercept, slope, misfit = ranges.line()
         self.function_ranges[stage.nodes.start], self.misfits[stage.nodes.start] = ranges, misfit

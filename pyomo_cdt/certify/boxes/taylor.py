@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cdt.canonical.graph import Calls, Products, Sums
 from pyomo_cdt.certify.boxes.enclosure import Enclosure
+from pyomo_cdt.graph.stages import Calls, Products, Sums
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import convexity_shift, minimisers, times
 
@@ -39,7 +39,7 @@ class Quadratic(NamedTuple):
 class Expansion:
     """The Lagrangian, expanded around one point of each cube.
 
-    ``multipliers`` go with the graph's constrained nodes. ``spare`` is what may be given away to
+    ``multipliers`` go with the graph's rows. ``spare`` is what may be given away to
     keep the curvature of squares. A ``shallow`` expansion is only a guide: it takes the factors of
     the first products that it meets to be linear, as Gauss and Newton do.
     """
@@ -54,15 +54,16 @@ class Expansion:
     ) -> None:
         self._boxes, self._point, self._is_shallow = boxes, point, shallow
         graph, (count, axes, width) = boxes.graph, boxes.slopes.shape
-        self._spare, self._rounding = spare / count, 2 * boxes.prepared.rounding
+        self._spare, self._rounding = spare / count, 2 * boxes.limited.rounding
         self._weights = weights = np.zeros((count, width))
         self._sizes = np.maximum(abs(boxes.low), abs(boxes.high))
         self._slopes, self._matrix = np.zeros((axes, width)), np.zeros((axes, axes, width))
         self.blame = np.zeros((axes, width))  # how much of what is lost each axis causes
-        self._is_direct = np.arange(count) == count - 1  # whether only sums lead to the objective
-        nodes = graph.constrained
-        limits = np.where(multipliers > 0, graph.high[nodes, None], graph.low[nodes, None])
-        weights[-1], weights[nodes] = 1.0, np.where(np.isfinite(limits), multipliers, 0.0)
+        self._is_direct = np.arange(count) == graph.objective  # only sums lead to it from there
+        nodes = graph.rows
+        limits = np.where(multipliers > 0, graph.high[:, None], graph.low[:, None])
+        weights[graph.objective] = 1.0
+        weights[nodes] = np.where(np.isfinite(limits), multipliers, 0.0)
         self._constant = np.zeros(width)
         self._gain(-weights[nodes] * finite(limits))
         for stage in reversed(graph.stages):
@@ -72,9 +73,11 @@ class Expansion:
                 self._sums(stage, weights[stage.nodes])
             elif isinstance(stage, Products):
                 self._products(stage, weights[stage.nodes])
-            else:
+            elif isinstance(stage, Calls):
                 self._calls(stage, weights[stage.nodes])
-        self._linear(np.arange(len(graph.free)), weights[: len(graph.free)])
+            else:
+                self._linear(stage.nodes, weights[stage.nodes])
+        self._linear(slice(0, graph.n), weights[: graph.n])
 
     def quadratic(self) -> Quadratic:
         """In the cube's own coordinates; so far the products were in those from the point."""
@@ -107,23 +110,23 @@ class Expansion:
         else:
             np.add.at(self._weights, nodes, weights)
 
-    def _linear(self, nodes: Array, weights: Array) -> None:
+    def _linear(self, nodes: Array | slice, weights: Array) -> None:
         self._gain(weights * self._boxes.centre[nodes])
         self._lose(weights, self._boxes.error[nodes])
         self._slopes += np.einsum("kb,kjb->jb", weights, self._boxes.slopes[nodes])
 
     def _sums(self, stage: Sums, weights: Array) -> None:
-        start, offsets = stage.nodes.start, stage.offsets[:, None]
-        sizes = self._boxes.prepared.sizes[start]
+        start, offsets = stage.nodes.start, stage.constant[:, None]
+        sizes = stage.absolute
         self._weights[:start] += stage.matrix.T @ weights
         self._is_direct[:start] |= sizes.T @ self._is_direct[stage.nodes] > 0
         if not self._is_shallow:
             self._gain(weights * offsets)
-            noise = self._rounding * (sizes @ self._sizes[:start]) + stage.data_error[:, None]
+            noise = self._rounding * (sizes @ self._sizes[:start])
             self._lose(weights, noise)
 
     def _products(self, stage: Products, weights: Array) -> None:
-        left, right = stage.left, stage.right
+        left, right = stage.columns(2)
         a, a_slopes = self._at_point(left)
         b, b_slopes = (a, a_slopes) if (left == right).all() else self._at_point(right)
         if self._is_shallow:
@@ -161,7 +164,7 @@ class Expansion:
 
     def _calls(self, stage: Calls, weights: Array) -> None:
         """``weights f(u) >= value + slope (u - p) + curvature (u - p)(u - q)``"""
-        boxes, nodes = self._boxes, stage.arguments
+        boxes, nodes = self._boxes, stage.operands
         ranges, (u, slopes) = boxes.function_ranges[stage.nodes.start], self._at_point(nodes)
         curvatures = weights * ranges.least_curvature, weights * ranges.most_curvature
         least, most = np.minimum(*curvatures) / 2, np.maximum(*curvatures) / 2

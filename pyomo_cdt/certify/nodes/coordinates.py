@@ -23,7 +23,7 @@ class Coordinates:
         equalities: Array,
         data_errors: Array | float = 0.0,
     ) -> None:
-        """``equalities (1, x) = 0``, up to the data's errors. The hint centres unbounded variables."""
+        """``equalities (1, x) = 0``, up to the data's errors. The hint centres free variables."""
         self.lower, self.upper = lower, upper
         bounded = np.isfinite(lower) & np.isfinite(upper)
         self.middle = np.where(bounded, (lower + upper) / 2, hint.clip(lower, upper))

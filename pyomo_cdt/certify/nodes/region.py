@@ -34,7 +34,7 @@ class Lattice(NamedTuple):
 
 
 class Region:
-    """Any two values of the objective differ by a multiple of ``objective_step``, unless it is 0."""
+    """Any two values of the objective differ by a multiple of ``objective_step``, if not 0."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.lattice, self.objective_step = problem, Lattice.of_integers(problem), 0.0

@@ -1,40 +1,54 @@
 """Recognise convex outer functions in an objective."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
-from typing import NamedTuple
+from dataclasses import replace
 
 from pyomo_cdt.canonical import outer
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Atom, Poly, add_into, is_affine
-from pyomo_cdt.extraction.bases import signed_bases
-from pyomo_cdt.extraction.losses import base_of
-from pyomo_cdt.extraction.reading import Reading
+from pyomo_cdt.extraction.formulation import Formulation, Term
+from pyomo_cdt.extraction.huber import base_of
 from pyomo_cdt.extraction.signs import is_nonnegative
 from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.reductions.reduction import Reduction
 
 
-class Term(NamedTuple):
-    """``kind`` with this weight and, where it has one, this parameter, applied to ``argument``."""
+class ConvexTerms(Reduction):
+    """The canonical transformation: convex functions of quadratics become terms."""
 
-    kind: type[outer.Outer]
-    argument: Poly
-    weight: float
-    parameter: float = 0.0
+    @classmethod
+    def find(cls, formulation: Formulation) -> ConvexTerms | None:
+        terms, rest = split_terms(formulation)
+        return cls(formulation, replace(formulation, terms=terms, rest=rest)) if terms else None
 
 
-def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
+def is_canonical(formulation: Formulation) -> bool:
+    """Whether convex terms would leave only polynomials and absolute values."""
+    terms, rest = split_terms(formulation)
+    algebra, polys = formulation.algebra, replace(formulation, terms=terms, rest=rest).polys
+    atoms = (
+        algebra.atoms[symbol] for symbol in algebra.reachable(polys) if symbol in algebra.atoms
+    )
+    return all(atom.is_polynomial or atom.function == "abs" for atom in atoms)
+
+
+def split_terms(formulation: Formulation) -> tuple[list[Term], Poly]:
     """The objective as convex terms and a rest."""
-    atoms, signed = reading.algebra.atoms, signed_bases(reading)
+    atoms, signed = formulation.algebra.atoms, formulation.algebra.signed_bases
     terms: list[Term] = []
     rest: Poly = {}
-    for key, weight in reading.objective.items():
-        reading.algebra.spend(ITEM_WORK)
+    for key, weight in formulation.objective.items():
+        formulation.algebra.spend(ITEM_WORK)
         found: list[Term] = []
         if type(key) is tuple:
             if key[0] == key[1] and weight > 0:
-                found = _squared(reading, key[0], weight)
-        elif key in atoms and not (signed and _is_signed_power(reading, atoms[key], signed)):
-            found = next(filter(None, (each(reading, atoms[key], weight) for each in PATTERNS)), [])
+                found = _squared(formulation, key[0], weight)
+        elif key in atoms and not (signed and _is_signed_power(formulation, atoms[key], signed)):
+            found = next(
+                filter(None, (each(formulation, atoms[key], weight) for each in PATTERNS)), []
+            )
             found = [t._replace(parameter=key) if t.kind is outer.LogSumExp else t for t in found]
         terms += found
         if not found:
@@ -44,10 +58,10 @@ def split_terms(reading: Reading) -> tuple[list[Term], Poly]:
     return _with_ranges(terms, rest)
 
 
-def _is_signed_power(reading: Reading, atom: Atom, signed: set[int]) -> bool:
+def _is_signed_power(formulation: Formulation, atom: Atom, signed: set[int]) -> bool:
     """Whether it is an exponential that stands for an ``x**y`` which may be negative."""
     return atom.function == "exp" and not signed.isdisjoint(
-        reading.algebra.reachable([atom.argument])
+        formulation.algebra.reachable([atom.argument])
     )
 
 
@@ -75,8 +89,8 @@ def _with_ranges(terms: list[Term], rest: Poly) -> tuple[list[Term], Poly]:
     return (joined, left) if is_spent and left[ONE] >= -needed / 2 else (terms, rest)
 
 
-def _squared(reading: Reading, form: int, weight: float) -> list[Term]:
-    algebra = reading.algebra
+def _squared(formulation: Formulation, form: int, weight: float) -> list[Term]:
+    algebra = formulation.algebra
     if form >= 0:
         atom = algebra.atoms.get(form)
         if atom is not None and atom.function == "quadratic":
@@ -93,24 +107,26 @@ def _squared(reading: Reading, form: int, weight: float) -> list[Term]:
     return []
 
 
-def _plain(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+def _plain(formulation: Formulation, atom: Atom, weight: float) -> list[Term]:
     function = "sqrt" if atom.exponent == 0.5 else atom.function
     kind = (CONVEX if weight > 0 else CONCAVE).get(function)
     return [] if kind is None else [Term(kind, atom.argument, abs(weight))]
 
 
-def _power(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+def _power(formulation: Formulation, atom: Atom, weight: float) -> list[Term]:
     function, argument, exponent = atom
     if not (function == "power" and exponent > 1 and weight > 0):
         return []
-    is_convex = exponent % 2 == 0 or is_nonnegative(reading, argument)
+    is_convex = exponent % 2 == 0 or is_nonnegative(
+        formulation.algebra, formulation.variables, argument
+    )
     return [Term(outer.Power, argument, weight, exponent)] if is_convex else []
 
 
-def _log_sum_exp(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+def _log_sum_exp(formulation: Formulation, atom: Atom, weight: float) -> list[Term]:
     terms = []
     for key, c in atom.argument.items() if atom.function == "log" and weight > 0 else ():
-        inner = reading.algebra.atoms.get(key)
+        inner = formulation.algebra.atoms.get(key)
         if not (c > 0 and (key == ONE or (inner is not None and inner.function == "exp"))):
             return []
         poly = inner.argument if inner is not None else {}
@@ -118,7 +134,7 @@ def _log_sum_exp(reading: Reading, atom: Atom, weight: float) -> list[Term]:
     return terms
 
 
-def _softened(reading: Reading, atom: Atom, weight: float) -> list[Term]:
+def _softened(formulation: Formulation, atom: Atom, weight: float) -> list[Term]:
     """``huber(c q^2)`` or ``sqrt(c q^2 + k)``, for a q in the model's own variables."""
     if not (weight > 0 and (atom.function == "huber" or atom.exponent == 0.5)):
         return []
@@ -127,8 +143,8 @@ def _softened(reading: Reading, atom: Atom, weight: float) -> list[Term]:
     if len(squares) != 1:
         return []
     [(key, c)] = squares.items()
-    base, power = base_of(reading.algebra, key)
-    if not (base and power == 2 and c > 0) or reading.algebra.has_atoms(base):
+    base, power = base_of(formulation.algebra, key)
+    if not (base and power == 2 and c > 0) or formulation.algebra.has_atoms(base):
         return []
     if atom.function == "huber":
         return [] if constant else [Term(outer.Huber, base, weight * c, c**-0.5)]

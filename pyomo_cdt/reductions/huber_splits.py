@@ -9,16 +9,19 @@ With ``h = huber(r^2 / d^2)``, each of these has the least value ``d^2 h``::
 The part of r beyond the threshold goes to s, to p or n, or to v, and u takes the rest.
 """
 
+from __future__ import annotations
+
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyomo_cdt.extraction.algebra import ONE, Poly, add_into, is_affine, pruned, scaled
-from pyomo_cdt.extraction.losses import base_of, cancel, proportion
-from pyomo_cdt.extraction.reading import Reading, Row, limits_of
+from pyomo_cdt.extraction.formulation import Formulation, Row, Values
+from pyomo_cdt.extraction.huber import base_of, cancel, proportion
+from pyomo_cdt.reductions.reduction import Reduction
 
 FREE, NONNEGATIVE = (-math.inf, math.inf), (0.0, math.inf)
 
@@ -32,48 +35,47 @@ class Split(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
-def without_splits(reading: Reading) -> tuple[Reading, list[Split]]:
-    """A linear residual keeps its variables, which make a convex quadratic program of it."""
-    algebra = reading.algebra
-    splits = [
-        split
-        for split in _Finder(reading).splits()
-        if 0 < split.threshold < math.inf
-        and (not is_affine(split.residual) or algebra.has_atoms(split.residual))
-    ]
-    if not splits:
-        return reading, []
-    objective = dict(reading.objective)
-    for residual, threshold, weight, _, keys, _ in splits:
-        for key in keys:
-            del objective[key]
-        loss = algebra.function("huber", scaled(algebra.square(residual), threshold**-2))
-        reading.walker.origins.update(dict.fromkeys(loss, "Huber's loss by split variables"))
-        add_into(objective, loss, weight * threshold**2)
-    spent = {k for split in splits for k in split.rows}
-    rows = [row for k, row in enumerate(reading.rows) if k not in spent]
-    return replace(reading, objective=objective, rows=rows), splits
+class HuberSplits(Reduction):
+    def __init__(self, before: Formulation, splits: list[Split]) -> None:
+        self._splits, algebra, objective = splits, before.algebra, dict(before.objective)
+        for residual, threshold, weight, _, keys, _ in splits:
+            for key in keys:
+                del objective[key]
+            loss = algebra.function("huber", scaled(algebra.square(residual), threshold**-2))
+            add_into(objective, loss, weight * threshold**2)
+        spent = {k for split in splits for k in split.rows}
+        rows = [row for k, row in enumerate(before.rows) if k not in spent]
+        super().__init__(before, replace(before, objective=objective, rows=rows))
 
+    @classmethod
+    def find(cls, formulation: Formulation) -> HuberSplits | None:
+        """A linear residual keeps its variables, which make a convex quadratic program of it."""
+        splits = [
+            split
+            for split in _Finder(formulation).splits()
+            if 0 < split.threshold < math.inf
+            and (not is_affine(split.residual) or formulation.algebra.has_atoms(split.residual))
+        ]
+        return cls(formulation, splits) if splits else None
 
-def restore_splits(reading: Reading, splits: Sequence[Split], known: dict[int, float]) -> None:
-    """Give the dropped variables their best values, given those of all others."""
-    algebra = reading.algebra
-    algebra.evaluate_atoms(algebra.reachable(split.residual for split in splits), known)
-    for split in splits:
-        r = algebra.evaluate(split.residual, known)
-        near = min(abs(r), split.threshold)
-        far = math.copysign(abs(r) - near, r)
-        best = {"s": far, "p": max(far, 0.0), "n": max(-far, 0.0), "u": near, "v": abs(far)}
-        for letter, (symbol, factor) in split.parts.items():
-            low, high = limits_of(reading.walker.variables[symbol])
-            known[symbol] = min(max(best[letter] / factor, low), high)
+    def backward(self, values: Values) -> None:
+        """The dropped variables get their best values, given those of all others."""
+        algebra = self.before.algebra
+        algebra.evaluate_atoms(algebra.reachable(split.residual for split in self._splits), values)
+        for split in self._splits:
+            r = algebra.evaluate(split.residual, values)
+            near = min(abs(r), split.threshold)
+            far = math.copysign(abs(r) - near, r)
+            best = {"s": far, "p": max(far, 0.0), "n": max(-far, 0.0), "u": near, "v": abs(far)}
+            for letter, (symbol, factor) in split.parts.items():
+                values[symbol] = self.before.variables[symbol].nearest(best[letter] / factor)
 
 
 class _Finder:
-    def __init__(self, reading: Reading) -> None:
-        self._reading, self._algebra = reading, reading.algebra
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation, self._algebra = formulation, formulation.algebra
         self._prices: dict[int, tuple[int, float]] = {}  # of a variable's size: the key, the cost
-        for key, cost in reading.objective.items():
+        for key, cost in formulation.objective.items():
             if type(key) is int and cost > 0:
                 atom = self._algebra.atoms.get(key)
                 if atom is None and self._limits(key) == NONNEGATIVE:
@@ -85,14 +87,14 @@ class _Finder:
 
     def _limits(self, key: Any) -> tuple[float, float] | None:
         """None unless the key is a continuous variable."""
-        variable = self._reading.walker.variables.get(key)
-        return limits_of(variable) if variable is not None and variable.is_continuous() else None
+        variable = self._formulation.variables.get(key)
+        return variable.bounds if variable is not None and not variable.is_integer else None
 
     @cached_property
     def _uses(self) -> Counter[int]:
         """How many keys mention each symbol, in all that still counts."""
-        reading, algebra = self._reading, self._algebra
-        polys = [reading.objective, *(row.poly for row in reading.rows)]
+        formulation, algebra = self._formulation, self._algebra
+        polys = [formulation.objective, *(row.poly for row in formulation.rows)]
         live = algebra.reachable([*polys, dict.fromkeys(algebra.domains, 1.0)])
         polys += [algebra.atoms[s].argument for s in live if s in algebra.atoms]
         return Counter(s for poly in polys for key in poly for s in {*algebra.mentioned({key: 1})})
@@ -101,13 +103,13 @@ class _Finder:
     def _rows_of(self) -> dict[int, list[int]]:
         """The rows that hold each symbol linearly."""
         found = defaultdict(list)
-        for k, row in enumerate(self._reading.rows):
+        for k, row in enumerate(self._formulation.rows):
             for key in row.poly:
                 found[key].append(k)
         return found
 
     def splits(self) -> Iterator[Split]:
-        for key, weight in self._reading.objective.items() if self._prices else ():
+        for key, weight in self._formulation.objective.items() if self._prices else ():
             if type(key) is tuple and key[0] == key[1] and weight > 0:
                 is_variable = self._limits(key[0]) is not None
                 split = (self._by_rows if is_variable else self._in_square)(key, weight)
@@ -136,7 +138,7 @@ class _Finder:
         u, rows = key[0], tuple(self._rows_of.get(key[0], ()))
         if len(rows) != 2 or self._uses[u] != 3:
             return None
-        first, second = (_above(self._reading.rows[k], u) for k in rows)
+        first, second = (_above(self._formulation.rows[k], u) for k in rows)
         own = [s for s in first if self._prices.get(s, (ONE,))[0] == s != ONE and s in second]
         own = [s for s in own if self._uses[s] == 3 and first[s] > 0]
         if len(own) != 1 or not cancel(first[v := own[0]], -second[v]):

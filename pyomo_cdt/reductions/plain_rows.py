@@ -1,23 +1,27 @@
 """Write constraints on roots and absolute values without those functions."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Iterable
 from dataclasses import replace
+from operator import is_
 
-from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned
-from pyomo_cdt.extraction.reading import Reading, Row
+from pyomo_cdt.extraction.absolutes import absolutes, pressed
+from pyomo_cdt.extraction.algebra import ONE, Algebra, add_into, pruned
+from pyomo_cdt.extraction.formulation import Formulation, Row
+from pyomo_cdt.reductions.reduction import Reduction
 
-Limited = tuple[Poly, float, float]  # a row with its lower and upper limit
 
-
-def with_plain_rows(reading: Reading) -> Reading:
-    algebra, rows = reading.algebra, []
-    if not algebra.atoms:
-        return reading
-    for row in reading.rows:
-        algebra.spend(len(row.poly))
-        rows += _both_signs(algebra, _squared(algebra, row))
-    return replace(reading, rows=rows)
+class PlainRows(Reduction):
+    @classmethod
+    def find(cls, formulation: Formulation) -> PlainRows | None:
+        algebra, rows = formulation.algebra, []
+        for row in formulation.rows if algebra.atoms else ():
+            algebra.spend(len(row.poly))
+            rows += _both_signs(algebra, _squared(algebra, row))
+        if all(map(is_, rows, formulation.rows)):
+            return None
+        return cls(formulation, replace(formulation, rows=rows))
 
 
 def _squared(algebra: Algebra, row: Row) -> Row:
@@ -40,36 +44,14 @@ def _squared(algebra: Algebra, row: Row) -> Row:
 
 def _both_signs(algebra: Algebra, row: Row) -> list[Row]:
     """``|z| + r <= b`` is ``z + r <= b`` and ``-z + r <= b``."""
-    if not _absolutes(algebra, row.poly):
+    if not absolutes(algebra, row.poly):
         return [row]
     if algebra.is_sum_of_squares({**row.poly, ONE: row.poly.get(ONE, 0.0) - row.low}):
         row = row._replace(low=-math.inf) if row.high < math.inf else row
-    keys = _pressed(algebra, (row.poly, row.low, row.high))
+    keys = pressed(algebra, (row.poly, row.low, row.high))
     if len(keys) != 1:
         return [row]
     rest, argument = dict(row.poly), algebra.atoms[keys[0]].argument
     weight = rest.pop(keys[0])
     sides = (add_into(dict(rest), argument, sign * weight) for sign in (1, -1))
     return [row._replace(poly=pruned(side)) for side in sides]
-
-
-def _absolutes(algebra: Algebra, poly: Poly) -> list[int]:
-    return [key for key in poly if key in algebra.atoms and algebra.atoms[key].function == "abs"]
-
-
-def _pressed(algebra: Algebra, row: Limited) -> list[int]:
-    """The absolute values in a row that can only gain from being smaller."""
-    poly, low, high = row
-    return [k for k in _absolutes(algebra, poly) if math.isinf(low if poly[k] > 0 else high)]
-
-
-def convex_absolutes(algebra: Algebra, rows: Iterable[Limited], others: list[Poly]) -> set[int]:
-    """The atoms ``|z|`` for which any ``y >= |z|`` will do, given all the polys that use them."""
-    found: set[int] = set()
-    if not any(atom.function == "abs" for atom in algebra.atoms.values()):
-        return found
-    others = list(others)
-    for row in rows:
-        found.update(keys := set(_pressed(algebra, row)))
-        others.append({key: c for key, c in row[0].items() if key not in keys})
-    return found and found - algebra.reachable(others + [algebra.atoms[k].argument for k in found])

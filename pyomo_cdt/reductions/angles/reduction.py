@@ -5,87 +5,109 @@ infeasibility carry over. The way back can fail: limits on differences hold only
 and an angle that also occurs outside sines and cosines is cut loose from its unit vector.
 """
 
+from __future__ import annotations
+
 import cmath
 import math
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into
-from pyomo_cdt.extraction.harmonics import Spectra, Wave, find_magnitudes, find_waves
-from pyomo_cdt.extraction.phasors import Rewriter
-from pyomo_cdt.extraction.reading import VIOLATION, Reading, Row, limits_of, nearest_valid
-from pyomo_cdt.extraction.turns import GROUND, TURN, Limits, unwrapped
+from pyomo_cdt.extraction.formulation import Formulation, Row, Values, Variable
+from pyomo_cdt.graph.point import VIOLATION
 from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.reductions.angles.harmonics import Spectra, Wave, find_magnitudes, find_waves
+from pyomo_cdt.reductions.angles.rectangular import Rewriter
+from pyomo_cdt.reductions.angles.turns import GROUND, TURN, Limits, unwrapped
+from pyomo_cdt.reductions.convex_terms import is_canonical
+from pyomo_cdt.reductions.reduction import Reduction
+from pyomo_cdt.runtime.words import count
 
 FREE = -math.inf, math.inf
 NARROW = 0.5  # radians; at the ends of a shorter arc the cosine is too flat to hold the angle
 SLIVER = 1e-3  # radians; the sides of a thinner wedge admit its opposite within their tolerance
 
 
-class Coordinate(NamedTuple):
-    """Of a phasor. It answers what extraction asks of a Pyomo variable."""
+class _Coordinate(NamedTuple):
+    """Of a phasor. It stands in for a component of the model, to give a name."""
 
     function: str
-    angle: Any
+    angle: Variable
     unit: float
-    magnitude: Any
-    lb: float
-    ub: float
-    value: None = None
+    magnitude: Variable | None
 
     @property
     def name(self) -> str:
-        size = "" if self.magnitude is None else f"{self.magnitude.name}*"
+        size = "" if self.magnitude is None else f"{self.magnitude.component.name}*"
         unit = "" if self.unit == 1 else f"{self.unit:.6g}*"
-        return f"{size}{self.function}({unit}{self.angle.name})"
-
-    def is_continuous(self) -> bool:
-        return True
-
-    def is_integer(self) -> bool:
-        return False
+        return f"{size}{self.function}({unit}{self.angle.component.name})"
 
 
-class Angles:
-    """The change of variables. ``reading`` is the model after it, and shares the other symbols."""
+class Angles(Reduction):
+    """Applies if the model is then canonical, and no angle occurs outside sines and cosines."""
 
-    def __init__(self, old: Reading, units: dict[int, float], waves: dict[int, Wave]) -> None:
-        self.units, self._variables = units, old.walker.variables
-        self.reading = _branched(old)
-        algebra = self.reading.algebra
+    cuts_loose = False  # whether some angle must be left, free of its vector
+
+    def __init__(
+        self, before: Formulation, units: dict[int, float], waves: dict[int, Wave]
+    ) -> None:
+        self.units, self._variables = units, before.variables
+        self._algebra, self._new_variables = (
+            (algebra := before.algebra.copy()),
+            dict(before.variables),
+        )
         self._bounds: dict[int, tuple[float, float]] = {}
         self._limits: Limits = {}
         self._owners: dict[tuple[int, int], Any] = {}
-        bounding, others = self._gather_limits(old.rows)
+        bounding, others = self._gather_limits(before.rows)
         self._limited = {angle for pair in self._limits for angle in pair}
         spectra, undefined = Spectra(algebra, waves), dict.fromkeys(algebra.domains, 1.0)
-        polys = [old.objective, undefined, *(row.poly for row in others)]
+        polys = [before.objective, undefined, *(row.poly for row in others)]
         self.magnitudes, beside = find_magnitudes(algebra, spectra, polys, self._suits)
         self._phasors = {angle: self._new_phasor(angle) for angle in units}
-        self._rewrite = rewrite = Rewriter(self.reading, spectra, self._phasors, self.magnitudes)
+        self._rewrite = rewrite = Rewriter(algebra, spectra, self._phasors, self.magnitudes)
+
         rewrite(undefined)
         rows = [row._replace(poly=rewrite(row.poly)) for row in others]
         for pair, (low, high) in self._limits.items():
             rows += self._arc(pair, low, high)
-        self.reading.objective = self._objective(old.objective, beside)
+        objective = self._objective(before.objective, beside)
         self._gone = {*units, *self.magnitudes.values()} - rewrite.kept
         rows += [row for symbol, row in bounding if symbol not in self._gone]
-        self.reading.rows = rows + [row for angle in units for row in self._circle(angle)]
-        for symbol in self._gone:
-            del self.reading.walker.variables[symbol]
-        self.is_loose = not rewrite.kept.isdisjoint(units)  # some angle is free of its vector
-        self.is_exact = not self.is_loose and all(b == GROUND for _, b in self._limits)
+        rows += [row for angle in units for row in self._circle(angle)]
+        variables = {s: each for s, each in self._new_variables.items() if s not in self._gone}
+        super().__init__(before, Formulation(algebra, before.source, variables, objective, rows))
+        self._is_loose = not rewrite.kept.isdisjoint(units)
+        self.is_exact = not self._is_loose and all(b == GROUND for _, b in self._limits)
+
+    @classmethod
+    def find(cls, formulation: Formulation) -> Angles | None:
+        algebra = formulation.algebra
+        atoms = {s for s, atom in algebra.atoms.items() if atom.function in ("sin", "cos")}
+        if atoms:
+            atoms &= algebra.reachable([*formulation.polys, dict.fromkeys(algebra.domains, 1.0)])
+        units, waves = find_waves(formulation, sorted(atoms))
+        try:
+            found = cls(formulation, units, waves) if units else None
+        except (ArithmeticError, RecursionError):  # the second for products nested hundreds deep
+            return None
+        applies = found and found._is_loose == cls.cuts_loose and is_canonical(found.after)
+        return found if applies else None
+
+    @property
+    def notes(self) -> list[str]:
+        polar = len(self.magnitudes)
+        turned = len(self.units) - polar
+        notes = [f"{count(turned, 'angle')} replaced by cosine and sine"] * bool(turned)
+        return notes + [f"{count(polar, 'polar pair')} made rectangular"] * bool(polar)
 
     def _bounds_of(self, symbol: int) -> tuple[float, float]:
-        return self._bounds.get(symbol) or limits_of(self._variables[symbol])
+        return self._bounds.get(symbol) or self._variables[symbol].bounds
 
     def _gather_limits(self, rows: list[Row]) -> tuple[list[tuple[int, Row]], list[Row]]:
         """Note the limits. Returns the rows on one variable, and those that are no limits."""
         bounding, others, units = [], [], self.units
         for row in rows:
-            self.reading.algebra.spend(ITEM_WORK)
+            self._algebra.spend(ITEM_WORK)
             keys = [key for key in row.poly if key != ONE] if len(row.poly) <= 3 else []
             if len(keys) == 1 and keys[0] in self._variables:
                 [a] = keys
@@ -114,25 +136,25 @@ class Angles:
 
     def _suits(self, angle: int, v: int) -> bool:
         """A magnitude of either sign will do if half a turn of the angle can make it positive."""
-        if v not in self._variables or v in self.units or not self._variables[v].is_continuous():
+        if v not in self._variables or v in self.units or self._variables[v].is_integer:
             return False
         low, high = self._bounds_of(v)
         return abs(low) <= high and (low >= 0 or angle not in self._limited)
 
     def _new_phasor(self, angle: int) -> tuple[int, int]:
-        algebra, v = self.reading.algebra, self.magnitudes.get(angle)
+        algebra, v = self._algebra, self.magnitudes.get(angle)
         algebra.spend(2 * ITEM_WORK)
-        size, reach = (None, math.inf) if v is None else (self._variables[v], self._bounds_of(v)[1])
+        size = None if v is None else self._variables[v]
+        reach = math.inf if v is None else self._bounds_of(v)[1]
         symbols = algebra.new_symbol(), algebra.new_symbol()
         for symbol, function in zip(symbols, ("cos", "sin")):
-            self.reading.walker.variables[symbol] = Coordinate(
-                function, self._variables[angle], self.units[angle], size, -reach, reach
-            )
+            name = _Coordinate(function, self._variables[angle], self.units[angle], size)
+            self._new_variables[symbol] = Variable(-reach, reach, False, math.nan, name)
         return symbols
 
     def _objective(self, objective: Poly, beside: set[int]) -> Poly:
         """``(v - z)^2`` becomes a range, also for a magnitude whose angle is fixed."""
-        algebra, rewrite = self.reading.algebra, self._rewrite
+        algebra, rewrite = self._algebra, self._rewrite
         paired, meters = set(self.magnitudes.values()), {}
         for key, weight in objective.items() if paired else ():
             if type(key) is tuple and key[0] == key[1] and weight > 0:
@@ -147,7 +169,6 @@ class Angles:
                 add_into(total, {key: objective[key]})
                 continue
             root = algebra.power(rewrite.squared(v), 0.5)
-            self.reading.walker.origins.update(dict.fromkeys(root, self._variables[v]))
             add_into(total, algebra.square({**root, ONE: offset}), objective[key])
         return total
 
@@ -159,13 +180,15 @@ class Angles:
         norm: Poly = {(s, s): 1.0 for s in self._phasors[angle]}
         v = self.magnitudes.get(angle)
         if v is None:
-            return [Row(self._variables[angle], norm, 1.0, 1.0, VIOLATION)]
+            return [Row(self._variables[angle].component, norm, 1.0, 1.0, VIOLATION)]
         if v not in self._gone:
-            return [Row(self._variables[v], {**norm, (v, v): -1.0}, 0.0, 0.0, VIOLATION)]
+            return [Row(self._variables[v].component, {**norm, (v, v): -1.0}, 0.0, 0.0, VIOLATION)]
         low, high = self._bounds_of(v)
         low, high = low * low if low > 0 else -math.inf, high * high
         tolerance = VIOLATION * max(1.0, min(abs(low), high))
-        return [Row(self._variables[v], norm, low, high, tolerance)] * ((low, high) != FREE)
+        return [Row(self._variables[v].component, norm, low, high, tolerance)] * (
+            (low, high) != FREE
+        )
 
     def _arc(self, pair: tuple[int, int], low: float, high: float) -> list[Row]:
         """Rows that keep the difference of two phases between limits, up to whole turns."""
@@ -186,61 +209,40 @@ class Angles:
             if not is_wedge and width != math.pi:
                 add_into(chord, rewrite.real_part(-math.cos(width / 2), sizes, ()))
             polys.append(chord)
-        owner = self._owners.get(pair, self._variables[pair[0]])
+        owner = self._owners.get(pair, self._variables[pair[0]].component)
         return [Row(owner, poly, 0.0, math.inf, VIOLATION) for poly in polys]
 
-    def coordinates(self, value_of: Callable[[Any], Any]) -> dict[int, float]:
-        """Those of the phasors for which the model's variables give a value."""
-        found: dict[int, float] = {}
+    def forward(self, values: Values) -> None:
+        """A phasor gets a value if its angle or its magnitude has one."""
         for angle, symbols in self._phasors.items():
-            own = [self._variables[s] for s in (angle, self.magnitudes.get(angle)) if s is not None]
-            given = [x if x is not None and math.isfinite(x) else None for x in map(value_of, own)]
-            if any(x is not None for x in given):
+            own = [s for s in (angle, self.magnitudes.get(angle)) if s is not None]
+            if any(math.isfinite(values[s]) for s in own):
                 turn, size, *_ = [
-                    nearest_valid(variable, usual) if x is None else x
-                    for variable, x, usual in zip(own, given, (0.0, 1.0))
+                    values[s] if math.isfinite(values[s]) else self._variables[s].nearest(usual)
+                    for s, usual in zip(own, (0.0, 1.0))
                 ] + [1.0]
                 z = cmath.rect(size, self.units[angle] * turn)
-                found.update(zip(symbols, (z.real, z.imag)))
-        return found
+                values.update(zip(symbols, (z.real, z.imag)))
 
-    def restore(self, known: dict[int, float]) -> None:
-        """Add the angles and magnitudes to the values of the new variables."""
+    def backward(self, values: Values) -> None:
         phases, starts = {}, {}
         for angle, (e, f) in self._phasors.items():
-            z, variable = complex(known[e], known[f]), self._variables[angle]
+            z, variable = complex(values[e], values[f]), self._variables[angle]
             v = self.magnitudes.get(angle)
             if v in self._gone:
-                known[v] = _clipped(abs(z), *self._bounds_of(v))
-            elif v is not None and known[v] < 0:
+                values[v] = _clipped(abs(z), *self._bounds_of(v))
+            elif v is not None and values[v] < 0:
                 z = -z
             phases[angle] = cmath.phase(z) if z and cmath.isfinite(z) else math.nan
-            starts[angle] = self.units[angle] * nearest_valid(variable, variable.value)
+            starts[angle] = self.units[angle] * variable.nearest(variable.start)
         for angle, phase in unwrapped(phases, starts, self._limits).items():
-            known[angle] = _clipped(phase / self.units[angle], *self._bounds_of(angle))
+            values[angle] = _clipped(phase / self.units[angle], *self._bounds_of(angle))
 
 
-def without_angles(reading: Reading) -> Angles | None:
-    """The change of variables, if it removes every sine and cosine."""
-    algebra = reading.algebra
-    atoms = {s for s, atom in algebra.atoms.items() if atom.function in ("sin", "cos")}
-    if not atoms:
-        return None
-    polys = [reading.objective, dict.fromkeys(algebra.domains, 1.0)]
-    atoms &= algebra.reachable(polys + [row.poly for row in reading.rows])
-    units, waves = find_waves(reading, sorted(atoms))
-    try:
-        return Angles(reading, units, waves) if units else None
-    except (ArithmeticError, RecursionError):  # the second for products nested hundreds deep
-        return None
+class LooseAngles(Angles):
+    """Where an angle also occurs elsewhere. The problem is then good only for a bound."""
 
-
-def _branched(reading: Reading) -> Reading:
-    """A copy that can take further symbols, and leave the original as it is."""
-    walker = copy(reading.walker)
-    walker.algebra, walker.variables = reading.algebra.copy(), dict(walker.variables)
-    walker.origins, walker.bases = dict(walker.origins), set(walker.bases)
-    return replace(reading, walker=walker, owners=dict(reading.owners))
+    cuts_loose = True
 
 
 def _within(limits: tuple[float, float], row: Row, slope: float) -> tuple[float, float]:

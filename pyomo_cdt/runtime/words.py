@@ -1,9 +1,5 @@
 """Counts and short lists, for messages."""
 
-import numpy as np
-
-from pyomo_cdt.extraction.model import Extraction
-
 SHOWN = 3  # names in a list
 
 
@@ -13,7 +9,3 @@ def count(number: int, noun: str) -> str:
 
 def some(names: list[str], total: int) -> str:
     return ", ".join(names[:SHOWN]) + (f" and {total - SHOWN} more" if total > SHOWN else "")
-
-
-def some_variables(extraction: Extraction, columns: list[int]) -> str:
-    return some(extraction.names(np.array(columns[:SHOWN], int)), len(columns))

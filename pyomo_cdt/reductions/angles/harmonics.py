@@ -5,6 +5,8 @@ multiple. A product of variables, sines and cosines is then a sum of *harmonics*
 coefficient, times some letters, times ``exp(i sum k_a phase_a)``.
 """
 
+from __future__ import annotations
+
 import cmath
 import math
 from collections import Counter, defaultdict
@@ -12,8 +14,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly
+from pyomo_cdt.extraction.formulation import Formulation
 from pyomo_cdt.extraction.monomials import Monomial, TooLarge
-from pyomo_cdt.extraction.reading import Reading
 from pyomo_cdt.numerics.arrays import EPS
 
 Multiples: TypeAlias = tuple[tuple[int, int], ...]  # angle, and how many times its phase; sorted
@@ -29,9 +31,11 @@ def is_whole(ratio: float) -> bool:
     return math.isfinite(ratio) and abs(ratio - round(ratio)) <= COMMENSURATE * abs(ratio)
 
 
-def find_waves(reading: Reading, atoms: list[int]) -> tuple[dict[int, float], dict[int, Wave]]:
+def find_waves(
+    formulation: Formulation, atoms: list[int]
+) -> tuple[dict[int, float], dict[int, Wave]]:
     """The unit of each angle, and these sines and cosines as waves; nothing unless all are."""
-    algebra, variables = reading.algebra, reading.walker.variables
+    algebra, variables = formulation.algebra, formulation.variables
     factors: dict[int, set[float]] = defaultdict(set)
     for atom in atoms:
         algebra.spend(ITEM_WORK)
@@ -39,7 +43,7 @@ def find_waves(reading: Reading, atoms: list[int]) -> tuple[dict[int, float], di
             if not math.isfinite(c):
                 return {}, {}
             if key != ONE:
-                if key not in variables or not variables[key].is_continuous():
+                if key not in variables or variables[key].is_integer:
                     return {}, {}
                 factors[key].add(abs(c))
     units = {}

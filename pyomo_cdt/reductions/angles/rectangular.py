@@ -6,10 +6,9 @@
 
 from typing import Any, TypeAlias
 
-from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into, pruned, scaled
-from pyomo_cdt.extraction.harmonics import Harmonics, Multiples, Spectra
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly, add_into, pruned, scaled
 from pyomo_cdt.extraction.monomials import Monomial
-from pyomo_cdt.extraction.reading import Reading
+from pyomo_cdt.reductions.angles.harmonics import Harmonics, Multiples, Spectra
 
 Complex: TypeAlias = tuple[Poly, Poly]  # the real and the imaginary part
 
@@ -19,12 +18,12 @@ class Rewriter:
 
     def __init__(
         self,
-        reading: Reading,
+        algebra: Algebra,
         spectra: Spectra,
         phasors: dict[int, tuple[int, int]],
         magnitudes: dict[int, int],
     ) -> None:
-        self._reading, self._algebra, self._spectra = reading, reading.algebra, spectra
+        self._algebra, self._spectra = algebra, spectra
         self._phasors, self._magnitudes = phasors, magnitudes
         self._angle_of = {v: angle for angle, v in magnitudes.items()}
         self._known: dict[Any, Poly] = {ONE: {ONE: 1.0}}
@@ -82,7 +81,7 @@ class Rewriter:
         return any(v in self._angle_of for letters, _ in harmonics for v in letters)
 
     def _atom(self, symbol: int) -> Poly:
-        algebra, walker, owners = self._algebra, self._reading.walker, self._reading.owners
+        algebra = self._algebra
         function, argument, exponent = algebra.atoms[symbol]
         inside = self(argument)
         if function == "quadratic":
@@ -93,14 +92,8 @@ class Rewriter:
             raise ArithmeticError("the argument of a function cancels")
         if function == "shared":
             return algebra.shared(inside)
-        poly = algebra.function(function, inside, exponent)
-        [new] = poly
-        walker.origins.setdefault(new, walker.origins.get(symbol))
-        if symbol in walker.bases:
-            walker.bases.add(new)
-        if algebra.domains.pop(symbol, None):
-            owners[new] = owners[symbol]
-        return poly
+        algebra.domains.pop(symbol, None)
+        return algebra.function(function, inside, exponent)
 
     def _harmonic(self, letters: list[int], multiples: Multiples) -> Complex:
         factors: list[Complex] = []

@@ -1,9 +1,15 @@
-"""What to do with the cubic and quartic parts that are not written as convex terms."""
+"""Write cubic and quartic parts as squares of quadratics, or else in few auxiliary variables."""
 
+from __future__ import annotations
+
+import math
 from contextlib import suppress
+from dataclasses import replace
+from operator import is_
 
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.extraction.algebra import Algebra, Poly, add_into, pruned
+from pyomo_cdt.extraction.formulation import Formulation, Term
 from pyomo_cdt.extraction.monomials import (
     MOST_PRODUCTS,
     Expander,
@@ -13,7 +19,7 @@ from pyomo_cdt.extraction.monomials import (
     to_poly,
 )
 from pyomo_cdt.extraction.squares import best_squares, complete_squares
-from pyomo_cdt.extraction.terms import Term
+from pyomo_cdt.reductions.reduction import Reduction
 
 SMALL = 100_000  # products; up to this, written squares are multiplied out along with the rest
 GROWTH = 4  # monomials replace a factored polynomial only if there are at most this many a key
@@ -25,6 +31,25 @@ ATTEMPTS = (
     (complete_squares, True, MOST_PRODUCTS),
 )
 GENTLE_ATTEMPTS = ATTEMPTS[1:2]  # moves no origin and adds no constant, so light terms survive
+
+
+class Quartics(Reduction):
+    """It changes how the functions are held and not what they are, so the graph stays."""
+
+    @classmethod
+    def find(cls, formulation: Formulation) -> Quartics | None:
+        algebra, source, rest = formulation.algebra, formulation.source, formulation.outside_terms
+        if not (algebra.atoms and all(map(math.isfinite, formulation.objective.values()))):
+            return None
+        terms, rest = _recover_squares(algebra, formulation.terms, rest)
+        rows = []
+        for row in formulation.rows:
+            algebra.spend(len(row.poly))
+            rows.append(row._replace(poly=_with_shared_monomials(algebra, row.poly)))
+            if (node := source.node_of(row.poly)) is not None:
+                source.note(rows[-1].poly, node)
+        after = replace(formulation, terms=terms, rest=rest, rows=rows)
+        return None if all(map(is_, after.polys, formulation.polys)) else cls(formulation, after)
 
 
 def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
@@ -40,7 +65,7 @@ def _high_part(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
     return high, low
 
 
-def with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
+def _with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
     """The poly with a multiplied-out quartic part rewritten over few auxiliary quadratics."""
     high, low = _high_part(algebra, poly)
     if not high:
@@ -52,7 +77,7 @@ def with_shared_monomials(algebra: Algebra, poly: Poly) -> Poly:
     return poly
 
 
-def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[list[Term], Poly]:
+def _recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[list[Term], Poly]:
     """The objective with its cubic and quartic rest turned into squares, where that can be done."""
     high, low = _high_part(algebra, rest)
     if not high:
@@ -81,4 +106,4 @@ def recover_squares(algebra: Algebra, terms: list[Term], rest: Poly) -> tuple[li
                     return kept + new, pruned(add_into(remainder, to_poly(algebra, found[1])))
         if not squares:
             break
-    return terms, rest if is_delicate else with_shared_monomials(algebra, rest)
+    return terms, rest if is_delicate else _with_shared_monomials(algebra, rest)

@@ -13,7 +13,7 @@ from pyomo_cdt.numerics.arrays import EPS
 SAME = 16 * EPS  # two spellings of one coefficient differ by a few roundings each
 
 
-class Huber(NamedTuple):
+class HuberLoss(NamedTuple):
     """``weight * huber(argument) + constant``"""
 
     argument: Poly
@@ -21,7 +21,9 @@ class Huber(NamedTuple):
     constant: float
 
 
-def huber_of_choice(algebra: Algebra, excess: Poly, then: Poly, otherwise: Poly) -> Huber | None:
+def huber_of_choice(
+    algebra: Algebra, excess: Poly, then: Poly, otherwise: Poly
+) -> HuberLoss | None:
     """The loss that is ``then`` where ``excess <= 0`` and ``otherwise`` elsewhere, if one is."""
     return _huber(algebra, excess, then, otherwise) or _huber(
         algebra, scaled(excess, -1.0), otherwise, then
@@ -37,7 +39,7 @@ def excess_of_range(algebra: Algebra, low: Poly, body: Poly, high: Poly) -> Poly
     return {**algebra.function("abs", centred), ONE: (least - most) / 2}
 
 
-def _huber(algebra: Algebra, excess: Poly, near: Poly, far: Poly) -> Huber | None:
+def _huber(algebra: Algebra, excess: Poly, near: Poly, far: Poly) -> HuberLoss | None:
     if not (size := _magnitude(algebra, near, far)):
         return None
     square, slope, shift = algebra.square(size), _ratio(algebra, far, size), size.get(ONE, 0.0)
@@ -52,7 +54,7 @@ def _huber(algebra: Algebra, excess: Poly, near: Poly, far: Poly) -> Huber | Non
     switches = (by_size > 0 and cancel(limit, by_size * threshold, -by_size * shift)) or (
         by_square > 0 and cancel(limit, by_square * threshold**2, -by_square * own)
     )
-    return Huber(scaled(square, threshold**-2), cap, constant) if meets and switches else None
+    return HuberLoss(scaled(square, threshold**-2), cap, constant) if meets and switches else None
 
 
 def _magnitude(algebra: Algebra, near: Poly, far: Poly) -> Poly:

@@ -1,0 +1,109 @@
+"""Solve a model through one chain of reductions, and through others where that falls short."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cdt.errors import ModelError
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.plugin import report
+from pyomo_cdt.plugin.audit import Audit, audit, feasible_start, with_bound
+from pyomo_cdt.plugin.extraction import Extraction
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.reductions.listed import REDUCTIONS, RELAXING, SAFEST
+from pyomo_cdt.reductions.reduction import Reduction
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.driver import Driver
+from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
+
+RELAXED_SHARE = 0.9  # of the time, for a problem whose point may be refused and need replacing
+OPEN = (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND)  # with a gap, and time to narrow it
+
+
+def first_extraction(model: Model, context: Context) -> Extraction | None:
+    """None if time runs out. Raises ``ModelError`` if the options rule the problem out."""
+    if (extraction := _extracted(model, REDUCTIONS, context)) is None:
+        return None
+    if extraction.obstacles and not context.settings.fallback:
+        raise ModelError(
+            f"Cannot solve {report.obstacles(extraction)}, which is outside the canonical form. "
+            "Reformulate it, or pass fallback=True for a solve that may be only local."
+        )
+    problem = extraction.problem
+    whole = np.flatnonzero(problem.integer & (problem.lower < problem.upper)).tolist()
+    if whole and context.settings.method == "local":
+        raise ModelError(
+            "method='local' cannot solve for integer variables "
+            f"({extraction.some_variables(whole)}). Fix or relax them, or use method='auto'."
+        )
+    return extraction
+
+
+def audited(
+    model: Model | None,
+    extraction: Extraction | None,
+    context: Context,
+    optimum: ComponentMap | None,
+) -> tuple[Extraction | None, Audit]:
+    """Solve, and if the model as written does not confirm the answer, again with fewer rewrites."""
+    rivals = [start] if model and (start := feasible_start(model)) else []
+    if model is None or extraction is None:
+        values, found_by = [start.value for start in rivals], "start" * len(rivals)
+        return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
+    start_values, known = model.start(), None if optimum is None else model.vector(optimum)
+    sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
+    reduced = _solved(extraction, start_values, context if extraction.is_exact else sooner, known)
+    last = first = audit(extraction, reduced, rivals, context)
+    if not first.fault:
+        return extraction, _with_relaxation(extraction, first, context)
+    context.log.line("audit", f"{first.fault}; solving again without reductions")
+    plain = None if context.clock.expired else _extracted(model, SAFEST, context)
+    if plain is not None and (context.settings.fallback or not plain.obstacles):
+        outcome = _solved(plain, start_values, context, known)
+        outcome.contradictions.update(first.outcome.contradictions)
+        last = audit(plain, outcome, first.points[:1], context)
+    if not extraction.is_exact:  # a point of a relaxation may fail, while its bound holds
+        last = with_bound(last, extraction, reduced, context.settings)
+    return extraction if last is first else plain, last
+
+
+def _with_relaxation(extraction: Extraction, local: Audit, context: Context) -> Audit:
+    """A local answer with the bound from letting sines and cosines go free of their angles."""
+    model, settings = extraction.model, context.settings
+    has_angles = any(link.function in ("sin", "cos") for link in extraction.problem.links)
+    wants_bound = local.outcome.verdict in OPEN and settings.prove and settings.method == "auto"
+    loose = _extracted(model, RELAXING, context) if has_angles and wants_bound else None
+    if loose is None or loose.obstacles:
+        return local
+    context.log.line("relaxation", "sines and cosines go free of their angles, for a bound")
+    # Its points are of no use, and it is too loose to repay a tree.
+    root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
+    start = local.points[0].x if local.points else model.start()
+    proof = _solved(loose, start, replace(context.branch(quiet=True), settings=root))
+    return with_bound(local, loose, proof, settings)
+
+
+def _solved(
+    extraction: Extraction, start: Array, context: Context, optimum: Array | None = None
+) -> Outcome:
+    problem, sense = extraction.problem, extraction.model.sense
+    known = None if optimum is None else problem.complete(extraction.forward(optimum))
+    start = extraction.forward(start)
+    return Driver(problem, start, sense, context, known, extraction.wrapper).solve()
+
+
+def _extracted(
+    model: Model, reductions: Sequence[type[Reduction]], context: Context
+) -> Extraction | None:
+    def checkpoint() -> None:
+        context.log.progress("extraction", "reading the model")
+        if context.clock.is_overdue:
+            raise OutOfTime
+
+    try:
+        return Extraction(model, reductions, checkpoint)
+    except OutOfTime:
+        return None

@@ -1,0 +1,1 @@
+"""Rewrites of a model, one a file. ``listed.py`` puts them in order."""

@@ -1,0 +1,1 @@
+"""Angles as unit vectors, and polar coordinates as rectangular ones."""

@@ -212,7 +212,7 @@ MUTANTS = [Mutant(*fields) for fields in [
     ("a fix's value is taken as exact", "certify/rank/single_point.py",
      "self.values - self.error_bounds - force", "self.values - force", "fixes rounding"),
     ("an ellipse is taken for a circle", "structures/positions.py",
-     "is_round & has_every_axis", "has_every_axis", "fixes other_terms"),
+     "is_round(0.0)", "is_round(np.inf)", "fixes other_terms"),
     ("a fix may leave its bounds", "solve/batch.py",
      " & self._is_inside(fixes, x)", "", "fixes active_bounds"),
     ("guard: any integer is taken for a binary", "certify/manifolds/orthonormal.py",

@@ -79,7 +79,7 @@ def test_only_the_list_knows_a_family():
         if name[0] == "families" and name[1] in folders:
             assert path[:2] in (("families", name[1]), ("families", "listed.py")), path
         if name[:2] == ["structures", "distances"]:  # which the checker finds for itself
-            assert path[0] == "certify" or path[:2] == ("families", "networks"), path
+            assert path[0] in ("certify", "structures") or path[1] == "networks", path
 
 
 def test_every_mutation_still_fits_the_code():

@@ -1,8 +1,7 @@
 """Points in space, found from the algebra.
 
 When every term's quadratic is ``gain * |E_k P + o_k|^2 + constant``, for a matrix P of points by
-rows, then ``A_k = L_k (x) I_d`` with ``L_k = 2 gain E_k'E_k``. The variables may come in any order:
-those that share forms lie on one axis, and those that share all their rows belong to one point.
+rows, then ``A_k = L_k (x) I_d`` with ``L_k = 2 gain E_k'E_k``.
 """
 
 from __future__ import annotations
@@ -12,13 +11,12 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, largest, row_of_entries, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, largest
 from pyomo_cdt.numerics.rounding import ROUNDING
+from pyomo_cdt.structures.points import DistanceRows, find_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,59 +99,33 @@ def find_geometry(problem: Problem) -> Geometry | None:
     return _FOUND[problem]
 
 
-def _geometry(problem: Problem) -> Geometry | None:
-    q, count = problem.quadratics, problem.m - 1
-    if not (
-        count
-        and problem.has_only_bounds
+def fits_sums_of_squares(problem: Problem) -> bool:
+    """Whether the problem has only bounds, and terms that fit sums of squares to numbers."""
+    q = problem.quadratics
+    return bool(
+        problem.has_only_bounds
         and not problem.integer.any()
         and all(isinstance(term, Square | Range) for term in problem.terms)
         and q.is_linear[0]
         and q.is_convex.all()
         and not q.linear.count_nonzero()
-    ):
+    )
+
+
+def _geometry(problem: Problem) -> Geometry | None:
+    q, rows = problem.quadratics, np.arange(1, problem.m)
+    index = find_points(q.forms[q.left], q.row) if fits_sums_of_squares(problem) else None
+    if index is None or index.size != q.n or len(q.row) != len(rows) * index.shape[1]:
         return None
-    dimension = len(q.row) // count
-    if not dimension or (np.bincount(q.row, minlength=q.m)[1:] != dimension).any():
-        return None
-    forms = q.forms[q.left]
-    forms.sort_indices()
-    if not np.diff(forms.indptr).all():
-        return None
-    # Each variable of a form is joined to the form's first, which a long form does not make dense.
-    first = forms.indices[forms.indptr[:-1]]
-    joins = csr(np.ones(forms.nnz), first[row_of_entries(forms)], forms.indices, (q.n, q.n))
-    axes, axis = connected_components(joins, directed=False)
-    if axes != dimension or (np.bincount(axis) * dimension != q.n).any():
-        return None
-    on_axis = axis[first]
-    order = np.lexsort((on_axis, q.row)).reshape(count, dimension)
-    if (on_axis[order] != np.arange(dimension)).any():
-        return None
-    # Whole numbers, so that a variable's sum of labels does not depend on the order of adding.
-    labels = np.random.default_rng(0).integers(1, 2**31, q.m).astype(float)
-    signature = (forms != 0).T @ labels[q.row]
-    index = np.lexsort((signature, axis)).reshape(dimension, -1).T
     index = index[np.argsort(index[:, 0])]
-    return _matched(problem, forms, order, index)
-
-
-def _matched(problem: Problem, forms: Sparse, order: Array, index: Array) -> Geometry | None:
-    """The geometry, if the products ``order[:, a]`` are the same on every axis a."""
-    q = problem.quadratics
-    incidences, offsets, gains = [], [], []
-    for products, variables in zip(order.T, index.T):
-        block = sp.csr_matrix(forms[products][:, variables])
-        block.sort_indices()
-        lead = block.data[block.indptr[:-1]]
-        incidences.append(scale_rows(1 / lead, block))
-        offsets.append(q.offsets[q.left[products]] / lead)
-        gains.append(q.weight[products] * lead**2)
-    for incidence, gain in zip(incidences[1:], gains[1:]):
-        if max(largest((incidence - incidences[0]).data), largest(gain / gains[0] - 1)) > ROUNDING:
-            return None
-    target = -q.constant
+    read, dimension = DistanceRows(q, rows, index), index.shape[1]
+    if not read.is_round(ROUNDING).all():
+        return None
+    forms = read.forms()
+    incidence, *others = (forms[axis::dimension] for axis in range(dimension))
+    if not all(largest((other - incidence).data) <= ROUNDING for other in others):
+        return None
+    target, offsets, gain = -q.constant, read.offsets.copy(), read.gains[:, 0].copy()
     for term in problem.terms:
         target[term.rows] += term.minimiser()
-    lengths = np.sqrt(target[1:].clip(0) / gains[0])
-    return Geometry(index, incidences[0], np.column_stack(offsets), gains[0], lengths)
+    return Geometry(index, incidence, offsets, gain, np.sqrt(target[1:].clip(0) / gain))

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, csr, finite
+from pyomo_cdt.numerics.arrays import Array, finite, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
+from pyomo_cdt.structures.distances import fits_sums_of_squares
+from pyomo_cdt.structures.points import DistanceRows, find_points
 
 PROBES = (0.01, 1.0, 1.0, 100.0)  # the spreads of random points; proofs see the scaled problem
 
@@ -59,17 +59,8 @@ class Release:
 
 def release(problem: Problem) -> Release | None:
     """The network of distances of which this problem is a section, if there is one."""
-    q = problem.quadratics
-    if not (
-        problem.terms
-        and problem.has_only_bounds
-        and all(isinstance(term, Square | Range) for term in problem.terms)
-        and not problem.integer.any()
-        and q.is_linear[0]
-        and q.is_convex.all()
-        and not q.linear.count_nonzero()
-        and np.diff(q.forms.indptr).max(initial=0) == 2
-    ):
+    longest = np.diff(problem.quadratics.forms.indptr).max(initial=0)
+    if not (problem.terms and longest == 2 and fits_sums_of_squares(problem)):
         return None
     free = np.flatnonzero(problem.lower != problem.upper)
     if not len(free):
@@ -98,65 +89,37 @@ def _without_constants(problem: Problem) -> tuple[Problem, Array]:
 
 def _completed(q: Quadratics) -> tuple[Quadratics, Array, Array] | None:
     """Rows that are whole distances, the place of each variable in them, and the pins."""
-    forms, row, count = q.forms[q.left], q.row - 1, q.m - 1
-    first, last = forms.indices[forms.indptr[:-1]], forms.indices[forms.indptr[1:] - 1]
-    lead, alone = forms.data[forms.indptr[:-1]], first == last
-    if alone.all() or (forms @ np.ones(q.n))[~alone].any() or q.offsets[q.left[~alone]].any():
+    forms = q.forms[q.left]
+    is_pair = np.diff(forms.indptr) == 2
+    if not is_pair.any() or forms.sum(1).A1[is_pair].any() or q.offsets[q.left[is_pair]].any():
         return None
-    # The variables of one point share all their rows. Whole labels add up exactly.
-    uses = csr(np.ones(2 * len(row)), np.append(first, last), np.tile(row, 2), (q.n, count)).sign()
-    labels = np.random.default_rng(0).integers(1, 2**40, count).astype(float)
-    point = np.unique(uses @ labels, return_inverse=True)[1]
-    dimension, points = int(np.bincount(row).max()), int(point.max()) + 1
-    if (axis := _axes(first, last, row, q.n, dimension)) is None:
+    index = find_points(forms, q.row - 1, may_be_fixed=True)
+    if index is None or (index >= 0).sum() < q.n:
         return None
-    places = point * dimension + axis
-    if len(np.unique(places)) < q.n:
-        return None
-    near, far = np.full(count, points), np.full(count, -1)
-    np.minimum.at(near, row, np.minimum(point[first], point[last]))
-    np.maximum.at(far, row, np.maximum(point[first], point[last]))
-    # A variable that stands alone in its form is measured from a coordinate of the other end.
-    gain, seen = np.zeros(count), np.full((count, dimension), np.nan)
-    gain[row] = q.weight * lead**2
-    k, a, value = row[alone], axis[first[alone]], -(q.offsets[q.left] / lead)[alone]
-    seen[k, a] = value
-    pins, to_anchor = np.full((points, dimension), np.nan), near == far
-    pins[(near[k] + far[k] - point[first[alone]]), a] = value
-    is_pinned = np.ones(pins.shape, bool)
-    is_pinned.flat[places] = False
+    read, (points, dimension) = DistanceRows(q, np.arange(1, q.m), index), index.shape
+    squares, near, far = read.forms().tocoo(), np.full(q.m - 1, points), np.full(q.m - 1, -1)
+    np.minimum.at(near, squares.row // dimension, squares.col)
+    np.maximum.at(far, squares.row // dimension, squares.col)
+    # A variable that stands alone in its square is measured from a coordinate of the other end.
+    is_free, to_anchor = index >= 0, near == far
+    is_alone = to_anchor[:, None] | (is_free[near] != is_free[far])
+    seen, pins = np.where(is_alone, -read.offsets, np.nan), np.full(index.shape, np.nan)
+    k, a = np.nonzero(is_free[near] != is_free[far])
+    pins[np.where(is_free[near[k], a], far[k], near[k]), a] = seen[k, a]
     typical = finite(seen).sum(0) / np.isfinite(seen).sum(0).clip(1)
-    pins = np.where(is_pinned, np.where(np.isnan(pins), typical, pins), np.nan)
-    anchors = np.zeros((count, dimension))
+    pins = np.where(is_free, np.nan, np.where(np.isnan(pins), typical, pins))
+    anchors = np.zeros(seen.shape)
     anchors[to_anchor] = _anchors(seen[to_anchor], pins[near[to_anchor]])
     # Where both ends were fixed, the square had gone into the constant.
-    ends = pins[near], np.where(to_anchor[:, None], anchors, pins[far])
-    folded = gain * finite((ends[0] - ends[1]) ** 2).sum(1)
-    data_error = q.data_errors + np.append(0, ROUNDING * folded)
-    pairs = np.flatnonzero(~to_anchor)
-    incidence = csr(np.ones(count), np.arange(count), near, (count, points))
-    incidence -= csr(np.ones(len(pairs)), pairs, far[pairs], (count, points))
-    whole = (
-        sp.csr_matrix(sp.kron(incidence, sp.identity(dimension), format="csr")),
-        -anchors.ravel(),
-    )
-    each = np.arange(count * dimension)
+    gain, others = np.nanmax(read.gains, 1), np.where(to_anchor[:, None], anchors, pins[far])
+    folded = np.append(0, gain * finite((pins[near] - others) ** 2).sum(1))
+    incidence = selection(near, points) - sp.diags(1.0 * ~to_anchor) @ selection(far, points)
+    forms = sp.csr_matrix(sp.kron(incidence, sp.identity(dimension), format="csr"))
+    each = np.arange(anchors.size)
     products = 1 + each // dimension, each, each, np.repeat(gain, dimension)
-    affine = sp.csr_matrix((q.m, pins.size)), q.constant - np.append(0, folded)
-    return Quadratics(*whole, *products, *affine, data_error), places, pins.ravel()
-
-
-def _axes(first: Array, last: Array, row: Array, n: int, dimension: int) -> Array | None:
-    """The axis of each variable. Pins can cut an axis in pieces, no two of which share a row."""
-    count, piece = connected_components(csr(np.ones(len(row)), first, last, (n, n)), directed=False)
-    rank = 1 + np.argsort(np.argsort(np.bincount(piece), kind="stable"))
-    meets = csr(np.ones(len(row)), piece[first], row, (count, row.max() + 1))
-    clashes, axis = (meets @ meets.T).sign(), np.full(count, -1)
-    for a in range(dimension):
-        while (is_open := (axis < 0) & (clashes @ (1.0 * (axis == a)) == 0)).any():
-            rival = sp.csr_matrix(clashes.multiply(rank * is_open)).max(1).toarray().ravel()
-            axis[is_open & (rank >= rival)] = a
-    return axis[piece] if (axis >= 0).all() else None
+    affine = sp.csr_matrix((q.m, pins.size)), q.constant - folded, q.data_errors + ROUNDING * folded
+    places = np.argsort(index, axis=None)[-q.n :]
+    return Quadratics(forms, -anchors.ravel(), *products, *affine), places, pins.ravel()
 
 
 def _anchors(seen: Array, pins: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.numerics.arrays import EPS, Array
+from pyomo_cdt.structures.points import DistanceRows
 
 
 class Fixes(NamedTuple):
@@ -72,36 +73,32 @@ def find_fixes(parts: Components) -> Iterator[Fixes]:
     dimensions = np.bincount(parts.of_variable)
     counts = np.bincount(parts.of_row[1:], minlength=parts.count)
     is_fix = _could_be_fixes(parts, dimensions, weight > 0, is_range) & (counts > dimensions)
-    products = np.flatnonzero(is_fix[parts.of_row[q.row]] & (q.row > 0))
-    entries, rows = q.forms.indptr[q.left[products]], q.row[products]
-    labels, variables = parts.of_row[rows], q.forms.indices[entries]
-    order = np.lexsort((variables, rows, labels, counts[labels], dimensions[labels]))
-    shapes = np.stack([counts, dimensions])[:, labels[order]]
-    for group in np.split(order, 1 + np.flatnonzero(np.diff(shapes).any(0))) if len(order) else ():
-        group = group.reshape(-1, counts[labels[group[0]]], dimensions[labels[group[0]]])
-        own, lead, columns = products[group], q.forms.data[entries[group]], variables[group]
-        anchors, gains = -q.offsets[q.left[own]] / lead, q.weight[own] * lead**2
-        row, gain = rows[group[..., 0]], gains[..., 0]
-        is_exact = np.abs(np.frexp(lead)[0]) == 0.5  # dividing by a power of two rounds nothing
+    by_part = np.argsort(parts.of_variable, kind="stable")
+    rows_by_part = 1 + np.argsort(parts.of_row[1:], kind="stable")
+    for dimension, count in sorted(set(zip(dimensions[is_fix].tolist(), counts[is_fix].tolist()))):
+        has_shape = is_fix & (dimensions == dimension) & (counts == count)
+        columns = by_part[has_shape.repeat(dimensions)].reshape(-1, dimension)
+        rows = rows_by_part[has_shape.repeat(counts)].reshape(-1, count)
+        read = DistanceRows(q, rows.ravel(), columns)
+        gain = read.gains[:, 0].reshape(rows.shape)
+        is_exact = np.abs(np.frexp(read.leads)[0]) == 0.5  # a power of two divides exactly
         fixes = Fixes(
-            columns[:, 0],
-            anchors,
-            EPS * np.where(is_exact, 0.0, np.abs(anchors)).sum(2),
-            q.constant[row] / gain,
-            weight[row] * np.where(is_range[row], gain, gain**2),
-            distance[row] / np.sqrt(gain),
-            is_range[row],
+            columns,
+            -read.offsets.reshape(-1, count, dimension),
+            EPS * np.where(is_exact, 0.0, np.abs(read.offsets)).sum(1).reshape(rows.shape),
+            q.constant[rows] / gain,
+            weight[rows] * np.where(is_range[rows], gain, gain**2),
+            distance[rows] / np.sqrt(gain),
+            is_range[rows],
         )
-        is_round = (gains == gain[..., None]).all((1, 2))
-        has_every_axis = (np.diff(columns) > 0).all((1, 2))
-        yield fixes.take(is_round & has_every_axis)
+        yield fixes.take(np.flatnonzero(read.is_round(0.0).reshape(rows.shape).all(1)))
 
 
 def _could_be_fixes(parts: Components, dimensions: Array, is_fit: Array, is_range: Array) -> Array:
     """Which parts have only fitted rows, each of as many squares of one variable as they have."""
     problem = parts.problem
     q = problem.quadratics
-    is_plain = is_fit & q.is_convex & (q.data_errors == 0) & (np.diff(q.linear.indptr) == 0)
+    is_plain = is_fit & (q.data_errors == 0) & (np.diff(q.linear.indptr) == 0)
     is_plain &= np.bincount(q.row, minlength=q.m) == dimensions[parts.of_row]
     is_plain &= ~is_range | (q.constant >= 0)
     is_plain[q.row[np.diff(q.forms.indptr)[q.left] != 1]] = False

@@ -1,12 +1,12 @@
 """Points that constraints keep apart, as the centres of discs in a packing."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, add_up, csr
+from pyomo_cdt.numerics.arrays import Array, selection
+from pyomo_cdt.structures.points import find_points
 
-FEWEST_POINTS = 3  # two can only change places
+FEWEST_POINTS = 3  # two points can only change places
 
 
 def find_separated(problem: Problem) -> Array | None:
@@ -27,14 +27,6 @@ def find_separated(problem: Problem) -> Array | None:
     is_difference = np.ones(len(row), bool)
     for end in a, b:
         is_difference &= np.isclose(matrices[row, end * (n + 2)].A1, -cross, atol=0)
-    row, a, b = row[is_difference], a[is_difference] - 1, b[is_difference] - 1
-    variables = np.union1d(a, b)
-    axis = connected_components(csr(np.ones(len(a)), a, b, (n, n)), directed=False)[1][variables]
-    # The variables of one point share all their rows. Whole labels add up exactly.
-    labels = np.random.default_rng(0).integers(1, 2**31, len(side)).astype(float)
-    signature = add_up(np.append(a, b), np.tile(labels[row], 2), n)[variables]
-    counts = np.unique(axis, return_counts=True)[1]
-    if len(counts) < 2 or counts.min() < max(counts.max(), FEWEST_POINTS):
-        return None
-    order = np.lexsort((signature, axis)).reshape(len(counts), -1).T
-    return variables[order] if (signature[order] == signature[order[:, :1]]).all() else None
+    differences = selection(a - 1, n) - selection(b - 1, n)
+    index = find_points(differences[is_difference], row[is_difference])
+    return None if index is None or index.shape[1] < 2 or len(index) < FEWEST_POINTS else index

@@ -186,7 +186,10 @@ def test_cancelling_multipliers_never_bound_above_the_minimum():
         (lambda r: pyo.sqrt(4 + r**2) - 1, 2),
         (lambda r: -(abs(r) ** 1.5), -np.inf),
         (lambda r: pyo.log(1 - r**2), -np.inf),
-        (lambda r: 1 / (1 + r**2), -np.inf),
+        (lambda r: 1 / (1 + r**2), 0),
+        (lambda r: -1 / (1 + r**2), -2),
+        (lambda r: 1 / (1 - r**2), -np.inf),
+        (lambda r: pyo.sqrt(5 + pyo.sin(r)), 4),
         (lambda r: (r + 2) ** 18, 0),
     ],
 )
@@ -195,6 +198,14 @@ def test_floor_of_losses(loss, floor):
     with np.errstate(all="ignore"):
         found = floor_of_losses(problem).value
     assert found <= floor and found == pytest.approx(floor, abs=1e-12)
+
+
+def test_a_power_of_a_base_that_can_be_negative_has_no_floor():
+    model = build(3, lambda x, y, z: x**y + pyo.log(1 + z**2), bounds=(1, 3))
+    with np.errstate(all="ignore"):
+        assert floor_of_losses(extract(model)).value == pytest.approx(0, abs=1e-12)
+        model.x[0].setlb(-2)
+        assert floor_of_losses(extract(model)).value <= (-2) ** 3
 
 
 @pytest.mark.parametrize("low, count", [(-2, 0), (0, 1)])

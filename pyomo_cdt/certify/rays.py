@@ -20,11 +20,12 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.graph.function_ranges import DOMAINS
 from pyomo_cdt.graph.functions import FUNCTIONS
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, signed_parts
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite
+from pyomo_cdt.numerics.intervals import mapped, times
 from pyomo_cdt.numerics.rounding import ROUNDING
 
-HIGHEST_DEGREE = 32  # in t; a ray that needs more is not followed
-CONVERGED = 1e3  # times its rounding is as near as a local solver comes to an active constraint
+HIGHEST_DEGREE = 32  # a ray whose polynomials have a higher degree in t is not followed
+CONVERGED = 1e3  # a local solver meets an active constraint to this many times its rounding
 
 
 class _Tails(NamedTuple):
@@ -54,10 +55,8 @@ class _Tails(NamedTuple):
 
     @property
     def size(self) -> Array:
-        """Of the parts that add up to a finite limit."""
-        return np.abs(self.polynomial[:, 0]) + np.abs(finite(np.array([self.low, self.high]))).max(
-            0
-        )
+        """The size of the parts that add up to a finite limit."""
+        return abs(self.polynomial[:, 0]) + abs(finite(np.array([self.low, self.high]))).max(0)
 
     def polynomial_limit(self) -> Array:
         limit = self.polynomial[:, 0]
@@ -71,10 +70,9 @@ class _Tails(NamedTuple):
 
     def combined(self, matrix: Sparse) -> _Tails:
         """The functions ``matrix @ self``. A coefficient that is only rounding counts as 0."""
-        (up, down), size = signed_parts(matrix), abs(matrix)
-        total = matrix @ self.polynomial
+        total, size = matrix @ self.polynomial, abs(matrix)
         total[:, 1:] *= np.abs(total[:, 1:]) > ROUNDING * (size @ np.abs(self.polynomial[:, 1:]))
-        low, high = up @ self.low + down @ self.high, up @ self.high + down @ self.low
+        low, high = mapped(matrix, (self.low, self.high))
         error = size @ (self.error + ROUNDING * self.size)
         return _Tails(total, low, high, size @ (1.0 * self.has_remainder) > 0, error)
 
@@ -84,10 +82,10 @@ class _Tails(NamedTuple):
         for degree, coefficient in enumerate(other.polynomial.T):
             product[:, degree : degree + width] += coefficient[:, None] * self.polynomial
         low = high = np.zeros(len(product))
-        for first, second in ((self, other.limit()), (other, self.polynomial_limit()[None])):
-            corners = np.vstack([first.low * second, first.high * second])
-            corners = np.where(first.has_remainder, corners, 0.0)
-            low, high = low + corners.min(0), high + corners.max(0)
+        for first, second in (self, other.limit()), (other, [self.polynomial_limit()] * 2):
+            ends = times((first.low, first.high), (second[0], second[1]), indeterminate=np.nan)
+            least, most = np.where(first.has_remainder, ends, 0.0)
+            low, high = low + least, high + most
         error = self.error * (other.size + other.error) + self.size * other.error
         return _Tails(product, low, high, self.has_remainder | other.has_remainder, error)
 

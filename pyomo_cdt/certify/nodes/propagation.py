@@ -25,7 +25,7 @@ from pyomo_cdt.numerics.intervals import (
 )
 from pyomo_cdt.numerics.rounding import OUTWARDS
 
-ROUNDS = 8  # further ones seldom gain what a split would not
+ROUNDS = 8  # further rounds seldom gain what a split would not
 WORTHWHILE = 0.03  # the fraction of a width that a round must remove for another to follow
 HUGE = 1e12  # a derived bound beyond this is of no use to a relaxation
 
@@ -37,7 +37,7 @@ class Box(NamedTuple):
     upper: Array
     forms: Span
     rows: Span
-    least: CheckedBound  # on its points that beat the cutoff
+    least: CheckedBound  # the bound holds for the points of the box that beat the cutoff
 
     @property
     def is_empty(self) -> bool:
@@ -88,28 +88,34 @@ class Propagator:
                 break
         return box
 
+    def upwards(self, span: Span, rounding: float = OUTWARDS) -> tuple[IntervalSums, IntervalSums]:
+        """The intervals of the forms and of the rows, given those of the variables."""
+        q, (lower, upper) = self.problem.quadratics, span
+        entries = scaled(q.forms.data, (lower[q.forms.indices], upper[q.forms.indices]))
+        forms = IntervalSums(self._in_form, entries, q.offsets, rounding)
+        products = scaled(q.weight, product_spans(forms.span, q.left, q.right))
+        linear = scaled(q.linear.data, (lower[q.linear.indices], upper[q.linear.indices]))
+        parts = np.append(products[0], linear[0]), np.append(products[1], linear[1])
+        return forms, IntervalSums(self._in_row, parts, q.constant, rounding)
+
     def _round(self, lower: Array, upper: Array, cutoff: float, limits: Span) -> Box | None:
         q = self.problem.quadratics
         if (lower > upper).any():
             return None
-        entries = scaled(q.forms.data, (lower[q.forms.indices], upper[q.forms.indices]))
-        form_sums = IntervalSums(self._in_form, entries, q.offsets)
+        form_sums, row_sums = self.upwards((lower, upper))
         forms = form_sums.span
-        products = scaled(q.weight, product_spans(forms, q.left, q.right))
-        linear = scaled(q.linear.data, (lower[q.linear.indices], upper[q.linear.indices]))
-        parts = np.append(products[0], linear[0]), np.append(products[1], linear[1])
-        row_sums = IntervalSums(self._in_row, parts, q.constant)
         rows = np.fmax(row_sums.span[0], limits[0]), np.fmin(row_sums.span[1], limits[1])
         least = self._apply_cutoff(rows, cutoff)
         if (rows[0] > rows[1]).any() or least > cutoff:
             return None
-        low, high = row_sums.parts_within(rows)
+        low, high = widened(row_sums.parts_within(rows))
         count, new = len(q.row), (lower.copy(), upper.copy())
         narrow(new, q.linear.indices, scaled(1 / q.linear.data, (low[count:], high[count:])))
         self._narrow_forms(forms, scaled(1 / q.weight, (low[:count], high[:count])))
         if (forms[0] > forms[1]).any():
             return None
-        narrow(new, q.forms.indices, scaled(1 / q.forms.data, form_sums.parts_within(forms)))
+        entries = widened(form_sums.parts_within(forms))
+        narrow(new, q.forms.indices, scaled(1 / q.forms.data, entries))
         new = self.lattice.snap(*new)
         if (new[0] > new[1]).any():
             return None
@@ -127,8 +133,9 @@ class Propagator:
         values = self.problem.row_values(lowest)
         if np.isposinf(values).any():
             return np.inf
-        total = IntervalSums(np.zeros(len(values), int), (values, values + np.inf), np.zeros(1))
-        caps = total.parts_within((np.array([-np.inf]), np.array([cutoff])))[1]
+        parts = values, values + np.inf
+        total = IntervalSums(np.zeros(len(values), int), parts, np.zeros(1), OUTWARDS)
+        caps = widened(total.parts_within((np.array([-np.inf]), np.array([cutoff]))))[1]
         rows[1][0] = np.fmin(rows[1][0], caps[0])
         for term in self.problem.terms:
             narrow(rows, term.rows, widened(term.level(caps[term.rows])))

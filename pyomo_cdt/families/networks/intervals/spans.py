@@ -16,11 +16,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Square
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries, selection
+from pyomo_cdt.numerics.arrays import Array, add_up, csr, row_of_entries, selection
+from pyomo_cdt.numerics.intervals import IntervalSums, narrow, scaled
 from pyomo_cdt.structures.distances import Geometry, find_geometry
 from pyomo_cdt.structures.pins import Release, release
 
-SWEEPS = 6  # a bound passes one equation a sweep, and a hinge on a root is four deep
+SWEEPS = 6  # a sweep passes a bound through one equation, and a hinge on a root has four
 
 
 class _AtRest:
@@ -50,26 +51,16 @@ class _AtRest:
         self._constant = np.append(q.constant[used], q.offsets[own])
 
     def tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        lower, upper, matrix = lower.copy(), upper.copy(), self._matrix
-        row, column, a = row_of_entries(matrix), matrix.indices, matrix.data
-
-        def implied(parts: Array, endless: float) -> Array:
-            """The value of each entry's variable, given these parts for the rest of its row."""
-            total = add_up(row, finite(parts), len(self._constant)) + self._constant
-            is_open = np.isinf(parts)
-            others = add_up(row, 1.0 * is_open, len(total))[row] > is_open
-            return -np.where(others, endless, total[row] - finite(parts)) / a
-
+        lower, upper, zero = lower.copy(), upper.copy(), 0 * self._constant
+        row, column, a = row_of_entries(self._matrix), self._matrix.indices, self._matrix.data
         for _ in range(SWEEPS):
-            parts = a * lower[column], a * upper[column]
-            ends = implied(np.minimum(*parts), -np.inf), implied(np.maximum(*parts), np.inf)
-            np.maximum.at(lower, column, np.minimum(*ends))
-            np.minimum.at(upper, column, np.maximum(*ends))
+            sums = IntervalSums(row, scaled(a, (lower[column], upper[column])), self._constant, 0.0)
+            narrow((lower, upper), column, scaled(1 / a, sums.parts_within((zero, zero))))
             for roots, squares in self._roots:
                 for bound, tighter in (lower, np.maximum), (upper, np.minimum):
                     bound[roots] = tighter(bound[roots], np.sqrt(bound[squares].clip(0)))
                     bound[squares] = tighter(bound[squares], bound[roots] ** 2)
-            lower = np.minimum(lower, upper)  # where rounding has crossed them
+            lower = np.minimum(lower, upper)  # rounding may have crossed the two bounds
         return lower, upper
 
     def groups(self, coordinates: Array) -> Array:
@@ -149,7 +140,7 @@ def find_spans(problem: Problem) -> Spans | None:
     group, others = groups[at_rest.squares[kept]], np.flatnonzero(~problem.is_derived)
     if not np.isin(groups[np.setdiff1d(others, coordinates)], group).all():
         return None  # the distances are only a piece of the model
-    if len(np.unique(group * len(pairs) + pair)) > len(np.unique(group)):
+    if len(np.unique(group.astype(np.int64) * len(pairs) + pair)) > len(np.unique(group)):
         return None  # a radius or an offset is shared, so the intervals move together
     # What fixed coordinates add to a square is missing from ``alone``, or was moved to a constant.
     constant = released.problem.quadratics.constant[1:]

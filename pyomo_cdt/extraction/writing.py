@@ -20,9 +20,7 @@ class Writer(Editor):
         """A node for it."""
         if (node := self._source.node_of(poly)) is not None:
             return node
-        if self._algebra.has_atoms(
-            poly
-        ):  # from the innermost on, which keeps the recursion shallow
+        if self._algebra.has_atoms(poly):  # innermost first, which keeps the recursion shallow
             for symbol in sorted(self._algebra.reachable([poly], self._nodes)):
                 self.key(symbol)
         return self._sum(poly.items())

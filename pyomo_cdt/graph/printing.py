@@ -1,6 +1,7 @@
 """Nodes of a graph as text, for messages."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from pyomo_cdt.graph.stages import (
     VARIABLE,
 )
 
-LONGEST = 60  # characters; a longer text leaves out its innermost expressions
-DEEPEST, MOST_TERMS = 5, 4  # levels, and terms of a sum, that are ever shown
+LONGEST = 60  # characters; a longer text leaves out later terms, and then inner expressions
+DEEPEST, TERMS = 5, (4, 2, 1)  # the levels that are ever shown, and choices for the terms of a sum
 ADDED, MULTIPLIED, WHOLE = range(3)  # how tightly a text holds together
 
 
@@ -26,11 +27,14 @@ class Printer:
 
     def __init__(self, graph: Graph, name: Callable[[int], str]) -> None:
         self._nodes, self._name = graph.nodes, name
+        self._terms = TERMS[0]
         self._starts = np.cumsum(graph.nodes.counts) - graph.nodes.counts
 
     def __call__(self, node: int) -> str:
-        texts = [self._text(node, depth)[0] for depth in range(1, DEEPEST + 1)]
-        return next((text for text in texts[::-1] if len(text) <= LONGEST), texts[0])
+        for depth, self._terms in product(range(DEEPEST, 0, -1), TERMS):
+            if len(text := self._text(node, depth)[0]) <= LONGEST:
+                break
+        return text
 
     def _inner(self, node: int, depth: int, needed: int = ADDED) -> str:
         text, tightness = self._text(node, depth - 1)
@@ -38,11 +42,8 @@ class Printer:
 
     def _text(self, node: int, depth: int) -> tuple[str, int]:
         nodes, start = self._nodes, self._starts[node]
-        kind, constant, edges = (
-            nodes.kind[node],
-            nodes.constant[node],
-            slice(start, start + nodes.counts[node]),
-        )
+        kind, constant = nodes.kind[node], nodes.constant[node]
+        edges = slice(start, start + nodes.counts[node])
         operands = nodes.operands[edges].tolist()
         if kind == VARIABLE:
             return self._name(node), WHOLE
@@ -73,8 +74,8 @@ class Printer:
         self, operands: list[int], weights: list[float], offset: float, depth: int
     ) -> tuple[str, int]:
         terms = []
-        for operand, weight in zip(operands[:MOST_TERMS], weights):
+        for operand, weight in zip(operands[: self._terms], weights):
             factor = {1: "", -1: "-"}.get(weight, f"{weight:g}*")  # type: ignore[call-overload]
             terms.append(factor + self._inner(operand, depth, MULTIPLIED if factor else ADDED))
-        terms += ["..."] * (len(operands) > MOST_TERMS) + [f"{offset:g}"] * bool(offset)
+        terms += ["..."] * (len(operands) > self._terms) + [f"{offset:g}"] * bool(offset)
         return " + ".join(terms).replace("+ -", "- "), ADDED if len(terms) > 1 else MULTIPLIED

@@ -43,7 +43,7 @@ def advice(extraction: Extraction | None, outcome: Outcome, settings: Settings) 
         return "try giving it more time"
     if verdict is Verdict.UNSETTLED and not outcome.open_variables:  # the audit withdrew a proof
         return "the model loses its digits to rounding, so try it without large terms that cancel"
-    if verdict is Verdict.UNSETTLED:
+    if verdict is Verdict.UNSETTLED and not np.isfinite(outcome.bound):
         return "try bounds on the variables or another start, since the objective may be unbounded"
     if not settings.prove and outcome.values:
         return "try prove=True"

@@ -44,12 +44,10 @@ def _peeled(formulation: Formulation) -> tuple[Formulation, Layer] | None:
     [key] = objective.keys() - {ONE}
     if key not in algebra.atoms:
         return None
-    function, argument, exponent = algebra.atoms[key]
+    (function, argument, exponent), variables = algebra.atoms[key], formulation.variables
     if function in INCREASING:
         least = -math.inf
-    elif function in ("log", "power") and is_nonnegative(
-        formulation.algebra, formulation.variables, argument
-    ):
+    elif function in ("log", "power") and is_nonnegative(algebra, variables, argument):
         least = 0.0
     else:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_cdt.graph.building import NEW, TYPES, Builder
 from pyomo_cdt.graph.graph import Graph, Nodes
-from pyomo_cdt.graph.stages import CONSTANT, KINDS, PRODUCT, SUM, VARIABLE
+from pyomo_cdt.graph.stages import ABS, CONSTANT, KINDS, PRODUCT, SUM, VARIABLE
 from pyomo_cdt.numerics.arrays import Array
 
 
@@ -58,6 +58,22 @@ class Editor:
         return builder.graph(roots[0], roots[1:], limits, domains)
 
 
+def with_epigraphs(graph: Graph) -> tuple[Graph, Array]:
+    """With a further variable ``t >= |u|`` for each summand ``|u|``; and those summands' nodes."""
+    (nodes, weights, _), editor = graph.summands, Editor(graph.nodes)
+    is_kink = (graph.nodes.kind[nodes] == ABS) & (weights > 0)
+    if not len(kinks := nodes[is_kink]):
+        return graph, kinks
+    heights, summands = [editor.variable() for _ in kinks], nodes.copy()
+    summands[is_kink] = heights
+    roots = [editor.sum(list(zip(summands, weights))), *graph.rows]
+    for t, u in zip(heights, graph.first_operands(kinks, 1)[0]):
+        roots += [editor.sum([(t, 1.0), (u, sign)]) for sign in (1.0, -1.0)]
+    limits = np.vstack([graph.limits, [(0, np.inf)] * 2 * len(kinks)])
+    domains = np.vstack([graph.domains, [(-np.inf, np.inf, False)] * len(kinks)])
+    return editor.graph([*range(graph.n), *heights], roots, limits, domains), kinks
+
+
 def rescaled(graph: Graph, centre: Array, size: Array, units: Array, offset: float = 0.0) -> Graph:
     """In y, where ``x = centre + size * y``; with the objective and each row in its unit.
 
@@ -69,6 +85,6 @@ def rescaled(graph: Graph, centre: Array, size: Array, units: Array, offset: flo
         editor.replace(j, editor.sum([(y, factor)], middle))
     roots = [editor.sum([(graph.objective, 1 / units[0])], offset)]
     roots += [editor.sum([(row, 1 / unit)]) for row, unit in zip(graph.rows.tolist(), units[1:])]
-    limits = np.column_stack([graph.low, graph.high]) / units[1:, None]
+    limits = graph.limits / units[1:, None]
     bounds = ((end - centre) / size for end in (graph.lower, graph.upper))
     return editor.graph(variables, roots, limits, np.column_stack([*bounds, graph.integer]))

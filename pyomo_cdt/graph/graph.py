@@ -58,6 +58,22 @@ class Graph:
         """The number of nodes."""
         return len(self.nodes.kind)
 
+    @property
+    def limits(self) -> Array:
+        """Each row's two, as a builder takes them."""
+        return np.column_stack([self.low, self.high])
+
+    @property
+    def domains(self) -> Array:
+        """Each variable's bounds and wholeness, as a builder takes them."""
+        return np.column_stack([self.lower, self.upper, self.integer])
+
+    def first_operands(self, nodes: Array, count: int) -> Array:
+        """So many for each node, in its column; arbitrary ones where it has fewer."""
+        counts, operands = self.nodes.counts, np.append(self.nodes.operands, 0)
+        starts = (np.cumsum(counts) - counts)[nodes]
+        return operands.take(starts + np.arange(count)[:, None], mode="clip")
+
     @cached_property
     def stages(self) -> list[Stage]:
         kind, constant, counts, operands, weight = self.nodes

@@ -40,6 +40,6 @@ class Parts:
         return editor.graph(
             np.arange(own.sum()),
             np.append(objective, place[graph.rows[rows]]),
-            np.column_stack([graph.low, graph.high])[rows],
-            np.column_stack([graph.lower, graph.upper, graph.integer])[own],
+            graph.limits[rows],
+            graph.domains[own],
         )

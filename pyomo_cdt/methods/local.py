@@ -5,15 +5,18 @@ Ipopt runs on the model as written, wherever the canonical form needs derived va
 When time is up they return the point that they have reached, which may be their start.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import Shortened, Smoothed
 from pyomo_cdt.graph.derivatives import TooDense
+from pyomo_cdt.graph.editing import with_epigraphs
 from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.stages import ABS
 from pyomo_cdt.methods.newton import Newton
@@ -21,7 +24,8 @@ from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen
 from pyomo_cdt.numerics.arrays import Array, finite
-from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
+from pyomo_cdt.numerics.program import SmoothProgram
+from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NEWTON_STEPS, NLP_STEPS
 from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
 from pyomo_cdt.runtime.context import Context
 
@@ -29,6 +33,16 @@ Bounds = tuple[Array, Array]  # lower and upper
 
 FEW_ENTRIES, MOST_FILL = 20_000, 3  # of derivatives: a dense matrix is cheap; and for each node
 NO_WORSE = 1e-9  # relative; an interior point gains about this much by its slight violations
+
+
+class _Program(NamedTuple):
+    """Its first variables are those of the problem in ``own``."""
+
+    nlp: SmoothProgram
+    own: Array
+    start: Callable[[Array], Array]  # from a completed point of the problem
+    lower: Array
+    upper: Array
 
 
 class Local:
@@ -41,22 +55,33 @@ class Local:
         return Newton(self.smoothed.problem)
 
     @cached_property
-    def _nlp(self) -> tuple[Nlp, Shortened]:
-        short = Shortened(self.smoothed.problem)
-        return Nlp(short.problem), short
-
-    @cached_property
-    def _as_written(self) -> GraphProgram | None:
-        """The graph, in place of derived variables. Those stay for kinks, and to keep it sparse."""
-        graph = self.problem.graph if self.problem.is_derived.any() else None
-        if graph is None or (graph.nodes.kind == ABS).any():
+    def _as_written(self) -> _Program | None:
+        """The graph, in place of derived variables. Those stay for inner kinks, or sparsity."""
+        problem = self.problem
+        if not problem.is_derived.any() or (written := problem.graph) is None:
             return None
+        (graph, kinks), own = with_epigraphs(written), np.flatnonzero(~problem.is_derived)
         try:
             program = GraphProgram(graph)
         except TooDense:
             return None
         entries = len(program.hessian_pattern[0]) + len(program.jacobian_pattern[0])
-        return program if entries <= FEW_ENTRIES + MOST_FILL * graph.size else None
+        if (graph.nodes.kind == ABS).any() or entries > FEW_ENTRIES + MOST_FILL * graph.size:
+            return None
+
+        def start(x: Array) -> Array:
+            return np.append(x[own], finite(written.values(x[own])[kinks]))
+
+        return _Program(program, own, start, graph.lower, graph.upper)
+
+    @cached_property
+    def _canonical(self) -> _Program:
+        short, own = Shortened(self.smoothed.problem), np.arange(self.problem.n)
+
+        def start(x: Array) -> Array:
+            return short.extend(self.smoothed.extend(x))
+
+        return _Program(Nlp(short.problem), own, start, short.problem.lower, short.problem.upper)
 
     def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""
@@ -65,11 +90,16 @@ class Local:
             return x
         if not smooth.has_only_bounds:
             return self.refine(x, context, steps)
-        x, lower, upper = self._prepared(x, smooth)
-        if not (lower == upper).all():
-            held = replace(smooth, lower=lower, upper=upper)
-            x = self.newton.minimise(held, x, context, steps=steps)
-        return x[: self.problem.n]
+        x, box = self._placed(x, None)
+        return self._by_newton(x, box, context, steps)
+
+    def _by_newton(self, x: Array, box: Bounds, context: Context, steps: int) -> Array:
+        smooth, n = self.smoothed.problem, self.problem.n
+        if (box[0] == box[1]).all():
+            return x
+        lower, upper = np.append(box[0], smooth.lower[n:]), np.append(box[1], smooth.upper[n:])
+        held = replace(smooth, lower=lower, upper=upper)
+        return self.newton.minimise(held, self.smoothed.extend(x), context, steps=steps)[:n]
 
     def refine(
         self,
@@ -82,23 +112,21 @@ class Local:
         """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
         if context.clock.expired:
             return x
-        problem, program = self.problem, self._as_written or self._nlp[0]
-        target = self.smoothed.problem if self._as_written else self._nlp[1].problem
-        own = np.flatnonzero(~problem.is_derived) if self._as_written else np.arange(target.n)
-        whole, lower, upper = self._prepared(x, target, box)
-        if (lower == upper)[: problem.n][~problem.is_derived].all():
-            return whole[: problem.n]
+        program, own, starting, *bounds = self._as_written or self._canonical
+        problem, (x, ends) = self.problem, self._placed(x, box)
+        if (ends[0] == ends[1])[~problem.is_derived].all():
+            return x
 
         def point(y: Array) -> Array:
-            whole[own] = y
-            return problem.complete(whole[: problem.n].copy())
+            moved = x.copy()
+            moved[own] = y[: len(own)]
+            return problem.complete(moved)
 
-        start, lower, upper = whole[own], lower[own], upper[own]
-        end = solve_nlp(program, start, lower, upper, context, steps, warm)
+        lower, upper = (np.append(end[own], each[len(own) :]) for end, each in zip(ends, bounds))
+        end = solve_nlp(program, start := starting(x), lower, upper, context, steps, warm)
         end = end if np.isfinite(end).all() else start
-        if target.has_only_bounds:
-            held = replace(target, lower=lower, upper=upper)
-            return self.newton.minimise(held, end, context)[: problem.n]
+        if self.smoothed.problem.has_only_bounds:
+            return self._by_newton(point(end), ends, context, NEWTON_STEPS)
         sharp = rough = point(end)
         with context.clock.running(), suppress(OutOfTime):
             check_deadline()
@@ -110,15 +138,10 @@ class Local:
             return sharp
         return rough
 
-    def _prepared(
-        self, x: Array, target: Problem, box: Bounds | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The point and bounds in the variables of a reformulation."""
-        problem, lower, upper = self.problem, target.lower.copy(), target.upper.copy()
+    def _placed(self, x: Array, box: Bounds | None) -> tuple[Array, Bounds]:
+        """The completed point within the box, which by default holds the integers."""
+        problem = self.problem
         if box is None:
-            x = problem.project(x)
-            whole = problem.integer
+            x, whole = problem.project(x), problem.integer
             box = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
-        lower[: problem.n], upper[: problem.n] = box
-        x = self.smoothed.extend(finite(problem.complete(x.clip(*box))))
-        return self._nlp[1].extend(x) if target.n > len(x) else x, lower, upper
+        return finite(problem.complete(x.clip(*box))), box

@@ -54,8 +54,7 @@ class Eliminations(Reduction):
             roots.append(node)  # in a row without limits, so that its domain outlives the others
             rows.append(Row(source.owner(node), {}, -math.inf, math.inf, 0.0))
         old, limits = source.graph, [(row.low, row.high) for row in rows]
-        domains = np.column_stack([old.lower, old.upper, old.integer])
-        graph = writer.graph(np.arange(old.n), roots, limits, domains)
+        graph = writer.graph(np.arange(old.n), roots, limits, old.domains)
         source = Source(graph, source.variables, [before.goal, *(row.component for row in rows)])
         gone = {each.symbol for each in made}
         variables = {j: variable for j, variable in before.variables.items() if j not in gone}

@@ -28,8 +28,8 @@ VERDICT_CODE = """
     canonical certify extraction graph reading
     numerics/rounding.py numerics/separators.py numerics/symmetric.py
     methods/incumbent.py
-    tree/boxes.py tree/branching.py tree/gap.py tree/nodes.py tree/search.py
-    solve/batch.py solve/driver.py solve/outcome.py solve/part.py solve/verdict.py
+    tree/boxes.py tree/gap.py
+    solve/driver.py solve/outcome.py solve/part.py solve/verdict.py
     plugin/audit.py
 """
 # Imported once, before any fork.

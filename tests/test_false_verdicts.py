@@ -159,7 +159,9 @@ def test_a_faint_limit_is_not_unbounded():
 
 
 def test_a_refuted_bound_is_void_and_not_clamped(monkeypatch, alarms):
-    monkeypatch.setattr(PointBounds, "bound", lambda *_: certified(1e3))
+    monkeypatch.setattr(
+        PointBounds, "bound", lambda self, *_: certified(1e3, self._smoothed.original)
+    )
     results = solve(model := well())
     assert "multipliers at the point is void" in alarms.pop()
     assert pyo.value(model.goal) == pytest.approx(WELL_VALUE)
@@ -168,9 +170,10 @@ def test_a_refuted_bound_is_void_and_not_clamped(monkeypatch, alarms):
 
 @pytest.mark.usefixtures("without_boxes")
 def test_an_empty_box_that_holds_the_incumbent_voids_the_tree(monkeypatch, alarms):
-    monkeypatch.setattr(
-        NodeSolver, "_children", lambda _, node, *__: [replace(node, bound=certified(np.inf))]
-    )
+    def discard(solver, node, *_):
+        return [replace(node, leaf=node.leaf.raised(certified(np.inf, solver.problem)))]
+
+    monkeypatch.setattr(NodeSolver, "_children", discard)
     assert verdict(rugged(3, 1, bounds=(-2, 2))) == "locallyOptimal"
     assert "discards a box" in alarms.pop()
 

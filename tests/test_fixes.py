@@ -10,10 +10,9 @@ from scipy.optimize import least_squares
 
 from pyomo_cdt import extract
 from pyomo_cdt.canonical.components import Components
-from pyomo_cdt.certify.rank.single_point import FixBounds
+from pyomo_cdt.certify.rank.single_point import PositionBounds, PositionChecker
 from pyomo_cdt.methods.fixes import descend
 from pyomo_cdt.runtime.clock import Clock
-from pyomo_cdt.solve import batch
 from pyomo_cdt.structures.positions import Fixes, find_fixes
 
 IN_LINE = np.array([[0.0, 0], [1, 0], [3, 0], [4, 0]]), np.array([2.3, 1.4, 1.4, 2.2])
@@ -54,12 +53,12 @@ def gathered(m):
 
 
 @pytest.fixture
-def no_parts(monkeypatch):
-    monkeypatch.setattr("pyomo_cdt.solve.driver.Part", None)
+def all_at_once(monkeypatch):
+    monkeypatch.setattr("pyomo_cdt.solve.driver.Driver._work", None)
 
 
 @pytest.mark.parametrize("squares", [False, True])
-def test_mixed_shapes_are_proved_without_a_part(squares, no_parts):
+def test_mixed_shapes_are_proved_at_once(squares, all_at_once):
     shapes = [(6, 2, 0.01, 0), (9, 2, 0.05, 0), (8, 3, 0.01, 0), (7, 2, 1e-4, 20), (3, 1, 0.01, 0)]
     surveys = [survey(seed, *shape) for seed, shape in enumerate(shapes * 2)]
     results = solve(model(surveys, squares))
@@ -71,7 +70,7 @@ def test_mixed_shapes_are_proved_without_a_part(squares, no_parts):
 
 @pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e6, 0), (100, 5.8e6)])
 @pytest.mark.parametrize("noise", [0, 1e-7, 0.01])
-def test_units_origins_and_exact_data(unit, origin, noise, no_parts):
+def test_units_origins_and_exact_data(unit, origin, noise, all_at_once):
     places, ranges = survey(1, noise=noise)
     solve(plain := model([(places, ranges)]))
     results = solve(moved := model([(origin + unit * places, unit * ranges)]))
@@ -113,6 +112,17 @@ def test_other_terms_keep_a_part_out(name):
     assert [len(fixes.columns) for fixes in gathered(m)] == [1]
 
 
+def test_positions_bound_no_problem_that_has_another_part():
+    m = model([survey(0), survey(1)])
+    solve(m)
+    m.y = pyo.Var(initialize=0, bounds=(0, 1))
+    for slope, has_bound in (0, True), (-1, False):
+        m.goal.expr += slope * m.y
+        problem = extract(m)
+        x = np.array([m.find_component(name).value for name in problem.names])
+        assert (PositionChecker(Components(problem)).bound(x).value > 0) == has_bound
+
+
 def test_constraints_integers_and_active_bounds_are_kept():
     m = model([survey(seed) for seed in range(4)])
     m.x[0, 0].setlb(2)
@@ -142,10 +152,10 @@ def test_no_bound_passes_a_value_from_any_minimum_or_near_one(is_range):
     values = np.array([fixes.values(x) for x in ends])
     best = values.min(0)
     assert (values > 1.01 * best).sum() > 500
-    assert (FixBounds(fixes, ends[0]).floors > (1 - 1e-9) * best).sum() > 1000
+    assert (PositionBounds(fixes, ends[0]).floors > (1 - 1e-9) * best).sum() > 1000
     for x in ends:
         for step in 0, 0.01, 0.3:
-            assert (FixBounds(fixes, x + step * rng.normal(size=x.shape)).floors <= best).all()
+            assert (PositionBounds(fixes, x + step * rng.normal(size=x.shape)).floors <= best).all()
 
 
 @pytest.mark.parametrize("is_range", [False, True])
@@ -155,7 +165,7 @@ def test_the_bound_is_tight_where_the_anchors_surround_the_point(is_range):
     ones = np.ones((1, 4))
     fixes = Fixes(ones, places, 0 * ones, -1.001 * ~kinds, ones, 1.001 * kinds, kinds)
     minimum = fixes.values(np.zeros((1, 2)))[0]
-    assert 0.99 * minimum < FixBounds(fixes, np.array([[5e-4, 0]])).floors[0] <= minimum
+    assert 0.99 * minimum < PositionBounds(fixes, np.array([[5e-4, 0]])).floors[0] <= minimum
 
 
 def test_rounding_is_charged_to_the_bound():
@@ -165,7 +175,7 @@ def test_rounding_is_charged_to_the_bound():
         exact = np.vectorize(Decimal)
         lengths = np.sqrt(((exact(x)[:, None] - exact(fixes.anchors)) ** 2).sum(2))
         values = ((lengths - exact(fixes.distance)) ** 2).sum(1)
-    floors = FixBounds(fixes, x).floors
+    floors = PositionBounds(fixes, x).floors
     assert (exact(floors) <= values).all() and (floors > 0).sum() > 10
 
 
@@ -181,7 +191,7 @@ def test_a_start_in_the_wrong_minimum_is_not_proved():
 
 
 def test_a_known_optimum_exposes_a_false_bound(monkeypatch, alarms):
-    class Exaggerated(FixBounds):
+    class Exaggerated(PositionBounds):
         def __init__(self, fixes, x):
             super().__init__(fixes, x)
             self.floors = self.values
@@ -189,8 +199,9 @@ def test_a_known_optimum_exposes_a_false_bound(monkeypatch, alarms):
     solve(m := model([survey(0)]))
     optimum = point(m)
     m.x[0, 0].value += 0.1
-    monkeypatch.setattr(batch, "FixBounds", Exaggerated)
-    assert batch.PROOF in exposed(m, optimum).contradictions
+    for module in "families.positions.family", "certify.rank.single_point":
+        monkeypatch.setattr(f"pyomo_cdt.{module}.PositionBounds", Exaggerated)
+    assert "rank cuts" in exposed(m, optimum).contradictions
     alarms.clear()
 
 

@@ -68,4 +68,4 @@ def test_a_linear_bound_is_tight_and_wrong_multipliers_only_weaken_it():
     assert least(polytope, cost, np.array([-1.0, 0.0])) == pytest.approx(-3)
     assert least(polytope, cost, np.array([-1.4, 0.5])) == -np.inf
     polytope.upper[1] = 0
-    assert least(polytope, cost, program.minimise(cost, 10).multipliers, is_ray=True) == np.inf
+    assert least(polytope, 0 * cost, program.minimise(cost, 10).multipliers) > 0

@@ -70,7 +70,7 @@ def test_the_checker_stands_alone_and_only_it_certifies():
         if path[0] == "certify":
             assert name[0] in ("certify", "structures", "canonical", "graph", "numerics"), path
         else:
-            assert name[-1] not in ("certified", "_SEAL"), path
+            assert name[-1] not in ("certified", "narrowed", "SEAL"), path
 
 
 def test_only_the_list_knows_a_family():

@@ -1,13 +1,18 @@
 """Distance models that fixed coordinates or bounds hold in place."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import least_squares
 from scipy.spatial.distance import pdist
 
+from pyomo_cdt.certify.bound import certified
+from pyomo_cdt.certify.rank.released import Releasing
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.solve import part
@@ -70,11 +75,11 @@ def canonical(monkeypatch):
     class Seen(BaseException):
         pass
 
-    def stop(problem, start):
+    def stop(problem):
         raise Seen(problem)
 
     def of(model):
-        monkeypatch.setattr(part, "scaled_family", stop)
+        monkeypatch.setattr(part, "family_of", stop)
         with pytest.raises(Seen) as seen:
             solve(model)
         return seen.value.args[0]
@@ -96,11 +101,72 @@ def test_every_spelling_of_a_pin_is_released(canonical, how, ranges):
 
 def test_a_slightly_wrong_pin_is_refused(canonical):
     released = release(canonical(survey(3, gauge(3))[0]))
-    assert released.is_faithful()
+    Releasing(released)
     for k in np.flatnonzero(np.isfinite(released.pins)):
         pins = released.pins.copy()
         pins[k] += 1e-9
-        assert not replace(released, pins=pins).is_faithful()
+        with pytest.raises(ValueError, match="other coefficients"):
+            Releasing(replace(released, pins=pins))
+
+
+def changed(released, **fields):
+    """The release with each of these fields of its rows replaced by a function of itself."""
+    q = released.problem.quadratics
+    q = replace(q, **{name: change(getattr(q, name)) for name, change in fields.items()})
+    return replace(released, problem=replace(released.problem, quadratics=q))
+
+
+def last_moved(array, by=1e-9):
+    return np.append(array[:-1], array[-1] + by)
+
+
+def with_problem(released, **fields):
+    return replace(released, problem=replace(released.problem, **fields))
+
+
+def reweighted(released):
+    [term] = released.problem.terms
+    return with_problem(released, terms=(replace(term, weight=last_moved(term.weight)),))
+
+
+def without_last_row(released):
+    problem = released.problem.keep_rows(np.arange(released.problem.m - 1))
+    return replace(released, problem=problem, rows=released.rows[:-1])
+
+
+SPOILED = {
+    "gain": lambda r: changed(r, weight=last_moved),
+    "offset": lambda r: changed(r, offsets=last_moved),
+    "constant": lambda r: changed(r, constant=last_moved),
+    "slope": lambda r: changed(r, linear=lambda a: a + 1e-9 * sp.eye(*a.shape)),
+    "sum": lambda r: changed(r, forms=abs),
+    "weight": reweighted,
+    "limits": lambda r: with_problem(r, lower=np.full(r.problem.n, -1e9)),
+    "row left out": without_last_row,
+    "variable left out": lambda r: replace(r, free=r.free[1:], places=r.places[1:]),
+    "places swapped": lambda r: replace(r, places=np.roll(r.places, 1)),
+}
+
+
+@pytest.mark.parametrize("ranges", [False, True])
+@pytest.mark.parametrize("name", SPOILED)
+def test_a_release_that_differs_in_one_thing_is_refused(canonical, name, ranges):
+    released = release(canonical(survey(2, gauge(2), ranges=ranges)[0]))
+    with pytest.raises(ValueError):
+        Releasing(SPOILED[name](released))
+
+
+@pytest.mark.parametrize("ranges", [False, True])
+def test_what_a_release_differs_by_is_taken_off_its_bound(canonical, ranges, monkeypatch, context):
+    """Whatever a point is worth when released, it must be worth the bound that comes back."""
+    monkeypatch.setattr("pyomo_cdt.certify.rank.released.ALIKE", 1.0)
+    problem = canonical(survey(2, gauge(2), ranges=ranges)[0])
+    released, x = release(problem), problem.project(np.random.default_rng(0).random(problem.n))
+    for name, step in product(("weight", "offsets", "constant"), (0, -1e-4, 1e-4)):
+        wrong = changed(released, **{name: partial(np.add, step)})
+        value = wrong.problem.objective(wrong.extend(x))
+        bound = Releasing(wrong).back(certified(value, wrong.problem)).on(problem)
+        assert (0.5 if step else 1 - 1e-6) * value < bound <= problem.objective(x)
 
 
 def test_rows_that_disagree_about_a_pin_are_not_released(canonical):
@@ -108,7 +174,7 @@ def test_rows_that_disagree_about_a_pin_are_not_released(canonical):
     stray = (p[1][0] - p[5][0]) ** 2 + (p[1][1].value + 1e-9 - p[5][1]) ** 2
     model.misfit.expr += (stray - 4) ** 2
     problem = canonical(model)
-    assert find_geometry(problem) is None and release(problem) is None
+    assert find_geometry(problem) is None and Pinned.find(problem) is None
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3])

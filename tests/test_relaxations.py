@@ -59,7 +59,7 @@ def test_unclamped_bounds_and_narrowed_boxes_hold_against_samples(kind, model, s
             )
             assert isinstance(relaxed.bound, CheckedBound) and relaxed.bound.value <= values.min()
             assert all(map(relaxed.admits, grid[::7]))
-            for low, high in (tightened[:2], relaxed.narrowed or box[:2]):
+            for low, high in (tightened[:2], (relaxed.narrowed or box.narrowing).inner):
                 assert (low <= good).all() and (good <= high).all()
             tightest, warm = max(tightest, relaxed.bound.value / values.min()), relaxed.warm
     assert tightest > 0.999  # or a bound that is slightly too high would pass

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
+from uuid import uuid4
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Problem:
     integer: Array
     defined_by: Array
     links: tuple[Link, ...] = ()
+    identity: ClassVar[int]  # no field, so a copy or pickle keeps it and ``replace`` does not
+
+    def __post_init__(self) -> None:
+        vars(self)["identity"] = uuid4().int  # by which a bound names its problem
 
     def with_graph(self, make: Callable[[], Graph | None]) -> Problem:
         """A copy whose ``graph`` comes from this function, when it is first needed."""

@@ -30,4 +30,4 @@ def floor_of_losses(problem: Problem) -> CheckedBound:
             values = FunctionRange(link.function, link.exponent, *argument)
             lower[link.variables], upper[link.variables] = values.least, values.most
     own = propagator.upwards((lower, upper), rounding)[1].span[0][0] - error[0]
-    return certified(own + sum(term.floor for term in problem.terms))
+    return certified(own + sum(term.floor for term in problem.terms), problem)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, Narrowing
 from pyomo_cdt.certify.nodes.chordal import BlockChecker, Entries
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, add_up, largest
@@ -71,7 +72,10 @@ class Chordal(Relaxation):
     def bounds(
         self, box: Box, hint: Array, work: float, context: Context
     ) -> Iterator[CheckedBound]:
-        """The dual in the widest blocks that this work pays for, perhaps after narrow ones."""
+        """The dual in the widest blocks that this work pays for, perhaps after narrow ones.
+
+        The box must come from the whole domain, and the bounds are for the region's original.
+        """
         plans: list[list[Array]] = []
         for width in WIDTHS:
             blocks = self._sparsity.blocks(width)
@@ -87,7 +91,7 @@ class Chordal(Relaxation):
             context.clock.work += _work(blocks)
             found = _solve(_program(checker), checker.cost, context, _work(blocks) > BRIEF)
             if found is not None:
-                yield _checked(checker, found)
+                yield self.region.smoothing.back(box.narrowing.back(_checked(checker, found)))
 
     def relax(self, request: Request, context: Context) -> Relaxed:
         box, entries = request.box, self._entries
@@ -122,13 +126,13 @@ class Chordal(Relaxation):
         for _ in range(TIGHTENINGS if is_worthwhile and self.applies(box) else 0):
             chosen = np.flatnonzero(self._sparsity.is_coupled & (box.lower < box.upper))
             before = (box.upper - box.lower)[chosen]
-            box = self.propagate(*self._ends(request._replace(box=box), chosen, context), cutoff)
+            box = self.propagate.after(box, self._ends(request._replace(box=box), chosen, context))
             shares = (box.upper - box.lower)[chosen] / before
             if box.is_empty or not shares.mean() < 1 - WORTHWHILE:
                 break
         return box
 
-    def _ends(self, request: Request, chosen: Array, context: Context) -> tuple[Array, Array]:
+    def _ends(self, request: Request, chosen: Array, context: Context) -> Narrowing:
         box, cutoff, entries = request.box, request.cutoff, self._entries
         checker = BlockChecker(entries, box.lower, box.upper, request.hint, True)
         program = ConicProgram(
@@ -137,16 +141,15 @@ class Chordal(Relaxation):
             np.append(checker.high, cutoff),
             entries.places,
         )
-        ends = box.lower.copy(), box.upper.copy()
-        for j in chosen:
-            for end, sign in zip(ends, (1.0, -1.0)):
-                cost = sign * (np.arange(len(checker.cost)) == entries.own[j + 1])
-                if (found := self._minimise(program, cost, context)) is None:
-                    continue
-                if found.y is None:  # nothing beats the cutoff, as the bound will show
-                    return ends
-                end[j] = sign * np.fmax(sign * end[j], checker.end(j, sign, cutoff, *found[1:3]))
-        return ends
+        ends = []
+        for j, sign in product(chosen, (1.0, -1.0)):
+            cost = sign * (np.arange(len(checker.cost)) == entries.own[j + 1])
+            if (found := self._minimise(program, cost, context)) is None:
+                continue
+            if found.y is None:  # nothing beats the cutoff, as the bound will show
+                break
+            ends.append((j, sign, found.s, found.blocks))
+        return checker.narrowing(cutoff, ends)
 
     def _minimise(
         self, program: ConicProgram, cost: Array, context: Context

@@ -5,10 +5,11 @@ usable while variables are still unbounded.
 """
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from pyomo_cdt.certify.nodes.envelopes import Envelopes, least
+from pyomo_cdt.certify.nodes.envelopes import Envelopes, LinearChecker
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.linear import LinearProgram, LinearSolution
@@ -37,9 +38,12 @@ class McCormick(Relaxation):
 
     def relax(self, request: Request, context: Context) -> Relaxed:
         envelopes, q = self._envelopes, self.problem.quadratics
-        polytope = envelopes.polytope(request.box, request.hint, np.inf)
-        point, s = _solve(LinearProgram(polytope), envelopes.cost, context)
-        bound = envelopes.bound(polytope, s, is_ray=point is None)
+        for tolerant in False, True:  # a box may be empty, and yet not within the tolerance
+            checker = LinearChecker(envelopes, request.box, request.hint, np.inf, tolerant)
+            point, s = _solve(LinearProgram(checker.polytope), envelopes.cost, context)
+            bound = checker.bound(s, is_ray=point is None)
+            if point is not None or bound.value == np.inf or not s.any():
+                break
         if point is None:
             return Relaxed(bound)
         x, (left, right), sizes = point[: q.n], envelopes.pairs, q.absolute.forms
@@ -54,22 +58,19 @@ class McCormick(Relaxation):
         is_worthwhile = len(problem.constraints.rows) and depth <= DEEPEST_TIGHTENING
         if not (is_worthwhile and 0 < chosen.sum() <= LARGEST_TIGHTENING):
             return box
-        polytope = self._envelopes.polytope(box, request.hint, request.cutoff)
+        checker = LinearChecker(self._envelopes, box, request.hint, request.cutoff)
+        polytope = checker.polytope
         program, ends = LinearProgram(polytope), (polytope.lower, polytope.upper)
         reached = np.zeros((2, len(polytope.lower)), bool)
-        for j in np.flatnonzero(chosen):
-            for side, sign in enumerate((1.0, -1.0)):
-                if reached[side, j]:
-                    continue
-                cost = sign * (np.arange(reached.shape[1]) == j)
-                point, s = _solve(program, cost, context)
-                bound = least(polytope, cost, s, is_ray=point is None)
-                if bound == np.inf:
-                    return self.propagate(np.ones(problem.n), np.zeros(problem.n))  # an empty box
-                ends[side][j] = sign * max(sign * ends[side][j], bound)
-                if point is not None:
-                    reached |= np.abs(np.array(ends) - point) < AT_BOUND
-        return self.propagate(ends[0][: problem.n], ends[1][: problem.n], request.cutoff)
+        for j, (side, sign) in product(np.flatnonzero(chosen).tolist(), enumerate((1.0, -1.0))):
+            if reached[side, j]:
+                continue
+            point, s = _solve(program, sign * (np.arange(reached.shape[1]) == j), context)
+            if checker.move_end(j, sign, s, is_ray=point is None) == np.inf:
+                break
+            if point is not None:
+                reached |= np.abs(np.array(ends) - point) < AT_BOUND
+        return self.propagate.after(box, checker.narrowing)
 
 
 def _solve(program: LinearProgram, cost: Array, context: Context) -> LinearSolution:

@@ -4,29 +4,24 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.canonical.reformulations import Smoothed
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.transfers import Penalty, Smoothing
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.stationarity import fit_multipliers
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
 from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
 
-PENALTIES = (
-    1.0,
-    1e3,
-    1e6,
-)  # on the linear equalities: enough for G, yet not drowning it in rounding
+# The penalty on linear equalities must make G definite without drowning it in rounding.
+PENALTIES = (1.0, 1e3, 1e6)
 
 
 class PointBounds:
     def __init__(self, problem: Problem) -> None:
-        self._smoothed = Smoothed(problem)
+        self._smoothed = Smoothing(problem)
         self._checker = DualChecker(self._smoothed.problem)
 
     @cached_property
@@ -34,23 +29,13 @@ class PointBounds:
         return Nlp(self._checker.problem)
 
     @cached_property
-    def _with_penalty(self) -> DualChecker | None:
-        """A checker with one more row, ``|Ax - b|^2 <= 0`` for the linear equalities.
-
-        It lets G be indefinite in directions that the equalities forbid.
-        """
+    def _with_penalty(self) -> tuple[Penalty, DualChecker] | None:
         problem = self._smoothed.problem
         q, limits = problem.quadratics, problem.constraints
-        which = q.is_linear[limits.rows] & (limits.low == limits.high)
-        if not which.any() or q.is_linear.all():
+        if q.is_linear.all() or not (q.is_linear[limits.rows] & (limits.low == limits.high)).any():
             return None
-        rows, each = limits.rows[which], np.arange(which.sum())
-        offsets, affine = (
-            q.constant[rows] - limits.low[which],
-            (sp.csr_matrix((1, q.n)), np.zeros(1)),
-        )
-        row = Quadratics(q.linear[rows], offsets, 0 * each, each, each, np.ones(len(each)), *affine)
-        return DualChecker(problem.with_rows(row, np.array([-np.inf]), np.zeros(1)))
+        penalty = Penalty(problem)
+        return penalty, DualChecker(penalty.problem)
 
     def bound(self, x: Array, enough: float) -> CheckedBound:
         """The best such bound, or the first that reaches ``enough``."""
@@ -60,7 +45,7 @@ class PointBounds:
             free = np.full(len(x), np.inf)
             s[self._nlp.rows] = fit_multipliers(self._nlp, x, -free, free)[0]
         if (best := self._checker.check(s, x).bound).value >= enough:
-            return best
+            return self._smoothed.back(best)
         with suppress(OutOfTime):
             best = repaired_bound(self._checker, s, x, thorough=False)
             if best.value < enough:
@@ -69,6 +54,7 @@ class PointBounds:
             for weight in PENALTIES:
                 if best.value >= enough or self._with_penalty is None:
                     break
+                penalty, checker = self._with_penalty
                 penalised = np.insert(s, self._smoothed.problem.m, weight)
-                best = max(best, self._with_penalty.check(penalised, x).bound)
-        return best
+                best = max(best, penalty.back(checker.check(penalised, x).bound))
+        return self._smoothed.back(best)

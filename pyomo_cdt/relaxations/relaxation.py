@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-from pyomo_cdt.certify.bound import CheckedBound
+from pyomo_cdt.certify.bound import CheckedBound, Narrowing
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.numerics.arrays import Array
@@ -28,7 +28,7 @@ class Relaxed(NamedTuple):
     x: Array | None = None
     errors: Array | None = None  # how far off the relaxation is in each variable
     samples: Array | None = None  # further points, one a row
-    narrowed: tuple[Array, Array] | None = None  # a smaller box with all that beats the cutoff
+    narrowed: Narrowing | None = None  # a smaller box with all that beats the cutoff
     warm: tuple[Any, ...] = ()  # arrays and numbers
     admits: Callable[[Array], bool] = lambda _: True  # whether its cuts hold at a point
 
@@ -59,5 +59,5 @@ class Relaxation:
         raise NotImplementedError
 
     def tighten(self, request: Request, context: Context) -> Box:
-        """A smaller box, before any relaxation is solved on it."""
+        """A smaller box, by ``propagate.after``, before any relaxation is solved on it."""
         return request.box

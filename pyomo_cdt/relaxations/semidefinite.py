@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -83,31 +82,21 @@ class Semidefinite(Relaxation):
         box, problem = request.box, self.problem
         is_worthwhile = request.depth <= 1 and request.cutoff < np.inf and self.is_strong
         for tilt in TILTS if is_worthwhile and problem.n <= LARGEST_INTERIOR else ():
-            lifted, left_out = self._coercive
-            if box.is_empty or box.is_bounded[problem.is_nonlinear & ~left_out].all():
+            wanted = problem.is_nonlinear & ~self._coercive.left_out
+            if box.is_empty or box.is_bounded[wanted].all():
                 break
-            lower, upper = np.where(left_out, 0.0, [box.lower, box.upper])
             with suppress(np.linalg.LinAlgError):
-                node = LiftedBox(lifted, box._replace(lower=lower, upper=upper), request.hint)
-                program = BoxProgram(node, NO_CUTS)
+                program = BoxProgram(LiftedBox(self._coercive, box, request.hint), NO_CUTS)
                 dual = program.solve(np.inf, context.clock, tilt)
                 ends = program.checker.confine(dual.multipliers, dual.prices, request.cutoff)
-                lower, upper = np.where(left_out, [box.lower, box.upper], ends)
-                box = self.propagate(lower, upper, request.cutoff)
+                box = self.propagate.after(box, ends)
         return box
 
     @cached_property
-    def _coercive(self) -> tuple[Lifted, Array]:
-        """The problem without the constraints on derived variables, and those variables.
-
-        They appear in products but not in squares, so that with them no G is definite.
-        """
-        problem = self.problem
-        touched = problem.quadratics.incidence() @ (1.0 * problem.is_derived) > 0
-        if not touched.any() or np.delete(touched, problem.constraints.rows).any():
-            return self._lifted, np.zeros(problem.n, bool)
-        limits = problem.constraints.renumbered(np.where(touched, -1, np.arange(problem.m)))
-        return Lifted(replace(problem, constraints=limits), self.region.lattice), problem.is_derived
+    def _coercive(self) -> Lifted:
+        if not self.problem.is_derived.any():
+            return self._lifted
+        return Lifted(self.problem, self.region.lattice, is_coercive=True)
 
 
 def _admits(node: LiftedBox, cuts: Array, x: Array) -> bool:

@@ -8,26 +8,28 @@ from itertools import takewhile
 
 import numpy as np
 
-from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.certify.floors import floor_of_losses
+from pyomo_cdt.certify.transfers import Decomposition
+from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.listed import AT_ONCE
 from pyomo_cdt.methods.dual_sdp import check_size
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import strategy
-from pyomo_cdt.solve.batch import Batch
 from pyomo_cdt.solve.named_methods import one_descent
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.proofs import sdp_is_chordal
-from pyomo_cdt.solve.verdict import judge
+from pyomo_cdt.solve.twins import seek_twins
+from pyomo_cdt.solve.verdict import Placed, judge
 
 MANY = 12  # parts; more than this get no lines of their own in the log
 SMALL = 30  # variables; many parts this small are first tried all at once
-SHARED = 0.5  # of the gap is divided among the parts, since better points may yet narrow it
+SHARED = 0.5  # only this share of the gap goes to the parts, since better points may yet narrow it
 
 
 class Driver:
@@ -46,9 +48,12 @@ class Driver:
         if wrapper.layers:  # the parts know nothing of the model's own objective
             context, sense = replace(context, settings=replace(context.settings, abs_gap=None)), 1
         self._problem, self._start, self._sense = problem, start, sense
-        self._context, self._optimum, self._components = context, optimum, Components(problem)
-        self._batch, self._count = Batch(self._components, context, optimum), self._components.count
-        self._open = np.arange(problem.n)  # the variables that the batch has not settled
+        self._context, self._optimum = context, optimum
+        # The problem falls into the settled positions and the rest, and the rest into its parts.
+        self._outer = self._components = Decomposition(problem)
+        self._positions: Placed = []
+        self._open = np.arange(problem.n)  # the variables of the rest
+        self._best = np.full(problem.n, np.nan)  # the best point seen for each position
         self._columns: list[Array] = []
         self._parts: list[Part] = []
         self._whole: Part | None = None
@@ -58,38 +63,58 @@ class Driver:
             return one_descent(self._problem, self._start, self._context, self._wrapper)
         try:
             with suppress(OutOfTime):
-                if self._settle_fixes():
+                if self._settle_positions():
                     self._work()
         except KeyboardInterrupt:
             self._context.clock.interrupt.set()
-        parts, settled = list(zip(self._columns, self._parts)), self._batch.settled
-        is_complete = settled.count + len(parts) == self._count
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
+        rest, placed = self._components, list(zip(self._columns, self._parts))
         together = [] if self._whole is None else [(self._open, self._whole)]
-        for _, part in parts + together:
+        tried = self._positions + together + placed
+        for _, part in tried:
             part.drop_unasked_bounds()
+        proof = max([rest.total(p.proof for _, p in placed), *(p.proof for _, p in together)])
+        if self._positions:
+            proof = self._outer.total([self._positions[0][1].proof, proof])
+        is_complete = len(placed) == rest.count
+        sources = self._positions + (placed if is_complete else together)
         context = replace(self._context, settings=self._settings)
-        return judge(self._problem, settled, parts, is_complete, together, context, self._wrapper)
+        constant = self._outer.constant if is_complete else None
+        return judge(self._problem, tried, sources, constant, proof, context, self._wrapper)
 
-    def _settle_fixes(self) -> bool:
-        """Take out the position fixes that one batch settles. Say whether any part is left."""
-        self._batch.solve(self._start)
-        settled, parts = self._batch.settled, self._components
-        if settled.count:
-            self._context.log.line("fixes", f"{settled.count} of {parts.count} solved together")
-        if 0 < settled.count < parts.count:
-            is_open = np.bincount(parts.of_variable, np.isnan(settled.x)) > 0
-            constant = self._problem.quadratics.constant[0] + settled.value
-            self._open, rest = parts.union(is_open, constant)
-            self._components = Components(rest)
-        return settled.count < parts.count
+    def _settle_positions(self) -> bool:
+        """Make one part of the position fixes that need no more work. Say whether any is left."""
+        context, outer, settings = self._context, self._outer, self._context.settings
+        if settings.method != "auto" or settings.solutions > 1 or context.clock.expired:
+            return outer.count > 0
+        family = AT_ONCE(outer)
+        self._best, is_settled, resolution = family.settle(self._start, context)
+        if not is_settled.any():
+            return outer.count > 0
+        context.log.line("fixes", f"{is_settled.sum()} of {outer.count} solved together")
+        is_left = not is_settled.all()
+        columns, problem = outer.union(is_settled, 0.0 if is_left else outer.constant)
+        family = AT_ONCE(Decomposition(problem)) if is_left else family
+        part = self._part(problem, columns, family)
+        part.gap.tolerance.absolute = resolution
+        if is_left:
+            self._open, rest = outer.union(~is_settled, outer.constant + part.gap.incumbent.value)
+            self._components = Decomposition(rest)
+        self._positions = [(columns, part)]
+        if part.wants_proof:
+            part.take(family.quick_proofs(part.gap, context))
+        return is_left
 
-    def _part(self, problem: Problem, columns: Array) -> Part:
+    def _part(self, problem: Problem, columns: Array, family: Family | None = None) -> Part:
         # Setting up is worth the grace period, since it turns the points so far into an answer.
         with Clock(self._context.clock.deadline + budgets.GRACE).running():
-            part = Part(problem, self._start[columns], self._context, self._sense)
+            part = Part(problem, self._start[columns], self._context, self._sense, family)
         part.gap.raise_bound(floor_of_losses(part.problem), "zero multipliers")
-        if np.isfinite(best := self._batch.best[columns]).all():
-            part.gap.offer(part.scaled.inward(best), "local solve", is_rough=True)
+        if np.isfinite(best := self._best[columns]).all():
+            method = "local solve" if self._settings.heuristics else "start"
+            part.gap.offer(part.scaled.inward(best), method, is_rough=True)
         if self._optimum is not None:
             x = part.scaled.inward(self._optimum[columns])
             part.gap.witness("optimum", part.problem.complete(x))
@@ -109,7 +134,8 @@ class Driver:
             self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
             if whole.gap.is_settled and settings.solutions == 1:
                 if (x := whole.gap.incumbent.x) is not None:
-                    self._batch.note_twins(self._open, whole.scaled.outward(x))
+                    images = AT_ONCE(self._components).twins(whole.scaled.outward(x), whole.context)
+                    seek_twins(whole, map(whole.scaled.inward, images))
                 return
         for label in range(count):
             if count > MANY:
@@ -139,7 +165,7 @@ class Driver:
 
     def _share_gap(self) -> None:
         """Divide the gap that the whole may leave among the parts."""
-        parts, constant = self._parts, float(self._components.problem.quadratics.constant[0])
+        parts, constant = self._parts, self._components.constant
         values = np.array([part.gap.incumbent.value * part.scaled.unit for part in parts])
         self._unwrap_gap(parts, values.sum() + constant)
         if len(parts) == 1:

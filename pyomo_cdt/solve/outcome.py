@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.tolerance import applicable
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
@@ -42,6 +43,7 @@ class Outcome:
     weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed
     unconfined: list[int] = field(default_factory=list)  # variables that a proof needs bounds on
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
+    proof: CheckedBound = NO_BOUND  # the bound on the problem itself, before the wrapper
 
 
 def allowed_gap(value: float, default: float, settings: Settings) -> float:

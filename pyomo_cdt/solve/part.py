@@ -1,33 +1,50 @@
-"""One connected part of a problem, scaled, and what is known about it so far."""
+"""An independent part of a problem, or several as one, and what is known about it so far."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, floor_of_terms
+from pyomo_cdt.certify.nodes.propagation import Box, Propagator
+from pyomo_cdt.certify.nodes.region import Region
+from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
-from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.families.listed import family_of
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
 from pyomo_cdt.tree.search import Tree
 
-CHEAP_TO_CHECK = (
-    10_000  # rows; beyond this a quick proof takes memory that ``prove=False`` is to save
-)
+# With more rows than this, a quick proof takes the memory that ``prove=False`` is meant to save.
+CHEAP_TO_CHECK = 10_000
 
 
 class Part:
-    def __init__(self, problem: Problem, start: Array, context: Context, sense: int = 1) -> None:
-        """``start`` is NaN where the user gave no value; ``sense`` only affects the log."""
-        self.scaled, self.family = scaled_family(problem, start)
+    def __init__(
+        self,
+        problem: Problem,
+        start: Array,
+        context: Context,
+        sense: int = 1,
+        family: Family | None = None,
+    ) -> None:
+        """``start`` is NaN where the user gave no value; ``sense`` only affects the log.
+
+        A family that is given works in the problem's own units, and brings its own first point.
+        """
+        units = None if family else family_of(problem).units()
+        self._scaling = Scaling(problem, units, start, is_kept=family is not None)
+        self.scaled = self._scaling.scaled
+        self.family = family or family_of(self.scaled.problem)
         self.problem, self.context, self._sense = self.scaled.problem, context, sense
         self.start = np.where(problem.is_derived, np.nan, self.scaled.inward(start))
         settings = context.settings
@@ -41,7 +58,8 @@ class Part:
         self.tree: Tree | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
         self._asked_for: tuple[CheckedBound, str] | None = None  # the bound before any unasked one
-        self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
+        if family is None:
+            self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
         self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
 
     @property
@@ -51,6 +69,26 @@ class Part:
     @property
     def wants_proof(self) -> bool:
         return self.context.settings.prove and self.problem.is_canonical
+
+    @property
+    def proof(self) -> CheckedBound:
+        """The bound on the problem that was given, before scaling."""
+        # A bound can exceed the value only within the tolerances, or it would have been voided.
+        return self._scaling.back(self.gap.bound.at_most(self.gap.incumbent.value))
+
+    @cached_property
+    def region(self) -> Region:
+        return Region(self.problem)
+
+    @cached_property
+    def chordal(self) -> tuple[Chordal, Box] | None:
+        """The relaxation and a box for it, if the problem is constrained, bounded and sparse."""
+        problem = self.family.local.smoothed.problem
+        if not (problem.is_canonical and problem.n) or problem.has_only_bounds:
+            return None
+        chordal = Chordal(self.region, Propagator(self.region.problem, self.region.lattice))
+        box = chordal.propagate(problem.lower, problem.upper)
+        return (chordal, box) if chordal.applies(box) else None
 
     def offer(self, x: Array, method: str, is_minimum: bool = True) -> float:
         """Consider the end of a local solve. A new best is tried with its own multipliers."""

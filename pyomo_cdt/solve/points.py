@@ -7,12 +7,12 @@ import numpy as np
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.families.family import BRANCHABLE, Family
 from pyomo_cdt.families.listed import scaled_family
-from pyomo_cdt.methods.secants import second_root
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.part import Part
+from pyomo_cdt.solve.twins import seek_twins
 
 TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where a full one is costly
 HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is given up
@@ -23,8 +23,6 @@ SAME_MINIMUM = 1e-5  # relative; how closely the values of one minimum from two 
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
 FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
-TWINS_SOUGHT, TWIN_TRIES = 10, 4  # up to so many variables, so many restarts look for twins unasked
-TWIN_WORK = 0.5  # estimated seconds, after which no further one of them begins
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
 
 
@@ -134,40 +132,12 @@ def polish(part: Part) -> None:
         part.try_ray(2 * x)
 
 
-def _seek_twin(part: Part) -> None:
-    """A few restarts on a small problem, the first from where a second root should be."""
-    problem, incumbent, context = part.problem, part.gap.incumbent, part.context
-    is_small = (~problem.is_derived).sum() <= TWINS_SOUGHT and part.gap.tolerance.share == 1
-    if not is_small or (problem.integer.any() and not problem.has_only_bounds):
-        return
-    end = context.clock.work + TWIN_WORK
-    # Ipopt makes each try dear, and equal minima are rare where an objective chooses among points.
-    q = problem.quadratics
-    is_dear = not (problem.has_only_bounds or problem.terms) and (
-        q.linear.indptr[1] or not q.is_linear[0]
-    )
-    for number in range(TWIN_TRIES // 2 if is_dear else TWIN_TRIES):
-        if (x := incumbent.x) is None or context.clock.work > end:
-            return
-        if any(v <= incumbent.value + incumbent.tie for v, _ in part.gap.pool.apart_from(x)):
-            return
-        start = random_start(problem, context)
-        if number == 0 and (guess := second_root(problem, x, start - x)) is not None:
-            start = problem.project(guess)
-        if is_defined(problem, start):
-            part.offer(part.family.descend(start, context), "restart")
-
-
 def other_minima(part: Part) -> None:
     """Look for the further minima that were asked for, and for twins of the best one."""
     problem, gap, incumbent, context = part.problem, part.gap, part.gap.incumbent, part.context
-    for twin in () if incumbent.x is None else part.family.twins(incumbent.x, context):
-        x = problem.complete(problem.project(twin))
-        if problem.objective(x) <= incumbent.value + incumbent.tie:
-            gap.offer(x, "symmetry", is_minimum=True)
+    if incumbent.x is not None:
+        seek_twins(part, part.family.twins(incumbent.x, context))
     wanted, idle = context.settings.solutions, 0
-    if wanted == 1:
-        _seek_twin(part)
     while wanted > 1 and idle < FIRST_TRIES + TRIES_A_SOLUTION * wanted:
         before = [value for value, _ in gap.pool.minima[:wanted]]
         part.offer(part.family.descend(random_start(problem, context), context), "restart")

@@ -4,10 +4,11 @@ import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.boxes.limits import Unsuited
-from pyomo_cdt.certify.nodes.propagation import Box, Propagator
-from pyomo_cdt.certify.nodes.region import Lattice, Region
+from pyomo_cdt.certify.nodes.leaves import Leaves
+from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.region import Lattice
+from pyomo_cdt.certify.transfers import Smoothing
 from pyomo_cdt.methods.starts import filled, is_defined, nudged
-from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.solve.outcome import Verdict
@@ -21,46 +22,40 @@ LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom close
 MOST_OPEN = 6  # the same holds beyond this many variables that nothing confines
 LARGEST_TREE = 150  # and for any problem beyond this many
 LARGEST_WHOLE_SDP = 250  # variables; up to here cvxpy is quick, and its solution gives a point too
+# Where a tree follows, boxes get only a share of their work: a large one if the problem has terms
+# or derived variables, and a small one on plain quadratics, where the tree is at its best.
+BOXES_BEFORE_TREE, BOXES_ON_QUADRATICS = 0.5, budgets.BRIEFLY / 4
 
 
 def by_intervals(part: Part) -> None:
     """Interval arithmetic gives a first bound, and may show that nothing is feasible."""
-    problem = part.family.local.smoothed.problem
+    smoothing = Smoothing(part.problem)
+    problem = smoothing.problem
     lacks_bound = part.wants_proof and part.gap.bound == NO_BOUND
     may_be_empty = len(problem.constraints.rows) or (problem.lower > problem.upper).any()
     if may_be_empty or (lacks_bound and part.problem.is_bounded.any()):
         box = Propagator(problem, Lattice.of_integers(problem))(problem.lower, problem.upper)
         if box.is_empty or lacks_bound:
-            part.gap.raise_bound(box.least, "interval arithmetic")
-
-
-def _chordal(part: Part) -> tuple[Chordal, Box] | None:
-    """The relaxation and a box for it, if the problem is constrained, bounded and sparse."""
-    problem = part.family.local.smoothed.problem
-    if not (problem.is_canonical and problem.n) or problem.has_only_bounds:
-        return None
-    region = Region(problem)
-    chordal = Chordal(region, Propagator(problem, region.lattice))
-    box = chordal.propagate(problem.lower, problem.upper)
-    return (chordal, box) if chordal.applies(box) else None
+            bound = smoothing.back(box.narrowing.back(box.least))
+            part.gap.raise_bound(bound, "interval arithmetic")
 
 
 def sdp_is_chordal(part: Part) -> bool:
     """Whether ``method="sdp"`` is better served by our own blocks than through cvxpy."""
     is_large = part.problem.n > LARGEST_WHOLE_SDP and not part.problem.terms
-    return is_large and part.context.settings.sdp_solver == "CLARABEL" and bool(_chordal(part))
+    return is_large and part.context.settings.sdp_solver == "CLARABEL" and bool(part.chordal)
 
 
 def by_chordal_dual(part: Part) -> None:
     """The dual in blocks, unless the root of the tree will solve it as one dense matrix."""
     gap, x, context = part.gap, part.gap.incumbent.x, part.context
-    if not part.wants_proof or (x is None and part.problem.terms) or not (found := _chordal(part)):
+    if not part.wants_proof or (x is None and part.problem.terms) or not (found := part.chordal):
         return
     chordal, box = found
     is_small = Semidefinite(chordal.region, chordal.propagate).is_strong
     if is_small and part.method == "auto" and not chordal.is_wanted:
         return
-    hint = 0 * box.lower if x is None else part.family.local.smoothed.extend(x)
+    hint = 0 * box.lower if x is None else part.region.smoothing.extend(x)
     work = budgets.CHORDAL_SHARE * context.clock.remaining / (1 + (x is None))
     work = budgets.patience(None, gap.tolerance.share, budgets.CHORDAL) if work == np.inf else work
     part.take(("chordal dual", bound) for bound in chordal.bounds(box, hint, work, context))
@@ -92,8 +87,9 @@ def by_boxes(part: Part) -> None:
     except Unsuited:
         return
     work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
-    if problem.is_canonical:  # the tree follows, and is at its best on plain quadratics
-        work *= 0.5 if problem.terms or problem.is_derived.any() else budgets.BRIEFLY / 4
+    if problem.is_canonical:
+        is_quadratic = not (problem.terms or problem.is_derived.any())
+        work *= BOXES_ON_QUADRATICS if is_quadratic else BOXES_BEFORE_TREE
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
     part.unconfined = search.unconfined
     try:
@@ -119,15 +115,15 @@ def by_first_nodes(part: Part) -> None:
 
 def by_branching(part: Part, most_work: float = np.inf) -> None:
     problem, gap, tree = part.problem, part.gap, part.tree
-    solver = NodeSolver(part.family) if tree is None else tree.solver
+    solver = NodeSolver(part.family, part.region) if tree is None else tree.solver
     patience = budgets.patience(part.context.settings.time_limit, gap.tolerance.share)
     if gap.incumbent.x is not None:
         if not (problem.integer.any() or any(each.is_strong for each in solver.relaxations)):
             return
         patience *= budgets.BRIEFLY if _is_hopeless(part) else 1
     if tree is None:
-        root = Node(gap.bound, solver.region.lower, solver.region.upper)
-        tree = Tree(solver, root, gap)
+        leaves = Leaves(solver.region, gap.bound)
+        tree = Tree(solver, leaves, gap, Node(leaves.root))
     tree.nodes = part.nodes
     try:
         tree.search(patience, part.context, part.status, most_work)

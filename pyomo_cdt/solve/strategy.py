@@ -13,12 +13,15 @@ from pyomo_cdt.solve.part import Part
 
 Condition = Callable[[Part], bool]
 
+ONE_POINT = 3  # the most variables of a fit that is taken to place one point in space
+
 
 class Step(NamedTuple):
     name: str  # in the log
     take: Callable[[Part], None]
     methods: str = "auto lowrank sdp saddle"  # those that take it
     when: Condition = lambda _: True
+    goes_first: Condition = lambda _: False  # before the other steps of its phase
 
     def applies(self, part: Part) -> bool:
         return part.method in self.methods.split() and self.when(part)
@@ -37,9 +40,9 @@ def _lacks_point(part: Part) -> bool:
     return part.gap.incumbent.x is None
 
 
-def _boxes_first(part: Part) -> bool:
-    """For one point in space they take less time than setting up a dual."""
-    return proofs.suits_boxes(part) and part.problem.n <= 3 and bool(part.problem.terms)
+def _fits_one_point(part: Part) -> bool:
+    """Boxes then take less time than setting up a dual."""
+    return part.problem.n <= ONE_POINT and bool(part.problem.terms)
 
 
 def _suits_tree(part: Part) -> bool:
@@ -82,14 +85,8 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
-        Step("boxes", proofs.by_boxes, "auto", _boxes_first),
         Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
-        Step(
-            "boxes",
-            proofs.by_boxes,
-            "auto",
-            lambda p: proofs.suits_boxes(p) and not _boxes_first(p),
-        ),
+        Step("boxes", proofs.by_boxes, "auto", proofs.suits_boxes, goes_first=_fits_one_point),
         Step("branching", proofs.by_branching, when=_suits_tree),
     ],
     # What is wanted even when the gap is closed.
@@ -113,7 +110,7 @@ def follow(phase: str, part: Part) -> Part:
     """Take the steps of a phase until it has done its job or the part's time is up."""
     gap, clock, ending = part.gap, part.context.clock, part.ending
     with clock.running(), suppress(OutOfTime):
-        for step in PHASES[phase]:
+        for step in sorted(PHASES[phase], key=lambda step: not step.goes_first(part)):
             if step.applies(part) and not is_done(phase, part):
                 clock.check()
                 before = gap.incumbent.value, gap.bound, clock.work

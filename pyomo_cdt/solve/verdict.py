@@ -4,10 +4,10 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.wrapper import Wrapper
+from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.batch import Settled
 from pyomo_cdt.solve.outcome import Outcome, Verdict, allowed_gap, stopped
 from pyomo_cdt.solve.part import Part
 
@@ -17,58 +17,45 @@ TWIN = "a different point has the same value"
 
 def judge(
     problem: Problem,
-    settled: Settled,
-    placed: Placed,
-    is_complete: bool,
-    together: Placed,
+    tried: Placed,
+    sources: Placed,
+    constant: float | None,
+    proof: CheckedBound,
     context: Context,
     wrapper: Wrapper,
 ) -> Outcome:
-    """The parts lack the objective's constant and the value of what is settled.
+    """Of the parts that were ``tried``, a later one has the last word on its variables.
 
-    ``together`` may hold a first try at all the parts as one, which has both.
+    The ``sources`` are those that do not overlap. If their values add up to the objective,
+    ``constant`` is what they lack of it.
     """
-    parts = [part for _, part in together + placed]
-    outcome = Outcome(Verdict.NOT_FOUND, nodes=sum(part.nodes for part in parts))
-    outcome.contradictions.update(settled.contradictions)
-    x = settled.x.copy()
-    for columns, part in together + placed:
+    parts = [part for _, part in tried]
+    outcome = Outcome(Verdict.NOT_FOUND, nodes=sum(part.nodes for part in parts), proof=proof)
+    outcome.bound, x = wrapper(proof.on(problem)), np.full(problem.n, np.nan)
+    for columns, part in tried:
         outcome.contradictions.update(part.gap.contradictions)
         if part.gap.incumbent.x is not None:
             x[columns] = part.scaled.outward(part.gap.incumbent.x)
-    empty = [part.gap.proved_by for part in parts if part.gap.bound.value == np.inf]
-    if empty or not (problem.n or problem.is_feasible(x)):
-        outcome.verdict, outcome.bound = Verdict.INFEASIBLE, np.inf
-        outcome.proved_by = [*empty, "evaluation"][0]
+    if proof.value == np.inf:
+        empty = [part.gap.proved_by for part in parts if part.gap.bound.value == np.inf]
+        outcome.verdict, outcome.proved_by = Verdict.INFEASIBLE, [*empty, "evaluation"][0]
         return outcome
-    sources = placed if is_complete else together
     gaps = [(part.gap, part.scaled.unit) for _, part in sources]
-    constant = float(problem.quadratics.constant[0]) + settled.value
-    constant = constant if is_complete else 0.0 if together else -np.inf
-    # A bound can exceed its value only within the tolerances, or it would have been voided.
-    bound = constant + sum(min(g.bound.value, g.incumbent.value) * unit for g, unit in gaps)
-    bound = max([bound, *(part.gap.bound.value * part.scaled.unit for _, part in together)])
-    bound -= settled.value - settled.bound
-    outcome.bound = wrapper(bound)
-    limit = _limit([part for _, part in placed], context)
+    limit = _limit([part for _, part in sources], context)
     outcome.verdict = limit or Verdict.NOT_FOUND
     _note_open_parts(outcome, sources)
     if np.isnan(x).any():
         return outcome
     if any(part.gap.is_unbounded for part in parts):
         return Outcome(Verdict.UNBOUNDED, [x], [problem.objective(x)], nodes=outcome.nodes)
-    finders = [settled.found_by, *(gap.incumbent.found_by for gap, _ in gaps)]
-    outcome.found_by = _names(finders) or "evaluation"
+    outcome.found_by = _names([gap.incumbent.found_by for gap, _ in gaps]) or "evaluation"
     if outcome.bound > -np.inf:
-        outcome.proved_by = _names([settled.proved_by, *(gap.proved_by for gap, _ in gaps)])
+        outcome.proved_by = _names([gap.proved_by for gap, _ in gaps])
     # The parts' values were computed around their centres, where the fewest digits cancel.
-    value = constant + sum(gap.incumbent.value * unit for gap, unit in gaps)
-    value = value if is_complete and np.isfinite(value) else problem.objective(x)
-    settings = context.settings
-    absolute = sum(gap.absolute * unit for gap, unit in gaps)
-    absolute += settled.resolution if settings.abs_gap is None or wrapper.layers else 0.0
-    if settled.differing:
-        outcome.ambiguity, outcome.differing = TWIN, list(settled.differing)
+    value = sum(gap.incumbent.value * unit for gap, unit in gaps)
+    value = problem.objective(x) if constant is None or np.isinf(value) else constant + value
+    settings, absolute = context.settings, sum(gap.absolute * unit for gap, unit in gaps)
+    outcome.proof = proof.at_most(value)
     _list_minima(outcome, problem, x, value, sources, settings.solutions)
     outcome.values = list(map(wrapper, outcome.values))
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)

@@ -13,9 +13,9 @@ from pyomo_cdt.certify.tolerance import applicable
 from pyomo_cdt.methods.incumbent import LEEWAY, Incumbent, Pool
 from pyomo_cdt.numerics.arrays import Array, largest
 
-DEGENERATE = 10.0  # times the root of a violation is what it can gain where a constraint is flat
-AIM = 0.98  # of the gap that is allowed, so that adding up the parts cannot reopen it
-REFINEMENT_SHARE = 0.01  # of that gap is the most that refining a rough point may lose
+DEGENERATE = 10.0  # where a constraint is flat, a violation can gain this many times its root
+AIM = 0.98  # a part aims at this share of its gap, so that adding up the parts cannot reopen it
+REFINEMENT_SHARE = 0.01  # refining a rough point may lose at most this share of the allowed gap
 
 
 @dataclass
@@ -52,7 +52,8 @@ class Gap:
         incumbent, x = self.incumbent, self.problem.complete(self.problem.project(x))
         if (value := incumbent.worth(x)) == np.inf:
             return value
-        tie = incumbent.tie * self.is_closed  # it goes to the earlier point, unless a proof waits
+        # Of two equally good points the earlier stays. While the gap is open, any gain counts.
+        tie = incumbent.tie * self.is_closed
         leeway = min(incumbent.leeway, REFINEMENT_SHARE * (incumbent.value - self.target))
         if incumbent.consider(x, value, method, is_rough, tie, leeway):
             self.witness("incumbent", x)
@@ -61,9 +62,11 @@ class Gap:
         return value
 
     def raise_bound(self, bound: CheckedBound, step: str) -> None:
+        """Take a bound that was checked for the whole of this problem, and refuse any other."""
         if not isinstance(bound, CheckedBound):
             raise TypeError(f"Step '{step}' offers a bound that was not checked.")
-        if bound > self._bounds.get(step, NO_BOUND) and step not in self.contradictions:
+        is_higher = bound.on(self.problem) > self._bounds.get(step, NO_BOUND).value
+        if is_higher and step not in self.contradictions:
             self._bounds[step] = bound
             self._review()
 

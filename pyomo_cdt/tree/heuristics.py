@@ -59,7 +59,7 @@ class NodeHeuristics:
                     start = (
                         x if samples is None or not turn else samples[self._searches % len(samples)]
                     )
-                    start = start[:n].clip(node.lower[:n], node.upper[:n])
+                    start = start[:n].clip(node.leaf.lower[:n], node.leaf.upper[:n])
                 end = self._finder.local(start, context, STEPS)
                 value = gap.offer(end, NAME, is_minimum=not clock.expired)
                 self._idle = 0 if value < before - incumbent.tie else self._idle + 1

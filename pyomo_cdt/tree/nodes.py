@@ -27,19 +27,18 @@ NEARBY = 1e-3  # how far a point within the feasibility tolerance may be from a 
 class NodeSolver:
     """Processes nodes of the smooth form of a problem."""
 
-    def __init__(self, finder: PointFinder) -> None:
+    def __init__(self, finder: PointFinder, region: Region) -> None:
         self._finder, self._heuristics = finder, NodeHeuristics(finder)
-        self.problem, self._extend = finder.local.smoothed.problem, finder.local.smoothed.extend
-        self.region = Region(self.problem)
+        self.region, self.problem, self._extend = region, region.problem, region.smoothing.extend
         self._propagate = Propagator(self.problem, self.region.lattice)
         listed = (kind(self.region, self._propagate) for kind in RELAXATIONS)
         wanted = [relaxation for relaxation in listed if relaxation.is_wanted]
         replaced = {kind for relaxation in wanted for kind in relaxation.replaces}
         self.relaxations = [relaxation for relaxation in wanted if type(relaxation) not in replaced]
-        self._split = Splitter(self.problem, self.region.lattice)
+        self._split = Splitter(region)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NodeSolver, (self._finder,)
+        return NodeSolver, (self._finder, self.region)
 
     def process(self, node: Node, gap: Gap, context: Context) -> list[Node]:
         """The nodes that replace this one, which hold every point of it that beats the incumbent.
@@ -50,7 +49,7 @@ class NodeSolver:
         for witness in gap.witnesses.values():
             x = self._extend(witness.x)
             if self._holds(node, x) and self.problem.objective(x) <= gap.cutoff:
-                bounds = [child.bound.value for child in children if self._holds(child, x, NEARBY)]
+                bounds = [child.leaf.value for child in children if self._holds(child, x, NEARBY)]
                 if min(bounds, default=np.inf) > witness.ceiling:
                     gap.contradict(NAME, "it discards a box that holds a feasible point")
         return children
@@ -58,7 +57,8 @@ class NodeSolver:
     def _holds(self, node: Node, x: Array, margin: float = 0.0) -> bool:
         """Whether x is among the points that a node stands for."""
         room, (low, high) = margin * (1 + np.abs(x)), self.region.lattice.snap(x, x)
-        return bool(((node.lower - room <= x) & (x <= node.upper + room) & (low <= high)).all())
+        lower, upper = node.leaf.lower, node.leaf.upper
+        return bool(((lower - room <= x) & (x <= upper + room) & (low <= high)).all())
 
     def _target(self, gap: Gap) -> float:
         """The bound at which a node can be closed."""
@@ -70,25 +70,27 @@ class NodeSolver:
         started, best = context.clock.work, gap.incumbent.x
         context.clock.work += costs.NODE
         hint = np.zeros(self.problem.n) if best is None else self._extend(best)
-        box = self._propagate(node.lower, node.upper, gap.cutoff)
+        box = self._propagate(node.leaf.lower, node.leaf.upper, gap.cutoff)
         request = Request(box, hint, self._target(gap), gap.cutoff, node.depth)
         for relaxation in self.relaxations:
             if not box.is_empty:
                 box = relaxation.tighten(request._replace(box=box), context)
-        node.bound, node.lower, node.upper = max(node.bound, box.least), box.lower, box.upper
+        node.leaf = node.leaf.narrowed(box.narrowing).raised(box.least)
         if box.is_empty:
             return [node]
         x, errors, samples = self._relax(node, request._replace(box=box), gap, context)
-        if node.bound.value < self._target(gap):
+        if node.leaf.value < self._target(gap):
             self._heuristics.look(x, samples, node, context.clock.work - started, gap, context)
-        if node.bound.value >= self._target(gap):
+        if node.leaf.value >= self._target(gap):
             return [node]
-        node.lower, node.upper = self.region.lattice.snap(node.lower, node.upper)
-        if (node.lower > node.upper).any():
-            return [replace(node, bound=self._propagate(node.lower, node.upper).least)]
-        children = self._split(node, x.clip(node.lower, node.upper), errors)
-        shrunk = (node.upper - node.lower < (box.upper - box.lower) / 2).any()
-        return children or [replace(node, depth=node.depth + bool(shrunk))]
+        leaf = node.leaf.narrowed(self.region.snapping(node.leaf.lower, node.leaf.upper))
+        if (leaf.lower > leaf.upper).any():
+            empty = self._propagate(leaf.lower, leaf.upper)
+            return [replace(node, leaf=leaf.narrowed(empty.narrowing).raised(empty.least))]
+        halves = self._split(leaf, x.clip(leaf.lower, leaf.upper), errors)
+        shrunk = (leaf.upper - leaf.lower < (box.upper - box.lower) / 2).any()
+        depth = node.depth + bool(halves or shrunk)
+        return [Node(child, depth, node.warm) for child in halves or [leaf]]
 
     def _relax(
         self, node: Node, request: Request, gap: Gap, context: Context
@@ -99,16 +101,15 @@ class NodeSolver:
         usable = [relaxation for relaxation in self.relaxations if relaxation.applies(box)]
         preferred = [relaxation for relaxation in usable if not relaxation.is_fallback]
         for relaxation in preferred if preferred and box.is_bounded.all() else usable:
-            if node.bound.value >= self._target(gap):
+            if node.leaf.value >= self._target(gap):
                 break
             name = type(relaxation).__name__
             request = request._replace(target=self._target(gap), warm=node.warm.get(name))
             relaxed = relaxation.relax(request, context)
             self._check_cuts(node, relaxed, gap)
-            node.bound, node.warm[name] = max(node.bound, relaxed.bound), relaxed.warm
+            node.leaf, node.warm[name] = node.leaf.raised(relaxed.bound), relaxed.warm
             if relaxed.narrowed is not None:
-                low, high = relaxed.narrowed
-                node.lower, node.upper = np.fmax(node.lower, low), np.fmin(node.upper, high)
+                node.leaf = node.leaf.narrowed(relaxed.narrowed)
             if relaxed.x is not None:
                 x, samples = relaxed.x, relaxed.samples
                 errors = errors if relaxed.errors is None else relaxed.errors

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyomo_cdt.certify.bound import CheckedBound
+from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
@@ -17,18 +17,18 @@ from pyomo_cdt.tree.gap import Gap
 from pyomo_cdt.tree.heuristics import NAME
 from pyomo_cdt.tree.nodes import NodeSolver
 
-MOST_BYTES = 3e8  # of open nodes; past this the search goes depth first, which needs no more
+MOST_BYTES = 3e8  # once open nodes hold this much, the search goes depth first, which needs no more
 PAUSE = 1.0  # seconds between lines of the log
 
 
 class Tree:
-    """The open nodes below a root, and the least bound of those that were closed."""
+    """The order in which the open nodes are taken. ``leaves`` sees to it that none is lost."""
 
-    def __init__(self, solver: NodeSolver, root: Node, gap: Gap) -> None:
+    def __init__(self, solver: NodeSolver, leaves: Leaves, gap: Gap, root: Node) -> None:
         self.solver, self.gap, self.nodes, self.hit_node_limit = solver, gap, 0, False
         self._best_first, self._bytes = [root], root.bytes
         self._depth_first: list[Node] = []
-        self._closed: list[CheckedBound] = []  # the least one, once there is any
+        self._leaves = leaves
 
     def __len__(self) -> int:
         return len(self._best_first) + len(self._depth_first)
@@ -48,10 +48,8 @@ class Tree:
                 self._spread(room, context)
             else:
                 self._step(context)
-            # Tightening discards points that are no better than the incumbent.
-            value, leaves = gap.incumbent.value, self._best_first[:1] + self._depth_first
-            least = min(self._closed + [node.bound for node in leaves]).at_most(value)
-            gap.raise_bound(self.solver.region.rounded(least, value), NAME)
+            value = gap.incumbent.value
+            gap.raise_bound(self._leaves.bound(gap.incumbent.x).at_most(value), NAME)
             text = f"{self.nodes} nodes, {len(self)} open, {status()}"
             context.log.progress("branching", text, PAUSE * (self.nodes > 1))
             work, has_no_bound = clock.work - started, value < np.inf == -gap.bound.value
@@ -80,23 +78,21 @@ class Tree:
             self._bytes += node.bytes
             heapq.heappush(self._best_first, node)
 
-    def _close(self, bound: CheckedBound) -> None:
-        self._closed = [min([bound, *self._closed])]
-
     def _step(self, context: Context) -> None:
         """Replace one node. It stays open until then, so an interruption cannot lose it."""
         context.clock.check()
         node, gap = (self._depth_first[-1:] or self._best_first)[0], self.gap
         children = [node]
-        if self.solver.region.rounded(node.bound, gap.incumbent.value).value < gap.target:
+        if self.solver.region.rounded(node.leaf.value, gap.incumbent.value) < gap.target:
             children = self.solver.process(node, gap, context)
             self.nodes += 1
+        self._leaves.replace([child.leaf for child in children])
         self._pop()
         for child in children:
             if child.depth > node.depth:
                 self._push(child)
             else:
-                self._close(child.bound)
+                self._leaves.close(child.leaf)
 
     def _explore(self, room: float, context: Context) -> tuple[Tree, float]:
         """A worker's task: some work on a subtree."""
@@ -111,12 +107,12 @@ class Tree:
         count, gap = workers.count(context.executor), self.gap
         nodes = [self._pop() for _ in range(int(min(len(self), workers.QUEUED * count, room)))]
         each = room // len(nodes) if room < np.inf else room
-        tasks = [(Tree(self.solver, node, gap), each, context.branch(quiet=True)) for node in nodes]
+        subtrees = [Tree(self.solver, self._leaves.below(node.leaf), gap, node) for node in nodes]
+        tasks = [(subtree, each, context.branch(quiet=True)) for subtree in subtrees]
         try:
             for subtree, work in workers.each(Tree._explore, tasks, context):
                 nodes.pop(0)
-                for bound in subtree._closed:
-                    self._close(bound)
+                self._leaves.graft(subtree._leaves)
                 for node in subtree._best_first + subtree._depth_first:
                     self._push(node)
                 if (found := subtree.gap.incumbent).x is not None:

@@ -50,7 +50,7 @@ class Cover:
 
     @property
     def bound(self) -> CheckedBound:
-        return certified(self.bounds.min(initial=self._settled))
+        return certified(self.bounds.min(initial=self._settled), self._limited.problem)
 
     @property
     def is_exhausted(self) -> bool:

@@ -49,7 +49,7 @@ class DualChecker:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.own_rows = with_bound_rows(problem), problem.m
-        q = self.problem.quadratics
+        self._given, q = problem, self.problem.quadratics  # the bound rows exclude no point of it
         self._allowance = allowance(max(q.n, int(np.bincount(q.row).max(initial=0))))
 
     @cached_property
@@ -67,7 +67,7 @@ class DualChecker:
             return refused
         s, constant = self._priced(s)
         if not (s[q.row].any() or (q.linear.T @ s).any()):  # L is a constant
-            return Certificate(certified(self._value(s, np.zeros(q.n)) + constant), x)
+            return Certificate(certified(self._value(s, np.zeros(q.n)) + constant, self._given), x)
         if not (margin := self._margin(s)).all():  # without curvature, L must have no slope
             slopes = sp.csr_matrix(q.linear[:, margin == 0])
             s, constant = self._priced(balanced(s, slopes, np.append(0, np.abs(s[1:]))))
@@ -80,13 +80,13 @@ class DualChecker:
         if (solve := self._factorise(curvature, flat - margin)) is not None:
             gradient[flat] = error[flat] = 0
             drop = deepest_drop(solve, gradient, error) * (1 + self._allowance)
-            bound = certified(self._value(s, x) + constant - drop)
+            bound = certified(self._value(s, x) + constant - drop, self._given)
             return Certificate(bound, x - solve(gradient), None if flat.any() else solve)
         if (solve := self._factorise(curvature, flat + margin)) is None:
             return refused
         least = minimum_of_squares(q, s, x, solve, self._allowance)
         least = exact_minimum(q, s) if least == -np.inf else least
-        return Certificate(certified(least + constant), x)
+        return Certificate(certified(least + constant, self._given), x)
 
     def check_cancelling(self, s: Array) -> CheckedBound:
         """The bound from multipliers near s, with which what nearly cancels in L does so exactly.
@@ -97,7 +97,7 @@ class DualChecker:
         if not (squares and np.isfinite(s).all() and may_cancel(q, s := self._priced(s)[0])):
             return NO_BOUND
         moved, least = cancelled_minimum(q, s, np.concatenate([term.rows for term in squares]))
-        return certified(least + self._priced(moved)[1])
+        return certified(least + self._priced(moved)[1], self._given)
 
     def _priced(self, s: Array) -> tuple[Array, float]:
         problem = self.problem

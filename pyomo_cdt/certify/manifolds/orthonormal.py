@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.certify.bound import CheckedBound, certified
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.manifolds.implied import implied_vectors
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
@@ -108,6 +109,11 @@ class OrthonormalBlocks:
                     rows = _cofactors(index, group.hand[group.hand != 0], problem.n)
                     problem = problem.with_rows(rows, np.zeros(rows.m), np.zeros(rows.m))
         return problem
+
+    def back(self, bound: CheckedBound) -> CheckedBound:
+        """A bound on the original from one on ``problem`` or on ``complete``."""
+        is_plain = bound.identity in (None, self.problem.identity)
+        return certified(bound.on(self.problem if is_plain else self.complete), self.original)
 
     def _with_products(self, problem: Problem, index: Array) -> Problem:
         i, j = np.array(list(combinations_with_replacement(range(index.shape[1]), 2))).T

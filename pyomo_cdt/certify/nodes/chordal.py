@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.outer import Interval
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, certified, priced
+from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, selection
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING
 
@@ -71,7 +71,7 @@ class BlockChecker:
         self, entries: Entries, lower: Array, upper: Array, hint: Array, with_products: bool
     ) -> None:
         problem, self.entries = entries.problem, entries
-        q, limits = problem.quadratics, problem.constraints
+        q, limits, self._box = problem.quadratics, problem.constraints, (lower, upper)
         # Moving a variable that has no entry of its own would call for new entries.
         movable = entries.own >= 0
         movable[entries.first[entries.own[entries.second] < 0]] = False
@@ -100,12 +100,22 @@ class BlockChecker:
         return csr(values[kept], np.tile(each, 4)[kept], columns[kept], (len(each), len(each)))
 
     def bound(self, s: Array, blocks: list[Array]) -> CheckedBound:
-        return certified(self._least(self.cost, s, blocks))
+        return certified(self._least(self.cost, s, blocks), self.entries.problem, *self._box)
 
     def emptiness(self, s: Array, blocks: list[Array]) -> CheckedBound:
         """An infinite bound if the constraints cannot hold, even within their tolerance."""
         is_empty = self._least(0 * self.cost, s, blocks) > np.abs(s) @ self._tolerances
-        return certified(np.inf if is_empty else -np.inf)
+        return certified(np.inf if is_empty else -np.inf, self.entries.problem, *self._box)
+
+    def narrowing(
+        self, cutoff: float, ends: list[tuple[int, float, Array, list[Array]]]
+    ) -> Narrowing:
+        """The box with some ends moved in. Each is given as for ``end``, without the cutoff."""
+        lower, upper = self._box[0].copy(), self._box[1].copy()
+        for j, sign, s, blocks in ends:
+            side = lower if sign > 0 else upper
+            side[j] = sign * np.fmax(sign * side[j], self.end(j, sign, cutoff, s, blocks))
+        return narrowed(self.entries.problem, self._box, (lower, upper), cutoff)
 
     def end(self, j: int, sign: float, cutoff: float, s: Array, blocks: list[Array]) -> float:
         """A number below ``sign * x_j`` at all feasible points that beat the cutoff.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.outer import Interval
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, certified, priced
+from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, scale_rows, selection
 from pyomo_cdt.numerics.intervals import product_spans
@@ -36,10 +36,10 @@ class Envelopes:
         self.cost = self._rows[0].toarray().ravel()
         self.cost[width - self._term_count :] = 1
 
-    def polytope(self, box: Box, hint: Array, cutoff: float) -> Polytope:
-        """It holds every feasible point of the box that beats the cutoff."""
+    def polytope(self, box: Box, hint: Array, cutoff: float, tolerant: bool) -> Polytope:
+        """It holds the box's feasible points that beat the cutoff. The constraints come first."""
         q, limits = self.problem.quadratics, self.problem.constraints
-        low, high = self.problem.limits() - q.constant[limits.rows]
+        low, high = self.problem.limits(tolerant) - q.constant[limits.rows]
         blocks = [(self._rows[limits.rows], low, high)]
         if cutoff < np.inf:
             blocks.append(_at_most(sp.csr_matrix(self.cost), np.array([cutoff - q.constant[0]])))
@@ -80,18 +80,47 @@ class Envelopes:
         parts = np.array([b * offsets[left], a * offsets[right], -a * b])
         return _at_most(sign * rows, sign * parts.sum(0) + OUTWARDS * np.abs(parts).sum(0))
 
-    def bound(self, polytope: Polytope, s: Array, is_ray: bool) -> CheckedBound:
-        """The bound on the objective from multipliers for a polytope without a cutoff."""
-        constant = self.problem.quadratics.constant[0]
-        return certified(
-            least(polytope, self.cost, s, is_ray) + constant - OUTWARDS * abs(constant)
-        )
+
+class LinearChecker:
+    """Checks multipliers for the polytope of one box, or a ray that shows it to be empty."""
+
+    def __init__(
+        self, envelopes: Envelopes, box: Box, hint: Array, cutoff: float, tolerant: bool = False
+    ) -> None:
+        self._envelopes, self._box, self._cutoff = envelopes, box[:2], cutoff
+        self._problem, self._is_tolerant = envelopes.problem, tolerant
+        self.polytope = envelopes.polytope(box, hint, cutoff, tolerant)
+
+    def bound(self, s: Array, is_ray: bool) -> CheckedBound:
+        constant = self._problem.quadratics.constant[0]
+        value = self._least(self._envelopes.cost, s, is_ray) + constant - OUTWARDS * abs(constant)
+        return certified(min(value, self._cutoff), self._problem, *self._box)
+
+    def move_end(self, j: int, sign: float, s: Array, is_ray: bool) -> float:
+        """Narrow the polytope by multipliers for the least ``sign * x_j``, and return it."""
+        ends = self.polytope.lower if sign > 0 else self.polytope.upper
+        value = self._least(sign * (np.arange(len(ends)) == j), s, is_ray)
+        ends[j] = sign * max(sign * ends[j], value)
+        if value == np.inf:
+            self.polytope.lower[j], self.polytope.upper[j] = np.inf, -np.inf
+        return value
+
+    @property
+    def narrowing(self) -> Narrowing:
+        n = self._problem.n
+        inner = self.polytope.lower[:n].copy(), self.polytope.upper[:n].copy()
+        return narrowed(self._problem, self._box, inner, self._cutoff)
+
+    def _least(self, cost: Array, s: Array, is_ray: bool) -> float:
+        if not is_ray:
+            return least(self.polytope, cost, s)
+        tolerances = self._problem.constraints.weight * (not self._is_tolerant)
+        is_empty = least(self.polytope, 0 * cost, s) > np.abs(s[: len(tolerances)]) @ tolerances
+        return np.inf if is_empty else -np.inf
 
 
-def least(polytope: Polytope, cost: Array, s: Array, is_ray: bool = False) -> float:
-    """A bound on ``cost'x``: its Lagrangian's minimum over the box. A ray may show emptiness."""
-    if is_ray:
-        return np.inf if least(polytope, 0 * cost, s) > 0 else -np.inf
+def least(polytope: Polytope, cost: Array, s: Array) -> float:
+    """A bound on ``cost'x``: its Lagrangian's minimum over the box."""
     matrix, low, high, lower, upper = polytope
     rows = Interval(1 + np.arange(len(s)), 0 * s, low, high)
     s, constant = priced(

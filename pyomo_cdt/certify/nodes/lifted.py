@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, certified, priced
+from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
 from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
 from pyomo_cdt.certify.nodes.coordinates import Coordinates
 from pyomo_cdt.certify.nodes.cuts import Factors, product_cuts
@@ -17,9 +19,18 @@ from pyomo_cdt.numerics.rounding import OUTWARDS, allowance
 
 
 class Lifted:
-    """What all boxes share: each row as a matrix in ``(1, x)``, and the linear rows apart."""
+    """What all boxes share: each row as a matrix in ``(1, x)``, and the linear rows apart.
 
-    def __init__(self, problem: Problem, lattice: Lattice) -> None:
+    Derived variables appear in products but not in squares, so with them no G is definite. If
+    ``is_coercive`` is asked for and only constraints hold them, they are left out with those.
+    """
+
+    def __init__(self, problem: Problem, lattice: Lattice, is_coercive: bool = False) -> None:
+        self.original, self.left_out = problem, np.zeros(problem.n, bool)
+        touched = problem.quadratics.incidence() @ (1.0 * problem.is_derived) > 0
+        if is_coercive and touched.any() and not np.delete(touched, problem.constraints.rows).any():
+            kept = problem.constraints.renumbered(np.where(touched, -1, np.arange(problem.m)))
+            self.left_out, problem = problem.is_derived, replace(problem, constraints=kept)
         self.problem, self.lattice = problem, lattice
         q, limits = problem.quadratics, problem.constraints
         self.matrices = q.expanded().toarray().reshape(q.m, q.n + 1, q.n + 1)
@@ -41,9 +52,9 @@ class LiftedBox:
 
     def __init__(self, lifted: Lifted, box: Box, hint: Array) -> None:
         self.problem, self.box, n = lifted.problem, box, lifted.problem.n
-        self.frame = frame = Coordinates(
-            box.lower, box.upper, hint, lifted.equalities, lifted.data_errors
-        )
+        self.original, self.left_out = lifted.original, lifted.left_out
+        lower, upper = np.where(self.left_out, 0.0, [box.lower, box.upper])
+        self.frame = frame = Coordinates(lower, upper, hint, lifted.equalities, lifted.data_errors)
         is_flat = ~self.problem.quadratics.in_products
         self.factors = factors = Factors(frame, lifted.inequalities, is_flat)
         self.rows = (frame.transform.T @ lifted.matrices @ frame.transform).reshape(
@@ -56,7 +67,7 @@ class LiftedBox:
         ends = np.where(low, each, factors.one), np.where(high, n + each, factors.one)
         self.own_cuts = product_cuts(ends[0][self.own], ends[1][self.own])
         step = lifted.lattice.step  # a variable with no value between its ends meets its own cut
-        self.two_valued = ((step > 0) & (box.upper - box.lower < 1.5 * step))[self.own]
+        self.two_valued = ((step > 0) & (upper - lower < 1.5 * step))[self.own]
 
 
 class BoxChecker:
@@ -71,7 +82,7 @@ class BoxChecker:
 
     def bound(self, s: Array, prices: Array) -> CheckedBound:
         quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices)
-        return certified(quadratic.bound + constant)
+        return certified(quadratic.bound + constant, self.node.original, *self.node.box[:2])
 
     def emptiness(self, s: Array, prices: Array) -> CheckedBound:
         """An infinite bound if the constraints alone cannot hold, even within their tolerance."""
@@ -79,17 +90,18 @@ class BoxChecker:
         ray = np.bincount(limits.rows, s[limits.rows], len(s)).astype(float)
         quadratic, constant = self._lagrangian(ray, prices)
         is_empty = quadratic.bound + constant > np.abs(ray[limits.rows]) @ limits.weight
-        return certified(np.inf if is_empty else -np.inf)
+        return certified(np.inf if is_empty else -np.inf, self.node.original, *self.node.box[:2])
 
-    def confine(self, s: Array, prices: Array, cutoff: float) -> tuple[Array, Array]:
+    def confine(self, s: Array, prices: Array, cutoff: float) -> Narrowing:
         """The box around the points that these multipliers allow to beat the cutoff."""
-        box, frame = self.node.box, self.node.frame
+        node, frame, box = self.node, self.node.frame, self.node.box[:2]
         quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices)
         if not (quadratic.bound > -np.inf and cutoff < np.inf):
-            return box.lower, box.upper
+            return narrowed(node.original, box, box, cutoff)
         low, high = quadratic.ranges(frame.transform[1:], cutoff - constant)
-        pad = OUTWARDS * frame.reach[1:]
-        return np.fmax(box.lower, low - pad), np.fmin(box.upper, high + pad)
+        pad = np.where(node.left_out, np.inf, OUTWARDS * frame.reach[1:])
+        inner = np.fmax(box[0], low - pad), np.fmin(box[1], high + pad)
+        return narrowed(node.original, box, inner, cutoff)
 
     def _lagrangian(self, s: Array, prices: Array) -> tuple[BoxedQuadratic, float]:
         """A quadratic and a constant whose sum is at most ``s[0]`` times the objective."""

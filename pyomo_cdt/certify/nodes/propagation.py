@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed
 from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, row_of_entries
 from pyomo_cdt.numerics.intervals import (
@@ -37,7 +37,8 @@ class Box(NamedTuple):
     upper: Array
     forms: Span
     rows: Span
-    least: CheckedBound  # the bound holds for the points of the box that beat the cutoff
+    least: CheckedBound
+    narrowing: Narrowing  # from the box that the tightening began with
 
     @property
     def is_empty(self) -> bool:
@@ -73,7 +74,17 @@ class Propagator:
         box = self._rounds(lower, upper, cutoff, self._strict)
         if box is None and len(self.problem.constraints.rows):
             box = self._rounds(lower, upper, cutoff, self._tolerant)
-        return box or Box(lower, upper, (lower[:0], upper[:0]), self._strict, certified(np.inf))
+        left = np.full(len(lower), np.inf), np.full(len(lower), -np.inf)
+        narrowing = narrowed(self.problem, (lower, upper), left if box is None else box[:2], cutoff)
+        if box is not None:
+            return box._replace(narrowing=narrowing)
+        least = certified(np.inf, self.problem, *left)
+        return Box(lower, upper, (lower[:0], upper[:0]), self._strict, least, narrowing)
+
+    def after(self, box: Box, narrowing: Narrowing) -> Box:
+        """Go on from a box that a relaxation has narrowed."""
+        new = self(*narrowing.inner, narrowing.cutoff)
+        return new._replace(narrowing=box.narrowing.then(narrowing).then(new.narrowing))
 
     def _rounds(self, lower: Array, upper: Array, cutoff: float, limits: Span) -> Box | None:
         box = None
@@ -123,7 +134,8 @@ class Propagator:
             np.where(new[0] > -HUGE, new[0], lower),
             np.where(new[1] < HUGE, new[1], upper),
         )
-        return Box(lower, upper, forms, rows, certified(least))
+        same = narrowed(self.problem, (lower, upper), (lower, upper), cutoff)
+        return Box(lower, upper, forms, rows, certified(least, self.problem, lower, upper), same)
 
     def _apply_cutoff(self, rows: Span, cutoff: float) -> float:
         """Narrow the rows so that no term exceeds what the others leave; return the least sum."""

@@ -1,11 +1,13 @@
 """What a tree must search: a box and a lattice that hold an optimum, if there is one."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.certify.bound import Narrowing, narrowed
+from pyomo_cdt.certify.transfers import Smoothing
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 
@@ -34,9 +36,14 @@ class Lattice(NamedTuple):
 
 
 class Region:
-    """Any two values of the objective differ by a multiple of ``objective_step``, if not 0."""
+    """``problem`` is the smooth form of the original. Bounds on boxes count only lattice points.
 
-    def __init__(self, problem: Problem) -> None:
+    Any two values of the objective differ by a multiple of ``objective_step``, unless it is 0.
+    """
+
+    def __init__(self, original: Problem) -> None:
+        self.smoothing = Smoothing(original)
+        problem = self.smoothing.problem
         self.problem, self.lattice, self.objective_step = problem, Lattice.of_integers(problem), 0.0
         self.lower, self.upper = problem.lower, problem.upper.copy()
         if problem.terms or problem.n > LARGEST:
@@ -56,12 +63,30 @@ class Region:
             busiest = np.abs(matrix[1:]).sum(1).argmax()
             self.upper[busiest] = middle[busiest]
 
-    def rounded(self, bound: CheckedBound, value: float) -> CheckedBound:
+    def rounded(self, bound: float, value: float) -> float:
         """A bound raised to the next value that the objective can take, given one that it does."""
-        if not (self.objective_step and np.isfinite(value - bound.value)):
+        if not (self.objective_step and np.isfinite(value - bound)):
             return bound
-        steps = np.floor((value - bound.value) / self.objective_step + STEP_LEEWAY)
-        return max(bound, certified(value - steps * self.objective_step))
+        steps = np.floor((value - bound) / self.objective_step + STEP_LEEWAY)
+        return max(bound, float(value - steps * self.objective_step))
+
+    def snapping(self, lower: Array, upper: Array) -> Narrowing:
+        return narrowed(self.problem, (lower, upper), self.lattice.snap(lower, upper), np.inf)
+
+    @cached_property
+    def complementary_pairs(self) -> list[tuple[Array, Array]]:
+        """For each constraint ``(x_i - a)(x_j - b) = 0``: the two variables and the two values."""
+        q, limits = self.problem.quadratics, self.problem.constraints
+        is_zero = np.zeros(q.m, bool)
+        is_zero[limits.rows] = (limits.low == limits.high) & (limits.low == q.constant[limits.rows])
+        is_zero &= (np.bincount(q.row, minlength=q.m) == 1) & (np.diff(q.linear.indptr) == 0)
+        pairs = []
+        for k in np.flatnonzero(is_zero[q.row]):
+            ends = np.array([q.left[k], q.right[k]])
+            forms = q.forms[ends]
+            if (np.diff(forms.indptr) == 1).all():
+                pairs.append((forms.indices, -q.offsets[ends] / forms.data))
+        return pairs
 
 
 def _objective_step(matrix: Array) -> float:

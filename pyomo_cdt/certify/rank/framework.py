@@ -42,7 +42,7 @@ class Framework:
         geometry = find_geometry(problem)
         if geometry is None or not geometry.is_distances:
             raise ValueError("The problem is no distance model.")
-        ends, anchors = geometry.network
+        self.problem, (ends, anchors) = problem, geometry.network
         self.points, self.positions = geometry.points, np.vstack([x[geometry.index], anchors])
         count = len(self.positions)
         keys, edge = np.unique(
@@ -87,6 +87,5 @@ class Framework:
         forces, errors = (incidence.T @ pulls).T, ROUNDING * (sizes @ np.abs(pulls)).T
         drop = 2 * sum(deepest_drop(solve, *axis) for axis in zip(forces, errors))
         loss = (drop + minorant.price(tension)) * (1 + self.allowance)
-        return Underestimator(
-            certified(self.value - loss), -np.column_stack([*map(solve, forces)]), solve
-        )
+        bound = certified(self.value - loss, self.problem)
+        return Underestimator(bound, -np.column_stack([*map(solve, forces)]), solve)

@@ -42,6 +42,7 @@ class Grid:
     def __init__(self, problem: Problem, x: Array) -> None:
         if (phasors := find_phasors(problem)) is None:
             raise ValueError("The problem is no fit of phasors.")
+        self._problem = problem
         self.minorant, self.value, self.ceiling = minorant_at(problem, x)
         v, row, i, j = phasors.voltages(x), phasors.row, phasors.first, phasors.second
         self.buses, self.rows, self._is_regular = len(v), problem.m - 1, bool(v.all())
@@ -183,4 +184,5 @@ class Grid:
         if (solve := self.factorise(matrix, -self.allowance * np.tile(sizes, 2))) is None:
             return NO_BOUND, None
         loss = minorant.price(tension) + tension @ self._readings
-        return certified(self.value - loss - self.allowance * (abs(tension) @ self._sizes)), solve
+        value = self.value - loss - self.allowance * (abs(tension) @ self._sizes)
+        return certified(value, self._problem), solve

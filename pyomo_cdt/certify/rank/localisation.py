@@ -81,4 +81,4 @@ class Localisation:
             solve, jacobian.T @ tension, ROUNDING * (abs(jacobian).T @ np.abs(tension))
         )
         loss = drop / 2 + minorant.price(tension) / PRICING
-        return certified(framework.value - loss * (1 + framework.allowance))
+        return certified(framework.value - loss * (1 + framework.allowance), framework.problem)

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from pyomo_cdt.certify.bound import CheckedBound, certified
+from pyomo_cdt.canonical.components import Components
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
-from pyomo_cdt.structures.positions import Fixes, scatter, weighted_mean, weighted_sum
+from pyomo_cdt.structures.positions import Fixes, find_fixes, scatter, weighted_mean, weighted_sum
 
 
-class FixBounds:
+class PositionBounds:
     """What one point of each fix proves; docs/bounds.md derives it.
 
     At a step h from that point, an objective that is no higher is at least
@@ -46,9 +47,22 @@ class FixBounds:
         floors = self.values - self.error_bounds - force * (force / self.growth)
         self.floors = np.where((self.growth > 0) & (floors > 0), finite(floors), 0.0)
 
-    def total(self, which: Array) -> CheckedBound:
-        """The bound on the sum of some of the fixes."""
-        return certified(math.fsum(self.floors[which].tolist()) * (1 - ROUNDING))
+
+class PositionChecker:
+    """Finds the position fixes among a problem's parts, in groups of one shape."""
+
+    def __init__(self, parts: Components) -> None:
+        self._problem = parts.problem
+        self.groups = [group for group in find_fixes(parts) if len(group.columns)]
+
+    def bound(self, x: Array) -> CheckedBound:
+        """What the point x proves. There is no bound unless every part is a position fix."""
+        problem = self._problem
+        if sum(group.columns.size for group in self.groups) < problem.n:
+            return NO_BOUND
+        floors = [PositionBounds(group, x[group.columns]).floors for group in self.groups]
+        total = math.fsum(np.concatenate(floors).tolist()) * (1 - ROUNDING)
+        return certified(problem.quadratics.constant[0] + total, problem)
 
 
 def _least_scatter(weights: Array, vectors: Array, errors: Array, rounding: float) -> Array:

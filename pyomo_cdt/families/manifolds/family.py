@@ -127,7 +127,7 @@ class Manifolds(Family):
         problem = self.frames.complete
         with DualSdp(problem) as sdp:
             s, x, _ = sdp.solve(context, np.zeros(problem.n))
-        yield "dual SDP", repaired_bound(DualChecker(problem), s, x)
+        yield "dual SDP", self.frames.back(repaired_bound(DualChecker(problem), s, x))
         y = (x - self.frames.centre) / self.frames.radius
         yield "sdp", self.local(self.local.outward(y[:, None]), context)
 
@@ -179,7 +179,7 @@ class Manifolds(Family):
         shift *= SHIFT_SHARE * slack / np.count_nonzero(shift)
         for _ in range(tries):
             if (bound := self._frame_checker.check(s + shift, x).bound) > NO_BOUND:
-                return bound
+                return frames.back(bound)
             shift *= SHIFT_GROWTH
         return NO_BOUND
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound
+from pyomo_cdt.certify.bound import CheckedBound, floor_of_terms
+from pyomo_cdt.certify.rank.released import Releasing
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.networks.family import PLAIN_DUAL_GAP, Network
 from pyomo_cdt.families.networks.motions import Motions
@@ -31,6 +33,8 @@ class Pinned(Family):
         problem, index = released.original, geometry.index
         super().__init__(problem)
         self.released, self.geometry = released, geometry
+        self._releasing = Releasing(released)
+        self._inner_bound = floor_of_terms(released.problem)  # the best on the released problem
         self.inner = Network(released.problem, geometry)
         self.lower, self.upper = released.extend(problem.lower), released.extend(problem.upper)
         self.motions = Motions(geometry.network[1], self.lower[index], self.upper[index])
@@ -55,7 +59,9 @@ class Pinned(Family):
         released = release(problem)
         if released is None or (geometry := find_geometry(released.problem)) is None:
             return None
-        return cls(released, geometry)
+        with suppress(ValueError):  # what the recogniser had to guess was wrong
+            return cls(released, geometry)
+        return None
 
     @cached_property
     def held(self) -> Network:
@@ -142,12 +148,13 @@ class Pinned(Family):
             return
         own = Gap(self.released.problem, replace(gap.tolerance, origin=0.0))
         own.offer(self.inner.local(self.released.extend(gap.incumbent.x), context), "start")
-        own.raise_bound(gap.bound.at_most(own.incumbent.value), "earlier steps")
+        own.raise_bound(self._inner_bound.at_most(own.incumbent.value), "earlier steps")
         for step, found in proofs(own, context):
             self._name_weak_points()
             if isinstance(found, CheckedBound):
                 own.raise_bound(found, step)
-                yield step, found
+                self._inner_bound = max(self._inner_bound, found)
+                yield step, self._releasing.back(found)
             else:
                 own.offer(found, step)
                 yield step, self._settled(found, context)

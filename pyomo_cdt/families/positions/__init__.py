@@ -1,0 +1,1 @@
+"""Many points that are each placed by their distances to anchors."""

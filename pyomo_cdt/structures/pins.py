@@ -3,7 +3,7 @@
 Fixing a coordinate leaves ``(x - pin)^2`` in the rows that it shares with a free one, and a
 constant in the others. Points, axes and pins are read from that. What the algebra does not tell is
 guessed, and the constants make up for the guess. A bound on the released problem holds for the
-original because the two agree at the pins, which ``Release.is_faithful`` checks.
+original because the two agree at the pins, which ``certify/rank/released.py`` checks.
 """
 
 from __future__ import annotations
@@ -20,8 +20,6 @@ from pyomo_cdt.numerics.arrays import Array, finite, selection
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.structures.distances import fits_sums_of_squares
 from pyomo_cdt.structures.points import DistanceRows, find_points
-
-PROBES = (0.01, 1.0, 1.0, 100.0)  # the spreads of random points; proofs see the scaled problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +43,6 @@ class Release:
         x[self.free] = y[self.places]
         return x
 
-    def is_faithful(self) -> bool:
-        """Whether the rows agree at the pins, up to rounding, with the rest placed at random."""
-        old, new, rng = self.original, self.problem, np.random.default_rng(0)
-        for spread in PROBES:
-            x = self.restrict(spread * rng.standard_normal(new.n))
-            y = self.extend(x)
-            misfit = np.abs(old.quadratics(x)[self.rows] - new.quadratics(y))
-            if not (misfit <= old.rounding(x)[self.rows] + new.rounding(y))[1:].all():
-                return False
-        return True
-
 
 def release(problem: Problem) -> Release | None:
     """The network of distances of which this problem is a section, if there is one."""
@@ -71,8 +58,7 @@ def release(problem: Problem) -> Release | None:
     q, places, pins = found
     nowhere, never = np.full(q.n, np.inf), np.zeros(q.n, bool)
     released = Problem(q, section.terms, section.constraints, -nowhere, nowhere, never, never - 1)
-    result = Release(problem, released, rows, free, places, pins)
-    return result if result.is_faithful() else None
+    return Release(problem, released, rows, free, places, pins)
 
 
 def _without_constants(problem: Problem) -> tuple[Problem, Array]:

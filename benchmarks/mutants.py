@@ -78,7 +78,7 @@ MUTANTS = [Mutant(*fields) for fields in [
     ("noise counts as a gain", "methods/incumbent.py",
      "max(0.0, error_bound - 2 * self._error_bound)", "0.0", "false_verdicts noise"),
     ("a refuted bound is clamped", "tree/gap.py",
-     "if bound.value > ceiling:", "if False:", "false_verdicts refuted"),
+     "bound > self.value and bound > self.ceiling", "False", "false_verdicts refuted"),
     ("a rank cut is 1% too strong", "certify/rank/clique_cuts.py",
      "entries = 4 * (", "entries = 4.04 * (", "rank_cuts tight"),
     ("a rank cut takes the largest eigenvalue", "certify/rank/clique_cuts.py",

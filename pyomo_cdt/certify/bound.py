@@ -123,6 +123,6 @@ def priced(
 def floor_of_terms(problem: Problem) -> CheckedBound:
     """The bound at ``s = 0`` when it needs no factorisation: 0 for a sum of squares."""
     q = problem.quadratics
-    if not q.is_convex[0] or q.linear[0].count_nonzero():
+    if not q.is_convex[0] or q.linear.data[: q.linear.indptr[1]].any():
         return NO_BOUND
     return certified(q.constant[0] + sum(term.floor for term in problem.terms), problem)

@@ -78,7 +78,7 @@ class Driver:
         proof = max([rest.total(p.proof for _, p in placed), *(p.proof for _, p in together)])
         if self._positions:
             proof = self._outer.total([self._positions[0][1].proof, proof])
-        is_complete = len(placed) == rest.count
+        is_complete = sum(len(own) for own, _ in self._positions + placed) == self._problem.n
         sources = self._positions + (placed if is_complete else together)
         context = replace(self._context, settings=self._settings)
         constant = self._outer.constant if is_complete else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -29,11 +29,26 @@ class Tolerance:
     share: float = 1.0
 
 
-class Witness(NamedTuple):
+@dataclass
+class Witness:
     """A feasible point. A bound above its ceiling, on a set that holds it, is a contradiction."""
 
+    problem: Problem
     x: Array
-    ceiling: float
+    value: float
+    tie: float
+
+    @cached_property
+    def ceiling(self) -> float:
+        """The value, with what the point can have gained by its tolerances and by rounding."""
+        problem, limits, x, value = self.problem, self.problem.constraints, self.x, self.value
+        rows = limits.violation(problem.quadratics(x)[limits.rows])
+        violation = largest((rows + problem.rounding(x)[limits.rows]) * (rows > 0))
+        gained = LEEWAY * abs(value) + DEGENERATE * np.sqrt(violation) * (1 + abs(value))
+        return float(value + gained + problem.error_bound(x) + self.tie)
+
+    def refutes(self, bound: float) -> bool:
+        return bound > self.value and bound > self.ceiling  # the first test spares the second
 
 
 class Gap:
@@ -71,14 +86,9 @@ class Gap:
             self._review()
 
     def witness(self, name: str, x: Array) -> None:
-        """Hold all bounds against a feasible point, less what its tolerances can be worth."""
-        problem, limits = self.problem, self.problem.constraints
-        value, rows = problem.objective(x), limits.violation(problem.quadratics(x)[limits.rows])
-        violation = largest((rows + problem.rounding(x)[limits.rows]) * (rows > 0))
-        gained = LEEWAY * abs(value) + DEGENERATE * np.sqrt(violation) * (1 + abs(value))
-        self.witnesses[name] = Witness(
-            x, value + gained + problem.error_bound(x) + self.incumbent.tie
-        )
+        """Hold all bounds against a feasible point."""
+        value = self.problem.objective(x)
+        self.witnesses[name] = Witness(self.problem, x, value, self.incumbent.tie)
         self._review()
 
     def contradict(self, step: str, reason: str) -> None:
@@ -87,10 +97,9 @@ class Gap:
         self._review()
 
     def _review(self) -> None:
-        ceiling = min((witness.ceiling for witness in self.witnesses.values()), default=np.inf)
         self.bound, self.proved_by = NO_BOUND, ""
         for step, bound in self._bounds.items():
-            if bound.value > ceiling:
+            if any(witness.refutes(bound.value) for witness in self.witnesses.values()):
                 self.contradictions.setdefault(step, "its bound lies beyond a feasible value")
             if bound > self.bound and step not in self.contradictions:
                 self.bound, self.proved_by = bound, step

@@ -50,7 +50,7 @@ class NodeSolver:
             x = self._extend(witness.x)
             if self._holds(node, x) and self.problem.objective(x) <= gap.cutoff:
                 bounds = [child.leaf.value for child in children if self._holds(child, x, NEARBY)]
-                if min(bounds, default=np.inf) > witness.ceiling:
+                if witness.refutes(min(bounds, default=np.inf)):
                     gap.contradict(NAME, "it discards a box that holds a feasible point")
         return children
 

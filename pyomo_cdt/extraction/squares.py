@@ -15,7 +15,9 @@ from pyomo_cdt.extraction.algebra import ITEM_WORK
 from pyomo_cdt.extraction.monomials import Monomial, Monomials
 from pyomo_cdt.numerics.arrays import EPS, Array, add_up
 from pyomo_cdt.numerics.interior import Program, solve_interior
+from pyomo_cdt.numerics.least_squares import LeastSquares
 from pyomo_cdt.numerics.rows import DenseRows
+from pyomo_cdt.runtime.clock import Clock
 
 Squares = list[tuple[float, Monomials]]  # weight, and what is squared
 Spend = Callable[[int], None]  # is told of work done, and may raise to abandon it
@@ -26,7 +28,8 @@ RESIDUE = 2 * EPS  # a quadratic coefficient can be kept as it is, so only less 
 LONGEST_SQUARE = 300  # monomials
 SDP_ACCURACY, SDP_FAILED = 1e-10, 1e-4  # what is asked, and a misfit that Newton cannot make good
 RANK_THRESHOLDS = 1e-12, 1e-4, 1e-7  # the rank is not known, so the likely ones are tried in turn
-RIDGE = 1e-13  # roots are unique only up to rotation, so their normal matrix is singular
+DAMPING = 1e-13  # the SDP's roots are nearly exact, and only their singular matrix needs damping
+STOPS = 0.75, 60  # tolerance and steps: at the right rank, every step at least halves the misfit
 MIXED_WEIGHT = 0.2  # of a mixed monomial in scaling, since pure powers tell a letter's size best
 
 
@@ -161,24 +164,23 @@ def _exact_roots(
     gram = gram + (misfit(gram) / np.bincount(flat))[which]
     values, vectors = np.linalg.eigh(gram[low:, low:])
     accuracy = MATCHED * np.abs(target[high]).max()
+
+    def residuals(x: Array, _: Array) -> tuple[Array, Array]:
+        roots = x.reshape(-1, len(gram))
+        jacobian = np.zeros((count, *roots.shape))
+        spend(jacobian.size)
+        for column, entries in enumerate(which):
+            jacobian[entries, :, column] = -2 * roots.T
+        return misfit(roots.T @ roots)[None, high], jacobian[high].reshape(1, high.sum(), x.size)
+
+    fit = LeastSquares(residuals, is_isotropic=True, damping=DAMPING)
     for threshold in RANK_THRESHOLDS:
         kept = values > threshold * values[-1]
         roots = (vectors[:, kept] / np.sqrt(values[kept])).T @ gram[low:]
-        previous, matched = np.inf, None
-        while (error := np.abs(misfit(roots.T @ roots)).max()) < previous / 2:
-            if error <= accuracy:
-                matched = roots
-            if error <= accuracy * EPS / MATCHED:  # no step can do better
-                break
-            jacobian = np.zeros((count, *roots.shape))
-            spend(jacobian.size)
-            for column, entries in enumerate(which):
-                jacobian[entries, :, column] = 2 * roots.T
-            jacobian = jacobian[high].reshape(int(high.sum()), -1)
-            normal = jacobian @ jacobian.T
-            normal += RIDGE * normal.max() * np.eye(len(normal))
-            step = jacobian.T @ np.linalg.solve(normal, misfit(roots.T @ roots)[high])
-            roots, previous = roots + step.reshape(roots.shape), error
-        if matched is not None:
-            return matched
+        ends, _ = fit.minimise(
+            roots.reshape(1, -1), Clock(), *STOPS, (accuracy * EPS / MATCHED) ** 2
+        )
+        roots = ends.reshape(roots.shape)
+        if np.abs(misfit(roots.T @ roots)).max() <= accuracy:
+            return roots
     return None

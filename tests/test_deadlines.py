@@ -20,12 +20,17 @@ from scipy.linalg import lapack
 
 import pyomo_cdt
 from pyomo_cdt.families.listed import FAMILIES, family_of, scaled_family
-from pyomo_cdt.families.networks.clocks import fit as clock_fit
 from pyomo_cdt.families.networks.starts import reflections
-from pyomo_cdt.families.robust import fits
-from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers, overdetermined
+from pyomo_cdt.methods import dual_sdp, newton, nlp_solvers
 from pyomo_cdt.methods.starts import random_start
-from pyomo_cdt.numerics import bounded_fit, interior, separators, splitting, symmetric
+from pyomo_cdt.numerics import (
+    bounded_fit,
+    interior,
+    least_squares,
+    separators,
+    splitting,
+    symmetric,
+)
 from pyomo_cdt.plugin import audit
 from pyomo_cdt.runtime import clock, costs
 from pyomo_cdt.runtime.clock import Clock, OutOfTime, check_deadline
@@ -49,10 +54,8 @@ COSTLY = [
     (newton._Descent, "step"),
     (nlp_solvers._Task, "_with_ipopt"),
     (nlp_solvers._Task, "_with_scipy"),
-    (overdetermined, "least_squares"),
+    (least_squares, "_step"),
     (bounded_fit, "lsq_linear"),
-    (fits, "least_squares"),
-    (clock_fit, "splu"),
     (reflections, "splu"),
     (NodeSolver, "process"),
 ]

@@ -1,15 +1,16 @@
-"""Starts and Newton's method for many position fixes at once."""
+"""Starts and descents for many position fixes at once."""
 
 import numpy as np
 
-from pyomo_cdt.numerics.arrays import EPS, Array, finite
+from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.numerics.least_squares import LeastSquares
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.structures.positions import Fixes, scatter, weighted_mean, weighted_sum
 
-MOST_STEPS = 40  # most fixes take four; one that takes more than this is better solved alone
-CONVERGED = 1e-10  # of the value; after a Newton step that gains less, only rounding is left
-FLAT = 1e-12  # of the largest eigenvalue; a smaller one counts as this
-RETREAT = 4.0  # a step that fails is shortened by this factor, and the next ones grow back by it
+MOST_STEPS = 60  # most fixes take five; one that takes more than this is better solved alone
+CONVERGED = 1e-14  # a step that gains less than this share of the value leaves only rounding
+DAMPING = 1e-6  # the first damping is slight, because the linearised fit is close to a minimum
+FLAT = 1e-12  # an eigenvalue below this share of the largest one is raised to it
 
 
 def linearised(fixes: Fixes) -> Array:
@@ -31,38 +32,16 @@ def mirrored(fixes: Fixes, x: Array) -> Array:
 
 
 def descend(fixes: Fixes, start: Array, clock: Clock) -> Array:
-    """Where Newton's method ends. Each fix has a step length of its own, and leaves when done."""
-    ends, moving, x = start.copy(), np.arange(len(start)), start
-    values, shares = fixes.values(x), np.ones(len(x))
-    for _ in range(MOST_STEPS):
-        if clock.expired or not len(moving):
-            break
-        step, gain = _newton_step(fixes, x)
-        trial = x + shares[:, None] * step
-        reached, is_last = fixes.values(trial), ~(shares * gain > CONVERGED * values)
-        is_taken = reached <= values * (1 + CONVERGED * is_last)
-        is_last |= (np.abs(trial - x) <= EPS * np.abs(x)).all(1)
-        x, values = np.where(is_taken[:, None], trial, x), np.where(is_taken, reached, values)
-        ends[moving] = x
-        shares = np.where(is_taken, np.minimum(RETREAT * shares, 1), shares / RETREAT)
-        if is_last.all():
-            break
-        if is_last.any():
-            stay = ~is_last
-            fixes, moving, x = fixes.take(stay), moving[stay], x[stay]
-            values, shares = values[stay], shares[stay]
-    return ends
+    """A local minimum of each fix."""
+    root_weights = np.sqrt(fixes.weight)
 
+    def residuals(x: Array, which: Array) -> tuple[Array, Array]:
+        own = fixes if len(which) == len(start) else fixes.take(which)
+        (arms, lengths, misfits), roots = own.measure(x), root_weights[which]
+        return roots * misfits, (roots * np.where(own.is_range, 1 / lengths, 2.0))[..., None] * arms
 
-def _newton_step(fixes: Fixes, x: Array) -> tuple[Array, Array]:
-    """The step, and what it should gain."""
-    arms, lengths, residuals = fixes.measure(x)
-    slopes = fixes.slopes(lengths, residuals)
-    curvatures = fixes.weight * np.where(fixes.is_range, fixes.distance / lengths**3, 4.0)
-    half_hessian = scatter(curvatures, arms) + slopes.sum(1)[:, None, None] * np.eye(x.shape[1])
-    pull = -weighted_sum(slopes, arms)
-    step = _solve_definite(half_hessian, pull)
-    return step, (step * pull).sum(1)
+    fit = LeastSquares(residuals, is_isotropic=True, damping=DAMPING)
+    return fit.minimise(start, clock, CONVERGED, MOST_STEPS)[0]
 
 
 def _solve_definite(matrices: Array, sides: Array) -> Array:

@@ -5,22 +5,19 @@ can then be released, which shows what freedom is left for the objective.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.optimize import least_squares
 
-from pyomo_cdt.numerics.arrays import EPS, SMALLEST, Array, Matrix, dense, scale_rows
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Matrix, dense
+from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
 from pyomo_cdt.numerics.program import SmoothProgram
-from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.clock import Clock
 
-DENSE_STEP = 3e7  # rows times columns squared, up to which a step takes an SVD
+DENSE_STEP = 3e7  # rows times columns squared, up to which a step uses dense matrices
 DENSE_RANK = 1e9  # the same for the one QR factorisation that finds the rank
-# Gauss-Newton needs far fewer steps where the equations are consistent, and then ends at rounding.
-STOPS: dict[str, object] = {"ftol": 1e-10, "xtol": EPS, "gtol": None, "max_nfev": 100}
-SPARSE_STEP = {"atol": 1e-10, "btol": 1e-10, "maxiter": 500}  # for LSMR
+STOPS = 1e-10, 100  # tolerance and steps; consistent equations reach rounding in far fewer
 DEPENDENT = 1e-8  # the distance of a unit normal from the span of the others
 
 
@@ -32,30 +29,23 @@ def violations(nlp: SmoothProgram, x: Array) -> Array:
 def least_violation(
     nlp: SmoothProgram, x: Array, lower: Array, upper: Array, go_on: Callable[[Array], bool]
 ) -> Array:
-    """A local minimum of the squared violations. ``go_on`` sees each iterate."""
-    free, latest = np.flatnonzero(lower < upper), [x]
+    """A local minimum of the squared violations. ``go_on`` sees each point that is tried."""
+    free, clock = np.flatnonzero(lower < upper), Clock()
     if not (len(free) and len(nlp.low)):
         return x
-    small = len(nlp.low) * len(free) ** 2 <= DENSE_STEP
+    is_small, point = len(nlp.low) * len(free) ** 2 <= DENSE_STEP, x.copy()
 
-    def whole(y: Array) -> Array:
-        point = x.copy()
-        point[free] = y
-        return point
+    def rows(y: Array, _: Array) -> tuple[Array, Matrix]:
+        whole = x.copy()
+        whole[free] = y[0]
+        if not go_on(whole):
+            clock.interrupt.set()
+        matrix = sp.csr_matrix(nlp.jacobian_matrix(whole))[:, free]
+        return nlp.constraints(whole)[None], dense(matrix)[None] if is_small else [matrix]
 
-    def jacobian(y: Array) -> Matrix:
-        latest[0] = point = whole(y)
-        if not go_on(point):
-            raise OutOfTime
-        binds = (violations(nlp, point) != 0) | (nlp.low == nlp.high)
-        matrix = scale_rows(1.0 * binds, sp.csr_matrix(nlp.jacobian_matrix(point)))[:, free]
-        return dense(matrix) if small else matrix
-
-    options = {**STOPS, "bounds": (lower[free], upper[free])}
-    options["tr_options"] = {} if small else SPARSE_STEP
-    with suppress(OutOfTime, ValueError, np.linalg.LinAlgError):  # ValueError: not finite
-        least_squares(lambda y: violations(nlp, whole(y)), x[free], jacobian, **options)
-    return latest[0]
+    fit = LeastSquares(rows, squares_outside(nlp.low, nlp.high), (lower[free], upper[free]))
+    point[free] = fit.minimise(x[None, free], clock, *STOPS)[0][0]
+    return point
 
 
 def spare_equations(nlp: SmoothProgram, x: Array, free: Array) -> Array:

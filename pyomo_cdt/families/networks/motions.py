@@ -1,16 +1,17 @@
 """The rigid motion, mirror included, that keeps the anchors and best puts points within limits."""
 
 import numpy as np
-import scipy.linalg
 
 from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
+from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.structures.distances import Geometry
 
 FLAT = 1e-9  # of the anchors' extent; a direction in which they spread less is free to turn
 MET = 1e-10  # in scaled units; limits that are missed by less are met
-TRIES, STEPS = 32, 40  # random orientations, and Gauss-Newton steps from each
+TRIES, STEPS = 32, 40  # random orientations, and steps of the descent from each
 BATCH = 50_000  # limited coordinates, times the orientations that are tried at once
-DAMPING, STALLED = 1e-3, 1e-3  # relative to the misfit: the first damping, and too small a gain
+STALLED = 1e-3  # a descent whose steps gain less than this share will not meet the limits
 
 
 def rigid_symmetry(geometry: Geometry, pins: Array | float = np.nan) -> str:
@@ -27,7 +28,7 @@ class Motions:
         dimension = lower.shape[1]
         self._pivot = anchors[0] if len(anchors) else None
         self._limited = (np.isfinite(lower) | np.isfinite(upper)).any(1)
-        self._lower, self._upper = lower[self._limited], upper[self._limited]
+        self._loss = squares_outside(lower[self._limited].ravel(), upper[self._limited].ravel())
         arms = np.vstack([anchors - anchors[:1], np.zeros((dimension, dimension))])
         _, spreads, axes = np.linalg.svd(arms, full_matrices=False)
         self._across = across = axes[spreads <= FLAT * spreads[0]]
@@ -41,7 +42,7 @@ class Motions:
     def __call__(self, positions: Array) -> tuple[Array, bool]:
         """The points moved, and whether they then meet the limits. They stay if they do already."""
         limited, across = positions[self._limited], self._across
-        is_met = largest(self._misses(limited)) <= MET
+        is_met = largest(self._loss(limited.ravel())[0]) <= MET**2
         if is_met or not self.exist or not np.isfinite(positions).all():
             return positions, is_met
         pivot = limited.mean(0) if self._pivot is None else self._pivot
@@ -58,33 +59,29 @@ class Motions:
                 break
         return best, least <= MET**2
 
-    def _misses(self, positions: Array) -> Array:
-        return positions - positions.clip(self._lower, self._upper)
-
     def _fitted(self, arms: Array, frames: Array, pivot: Array) -> tuple[Array, Array, float]:
-        """The best frame and shift that Levenberg-Marquardt reaches from these, and its misfit."""
-        count, turns = len(frames), len(self._turns)
-        shifts, damping = np.tile(pivot, (count, 1, 1)), np.full(count, DAMPING)
-        misses = self._misses(arms @ frames + shifts)
-        misfits, is_moving = (misses**2).sum((1, 2)), np.ones(count, bool)
-        for _ in range(STEPS if self.freedom else 0):
-            if misfits.min() <= MET**2 or not is_moving.any():
-                break
-            slopes = np.empty((count, self.freedom, *arms.shape))
-            slopes[:, :turns] = (arms @ frames)[:, None] @ self._turns
+        """The best frame and shift that a descent reaches from these frames, and its misfit.
+
+        Its unknowns are a skew matrix A, which turns a frame by ``2 (I - A)^-1 - I`` (Cayley's
+        transform), and the shift.
+        """
+        turns, identity = len(self._turns), np.eye(len(pivot))
+
+        def motion(x: Array, which: Array) -> tuple[Array, Array, Array]:
+            inverse = np.linalg.inv(identity - np.tensordot(x[:, :turns], self._turns, 1))
+            shift = pivot + x[:, None, turns:] @ self._shifts
+            return frames[which] @ (2 * inverse - identity), shift, inverse[:, None]
+
+        def coordinates(x: Array, which: Array) -> tuple[Array, Array]:
+            frame, shift, inverse = motion(x, which)
+            slopes = np.empty((len(x), self.freedom, *arms.shape))
+            slopes[:, :turns] = arms @ (2 * frames[which, None] @ inverse @ self._turns @ inverse)
             slopes[:, turns:] = self._shifts[:, None]
-            slopes *= ((misses != 0) | (self._lower == self._upper))[:, None]
-            slopes = slopes.reshape(count, self.freedom, -1)
-            normal = slopes @ slopes.swapaxes(1, 2)
-            normal += (damping * misfits + FLAT)[:, None, None] * np.eye(self.freedom)
-            step = -np.linalg.solve(normal, slopes @ misses.reshape(count, -1, 1))[..., 0]
-            turned = frames @ scipy.linalg.expm(np.tensordot(step[:, :turns], self._turns, 1))
-            shifted = shifts + (step[:, turns:] @ self._shifts)[:, None]
-            after = self._misses(arms @ turned + shifted)
-            gains = misfits - (after**2).sum((1, 2))
-            is_moving &= np.abs(gains) > STALLED * misfits
-            ok = gains > 0
-            frames[ok], shifts[ok], misses[ok] = turned[ok], shifted[ok], after[ok]
-            misfits, damping = (misses**2).sum((1, 2)), damping * np.where(ok, 0.3, 10)
+            jacobian = slopes.reshape(len(x), self.freedom, arms.size).swapaxes(1, 2)
+            return (arms @ frame + shift).reshape(len(x), -1), jacobian
+
+        fit, starts = LeastSquares(coordinates, self._loss), np.zeros((len(frames), self.freedom))
+        x, misfits = fit.minimise(starts, Clock(), STALLED, STEPS if self.freedom else 0, MET**2)
         best = misfits.argmin()
-        return frames[best], shifts[best], float(misfits[best])
+        frame, shift, _ = motion(x[[best]], np.array([best]))
+        return frame[0], shift[0], float(misfits[best])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +19,7 @@ from pyomo_cdt.structures.separations import find_separated
 from pyomo_cdt.tree.gap import Gap
 
 BATCH, WALKERS = 60_000, (4, 64)  # entries of Jacobians at once, and the range of layouts
-MOST_ENTRIES = (
-    200_000  # of one dense Jacobian, about 55 discs; beyond, Ipopt is the cheaper descent
-)
+MOST_ENTRIES = 200_000  # in a dense Jacobian, about 55 discs; beyond that Ipopt is cheaper
 ROUNDS, PARENTS = 6, 5  # of moves, from the best layout in so many
 SPOTS = 30  # random places, of which the emptiest is a hole; with few, it is not always the same
 SHAKE = 0.4  # of the typical distance to the nearest neighbour
@@ -88,13 +85,11 @@ class Packing(Family):
         penalty, rng = self._penalty, context.rng
         count = int(np.clip(BATCH // penalty.entries, *WALKERS))
         starts = np.array([random_start(self.problem, context) for _ in range(count)])
-        with suppress(np.linalg.LinAlgError):
-            layouts, values = penalty.minimise(starts, context)
-            for _ in range(0 if context.clock.expired else ROUNDS):
-                parents = rng.choice(np.argsort(values)[: 1 + count // PARENTS], count)
-                moved = [self._moved(layouts[k], int(rng.integers(3)), context) for k in parents]
-                for k, x, value in zip(parents, *penalty.minimise(np.array(moved), context)):
-                    if value < values[k]:
-                        layouts[k], values[k] = x, value
-            return layouts[values.argmin()]
-        return starts[0]
+        layouts, values = penalty.minimise(starts, context)
+        for _ in range(0 if context.clock.expired else ROUNDS):
+            parents = rng.choice(np.argsort(values)[: 1 + count // PARENTS], count)
+            moved = [self._moved(layouts[k], int(rng.integers(3)), context) for k in parents]
+            for k, x, value in zip(parents, *penalty.minimise(np.array(moved), context)):
+                if value < values[k]:
+                    layouts[k], values[k] = x, value
+        return layouts[values.argmin()]

@@ -14,7 +14,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.scaling import Scaled
 from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.robust.fits import FINE, Fit
+from pyomo_cdt.families.robust.fits import FINE, SmoothFit
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array, selection
 from pyomo_cdt.runtime.context import Context
@@ -27,7 +27,7 @@ def is_direct(problem: Problem, residuals: Residuals) -> bool:
     return is_own and bool((residuals.target[residuals.is_root] >= 0).all())
 
 
-class DirectFit(Fit):
+class DirectFit(SmoothFit):
     """Here y is a point of the plain problem, in that problem's own units."""
 
     @cached_property

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.family import FEW_RESTARTS, MANY_RESTARTS, Family
 from pyomo_cdt.families.robust.direct import DirectFit, is_direct
-from pyomo_cdt.families.robust.fits import FINE, ROUGH, Fit
+from pyomo_cdt.families.robust.fits import FINE, ROUGH, SmoothFit
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, largest
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS
@@ -23,7 +23,7 @@ DISTRUST = 4  # a power of uniform numbers, as weights, leaves a restart about a
 class _Descent(Local):
     """Least-squares steps in place of Ipopt's, which only has to finish the kinks."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: SmoothFit) -> None:
         super().__init__(fit.problem)
         self.fit, self.kinks = fit, fit.residuals.kind == ABSOLUTE
 
@@ -48,7 +48,7 @@ class _Descent(Local):
 class RobustFit(Family):
     knows_starts = True
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: SmoothFit) -> None:
         super().__init__(fit.problem)
         self.fit = fit
         self.local = self._descent = _Descent(fit)
@@ -66,7 +66,7 @@ class RobustFit(Family):
             or len(residuals.kind) <= (~derived).sum()  # no measurement is spare
         ):
             return None
-        return cls((DirectFit if is_direct(problem, residuals) else Fit)(problem, residuals))
+        return cls((DirectFit if is_direct(problem, residuals) else SmoothFit)(problem, residuals))
 
     @property
     def description(self) -> str:  # type: ignore[override]

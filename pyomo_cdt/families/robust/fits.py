@@ -7,36 +7,24 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import least_squares
 
 from pyomo_cdt.canonical.outer import TINY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.methods.starts import nudged, random_start
-from pyomo_cdt.numerics.arrays import (
-    EPS,
-    Array,
-    Sparse,
-    csr,
-    finite,
-    scale_rows,
-    selection,
-)
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, csr, finite, scale_rows, selection
+from pyomo_cdt.numerics.least_squares import LeastSquares
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.structures.losses import loss, widened
 from pyomo_cdt.structures.residuals import Residuals
 
-MOST_DENSE = 2e8  # residuals times unknowns squared, up to which each step is solved exactly
+MOST_DENSE = 2e8  # residuals times unknowns squared, up to which a step uses dense matrices
 MOST_STEPS = 200  # of one descent, which the next of a narrower loss continues
 ROUGH, FINE = 1e-4, 1e-14  # the least relative gain of a step: on the way, and at the end
 
 
-class _Interrupted(Exception):
-    """Time ran out inside SciPy, which was at the point that this carries."""
-
-
-class Fit:
+class SmoothFit:
     """For any smooth residuals. Its points are those of the problem, completed."""
 
     description = ""
@@ -76,42 +64,22 @@ class Fit:
         weight, reach = widened(residuals, width)
         lower, upper = self.problem.lower[self.free], self.problem.upper[self.free]
         is_dense = len(weight) * len(lower) ** 2 <= MOST_DENSE
-        factors = np.array([weight, weight / reach**2, weight / reach**4])
 
-        def jacobian(own: Array) -> Array:
-            if context.clock.expired:
-                raise _Interrupted(own)
-            matrix = self._jacobian(self.point(own))
+        def linearised(own: Array, _: Array) -> tuple[Array, Matrix]:
+            matrix = self._jacobian(point := self.point(own[0]))
             context.clock.work += costs.sparse_newton_step(float(matrix.nnz))
-            return matrix.toarray() if is_dense else matrix
+            return residuals(point)[None], matrix.toarray()[None] if is_dense else [matrix]
 
-        def weighted(t: Array) -> Array:
-            table = factors * loss(residuals.kind, t / reach**2)
+        def losses(r: Array) -> tuple[Array, Array, Array]:
+            value, slope, curvature = loss(residuals.kind, t := (r[0] / reach) ** 2)
             # Far from a minimum, a model that leaves the outliers no curvature overshoots.
-            table[2] *= tolerance < ROUGH
-            return table
+            curvature = slope if tolerance >= ROUGH else (slope + 2 * t * curvature).clip(0)
+            gain = weight[None] / reach**2
+            return weight[None] * value, gain * slope * r, gain * curvature
 
-        own = x[self.free].clip(lower, upper)
-        if context.clock.expired or not np.isfinite(residuals(self.point(own))).all():
-            return self.point(own)
-        try:
-            own = least_squares(
-                lambda own: residuals(self.point(own)),
-                own,
-                jacobian,
-                (lower, upper),
-                ftol=tolerance,
-                xtol=EPS,
-                gtol=None,
-                x_scale="jac",
-                loss=weighted,
-                max_nfev=MOST_STEPS,
-            ).x
-        except _Interrupted as stop:
-            own = stop.args[0]
-        except (ValueError, np.linalg.LinAlgError):  # a step overflowed
-            pass
-        return self.point(own)
+        fit = LeastSquares(linearised, losses, (lower, upper))
+        ends, _ = fit.minimise(x[None, self.free], context.clock, tolerance, MOST_STEPS)
+        return self.point(ends[0])
 
     @cached_property
     def _own(self) -> Sparse:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.networks.clocks.fit import Fit, Layout
+from pyomo_cdt.families.networks.clocks.fit import Layout, OffsetFit
 from pyomo_cdt.families.networks.clocks.offsets import OffsetRanges, find_offset_ranges
 from pyomo_cdt.families.networks.family import Network
 from pyomo_cdt.families.networks.motions import Motions, rigid_symmetry
@@ -32,7 +32,7 @@ class Clocks(Family):
 
     def __init__(self, model: OffsetRanges) -> None:
         super().__init__(model.problem)
-        self.model, self._fit, geometry = model, Fit(model), model.geometry
+        self.model, self._fit, geometry = model, OffsetFit(model), model.geometry
         self.description = (
             f"ranges with {len(model.offsets)} offset(s) among {geometry.points} point(s) "
             f"in {geometry.dimension} dimension(s)"

@@ -1,17 +1,16 @@
-"""Levenberg-Marquardt on positions and offsets, and moves that seat points afresh."""
+"""The residuals of ranges with offsets, and a move that places points afresh."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from pyomo_cdt.families.networks.clocks.offsets import OffsetRanges
-from pyomo_cdt.numerics.arrays import SMALLEST, Array, row_of_entries
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, row_of_entries
+from pyomo_cdt.numerics.least_squares import LeastSquares
 from pyomo_cdt.runtime.context import Context
 
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e6  # relative to the mean curvature
-EASE, STIFFEN = 0.3, 5.0  # of the damping, after a step that gained and one that did not
+DAMPING = 1e-2  # the first damping is strong, because a start rests on guessed ranges
 STEP_WORK = 1e-3, 3e-7  # seconds for a step, and for each entry of the Jacobian
 SEATING = 1e-3, 15  # tolerance and steps: enough to compare two seats
 
@@ -21,7 +20,7 @@ class Layout(NamedTuple):
     offsets: Array
 
 
-class Fit:
+class OffsetFit:
     def __init__(self, model: OffsetRanges) -> None:
         self._model, self._incidence = model, model.geometry.incidence
         self._touching = sp.csr_matrix((abs(model.of_ranges) @ abs(self._incidence)).sign().T)
@@ -47,32 +46,27 @@ class Fit:
         free: Array | slice = slice(None),
     ) -> Layout:
         """``free`` picks among the coordinates, point by point, and then the offsets."""
-        model, shape, damping = self._model, layout.positions.shape, FIRST_DAMPING
-        rows, value, size = row_of_entries(self._incidence), self.value(layout), shape[0] * shape[1]
-        columns = (shape[1] * self._incidence.indices[:, None] + np.arange(shape[1])).ravel()
-        for _ in range(steps):
-            arms, ranges = self._arms(layout.positions)
-            slopes = (self._incidence.data / ranges[rows])[:, None] * arms[rows]
-            entries = slopes.ravel(), columns, shape[1] * self._incidence.indptr
+        model, incidence = self._model, self._incidence
+        shape, size, rows = layout.positions.shape, layout.positions.size, row_of_entries(incidence)
+        columns = (shape[1] * incidence.indices[:, None] + np.arange(shape[1])).ravel()
+        start = np.append(layout.positions, layout.offsets)
+
+        def placed(unknowns: Array) -> Layout:
+            x = start.copy()
+            x[free] = unknowns
+            return Layout(x[:size].reshape(shape), x[size:])
+
+        def residuals(x: Array, _: Array) -> tuple[Array, list[Sparse]]:
+            arms, ranges = self._arms((at := placed(x[0])).positions)
+            slopes = (incidence.data / ranges[rows])[:, None] * arms[rows]
+            entries = slopes.ravel(), columns, shape[1] * incidence.indptr
             by_position = model.of_ranges @ sp.csr_matrix(entries, (len(arms), size))
             jacobian = sp.hstack([by_position, model.of_offsets], format="csr")[:, free]
-            normal, gradient = jacobian.T @ jacobian, jacobian.T @ self.residuals(layout)
-            unit = (normal.diagonal().mean() or 1.0) * sp.identity(len(gradient), format="csc")
-            step = np.zeros(size + len(layout.offsets))
-            while True:
-                if damping > MOST_DAMPING or context.clock.expired or not np.isfinite(value):
-                    return layout
-                context.clock.work += STEP_WORK[0] + STEP_WORK[1] * jacobian.nnz
-                step[free] = splu(normal + damping * unit, "MMD_AT_PLUS_A", 0).solve(-gradient)
-                moves = step[:size].reshape(shape), step[size:]
-                trial = Layout(layout.positions + moves[0], layout.offsets + moves[1])
-                if (gain := value - self.value(trial)) > 0:
-                    break
-                damping *= STIFFEN
-            layout, value, damping = trial, value - gain, max(EASE * damping, LEAST_DAMPING)
-            if gain < tolerance * value:
-                break
-        return layout
+            context.clock.work += STEP_WORK[0] + STEP_WORK[1] * jacobian.nnz
+            return self.residuals(at)[None], [jacobian]
+
+        fit = LeastSquares(residuals, is_isotropic=True, damping=DAMPING)
+        return placed(fit.minimise(start[None, free], context.clock, tolerance, steps)[0][0])
 
     def reseated(self, layout: Layout, context: Context) -> Layout:
         """Points that share no residual start anew, with their offsets, and stay if they gain."""

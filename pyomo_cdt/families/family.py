@@ -16,6 +16,7 @@ from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.methods.diving import dive
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
+from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.starts import nudged, random_start, spectral_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
@@ -95,6 +96,12 @@ class Family:
 
     def crossed(self, x: Array, other: Array, context: Context) -> Array | None:
         """A local minimum with the best of two others."""
+        return None
+
+    def without_outliers(
+        self, robust: Problem, x: Array, newton: Newton, context: Context
+    ) -> Array | None:
+        """A repair of the minimum x of ``robust``, which is this problem under robust losses."""
         return None
 
     def twins(self, x: Array, context: Context) -> list[Array]:

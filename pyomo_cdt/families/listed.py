@@ -10,11 +10,19 @@ from pyomo_cdt.families.networks.clocks.family import Clocks
 from pyomo_cdt.families.networks.family import NormFit
 from pyomo_cdt.families.networks.intervals.family import DistanceIntervals
 from pyomo_cdt.families.networks.pinned import Pinned
-from pyomo_cdt.families.networks.repairs.consensus import mended
 from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.positions.family import Positions
 from pyomo_cdt.families.robust.family import RobustFit
 from pyomo_cdt.numerics.arrays import Array
+
+
+class ListedRobustFit(RobustFit):
+    """A robust fit whose plain least-squares problem may belong to any family of this list."""
+
+    @staticmethod
+    def plain_family(problem: Problem) -> Family:
+        return family_of(problem)
+
 
 FAMILIES: list[type[Family]] = [
     Pinned,
@@ -22,13 +30,12 @@ FAMILIES: list[type[Family]] = [
     PhasorFit,
     Manifolds,
     BoxQuadratic,
-    RobustFit,
+    ListedRobustFit,
     DistanceIntervals,
     Clocks,
     Packing,
 ]
 AT_ONCE = Positions  # takes its parts of a problem all together, before any is tried on its own
-REPAIRS = [mended]  # each improves a minimum of one family's problem under robust losses
 
 
 def family_of(problem: Problem) -> Family:

@@ -16,11 +16,13 @@ from pyomo_cdt.families.networks.derivatives import LocalByBlocks
 from pyomo_cdt.families.networks.motions import rigid_symmetry
 from pyomo_cdt.families.networks.proofs import gram_sdp
 from pyomo_cdt.families.networks.proofs.rank_proof import RankProof
+from pyomo_cdt.families.networks.repairs.consensus import mended
 from pyomo_cdt.families.networks.repairs.folds import EXACT, Repairer
 from pyomo_cdt.families.networks.repairs.pieces import GAIN, Pieces
 from pyomo_cdt.families.networks.starts.embedding import build_up, classical_scaling
 from pyomo_cdt.families.networks.starts.lifting import lifted_column
 from pyomo_cdt.families.networks.starts.unfolding import unfolded
+from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.starts import nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
@@ -186,6 +188,11 @@ class Network(NormFit):
 
     def descend(self, x: Array, context: Context) -> Array:
         return self.repairer.repair(self.local(x, context), self.local.newton, context)
+
+    def without_outliers(
+        self, robust: Problem, x: Array, newton: Newton, context: Context
+    ) -> Array:
+        return mended(robust, self.geometry, x, newton, context)
 
     def crossed(self, x: Array, other: Array, context: Context) -> Array:
         if self._pieces is not None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.outer import UNCONSTRAINED, Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.canonical.scaling import Scaled
+from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.robust.fits import FINE, SmoothFit
 from pyomo_cdt.methods.newton import Newton
@@ -29,6 +29,12 @@ def is_direct(problem: Problem, residuals: Residuals) -> bool:
 
 class DirectFit(SmoothFit):
     """Here y is a point of the plain problem, in that problem's own units."""
+
+    def __init__(
+        self, problem: Problem, residuals: Residuals, family_of: Callable[[Problem], Family]
+    ) -> None:
+        super().__init__(problem, residuals)
+        self._family_of = family_of
 
     @cached_property
     def unscaled(self) -> Problem:
@@ -49,20 +55,24 @@ class DirectFit(SmoothFit):
         )
 
     @cached_property
-    def _plain(self) -> tuple[Scaled, Family]:
-        return _listed().scaled_family(self.unscaled)
+    def scaled(self) -> Scaled:
+        return scale(self.unscaled, self._family_of(self.unscaled).units())
+
+    @cached_property
+    def family(self) -> Family:
+        return self._family_of(self.scaled.problem)
+
+    @cached_property
+    def _released(self) -> Family:
+        """The family without bounds, since a repair reads those from the problem that it gets."""
+        problem, nowhere = self.scaled.problem, np.full(len(self.free), np.inf)
+        if not np.isfinite([problem.lower, problem.upper]).any():
+            return self.family
+        return self._family_of(replace(problem, lower=-nowhere, upper=nowhere))
 
     @property
     def description(self) -> str:  # type: ignore[override]
         return self.family.description
-
-    @property
-    def scaled(self) -> Scaled:
-        return self._plain[0]
-
-    @property
-    def family(self) -> Family:
-        return self._plain[1]
 
     @cached_property
     def _newton(self) -> Newton:
@@ -95,17 +105,8 @@ class DirectFit(SmoothFit):
         return self._outward(self._newton.minimise(problem, self._inward(x), context, tolerance))
 
     def repaired(self, x: Array, width: float, context: Context) -> Array:
-        problem, y = self._under(self.residuals, width), self._inward(x)
-        start = y
-        for repair in _listed().REPAIRS:
-            y = repair(self.family, problem, y, self._newton, context)
-        if y is start:
+        problem = self._under(self.residuals, width)
+        y = self._released.without_outliers(problem, self._inward(x), self._newton, context)
+        if y is None:
             return x
         return self.descend(self.residuals, width, self._outward(y), FINE, context)
-
-
-def _listed() -> ModuleType:
-    """Imported late, since the list holds this family too."""
-    from pyomo_cdt.families import listed
-
-    return listed

@@ -66,7 +66,14 @@ class RobustFit(Family):
             or len(residuals.kind) <= (~derived).sum()  # no measurement is spare
         ):
             return None
-        return cls((DirectFit if is_direct(problem, residuals) else SmoothFit)(problem, residuals))
+        if is_direct(problem, residuals):
+            return cls(DirectFit(problem, residuals, cls.plain_family))
+        return cls(SmoothFit(problem, residuals))
+
+    @staticmethod
+    def plain_family(problem: Problem) -> Family:
+        """The family of the same fit under squares. The list of families overrides this."""
+        return Family(problem)
 
     @property
     def description(self) -> str:  # type: ignore[override]

@@ -11,9 +11,6 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.families.family import Family
-from pyomo_cdt.families.networks.family import Network
-from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.families.networks.repairs.folds import Repairer
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.numerics.arrays import Array
@@ -31,11 +28,11 @@ SHUFFLE = 0.2  # the spread in the logarithm of the blame that each idle pass ad
 WORTHWHILE = 1e-4  # the fraction of the objective that a pass must gain to count
 
 
-def mended(family: Family, problem: Problem, x: Array, newton: Newton, context: Context) -> Array:
+def mended(
+    problem: Problem, geometry: Geometry, x: Array, newton: Newton, context: Context
+) -> Array:
     """A point at least as good as x, where ``problem`` is a network's but for its losses."""
-    if not isinstance(family, Network | Pinned) or family.geometry.index.size > len(x):
-        return x
-    [loss], geometry, idle = problem.terms, family.geometry, 0
+    [loss], idle = problem.terms, 0
     assert isinstance(loss, Loss)
     repairer, consensus = Repairer(problem, geometry), Consensus(problem, geometry, loss)
     with suppress(OutOfTime):

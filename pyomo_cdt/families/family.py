@@ -26,6 +26,7 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
 Finding = tuple[str, CheckedBound | Array]  # the name of a step, and its bound or local minimum
+Stair = tuple[Array, CheckedBound, float | None]  # a lifted point, its bound, its value if feasible
 
 BRANCHABLE = 64  # variables; a tree over so few is likely to finish, and finds points itself
 FEW_RESTARTS, MANY_RESTARTS = 3, 10  # without a gain: where each is strong, and where it is not
@@ -33,8 +34,8 @@ SMALLEST_LIFT = 6  # variables; in fewer, plain restarts find the minimum sooner
 START_SPREAD, RESTART_SPREAD, DUAL_SPREAD = 0.3, 1.0, 0.1  # of new columns, in scaled units
 MU_A_COLUMN = 0.1  # more columns come nearer to the SDP, which is only of use with a smaller mu
 MOST_COLUMNS = 4  # of a lifted restart
-STAIRCASE = (1, 2, 4, 8)  # columns of the low-rank dual
-STALLED = 1e-2  # of the gap: a step of the staircase that gains less shows that its rank is enough
+STALLED = 1e-2  # a stair that raises the bound by less than this share of the gap is the last
+SOLVED = 0.3  # so is a stair whose bound is within this share of the gap of the lifted value
 
 
 class Family:
@@ -44,6 +45,7 @@ class Family:
     symmetry = ""  # why every minimum has equally good neighbours, if it has
     knows_starts: ClassVar[bool] = False  # whether its start beats solving a piece of the problem
     is_costly = False  # whether a descent from a bad start takes longer than all the rest
+    stairs: tuple[int, ...] = (1, 2, 4, 8)  # the columns of the low-rank dual, stair by stair
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.local = problem, Local(problem)
@@ -152,17 +154,32 @@ class Family:
         return self.squeezed(random_start(self.problem, context), context, columns, RESTART_SPREAD)
 
     def staircase(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        """The dual by the low-rank iteration, with more columns until its multipliers hold up."""
-        incumbent, clock, n = gap.incumbent, context.clock, self.problem.n
-        z, started = np.zeros(n) if incumbent.x is None else incumbent.x, clock.work
-        for columns in STAIRCASE:
-            lifted, before = self._lift(columns), gap.bound.value
-            z, s = lifted.relax(lifted.lift(z, context, DUAL_SPREAD), context)
-            if not np.isfinite(z).all():
+        """The low-rank dual with more and more columns: its bounds, and the points it rounds to."""
+        z, enough = None, context.clock.work + budgets.STAIRCASE
+        for columns in self.stairs:
+            before = gap.bound.value
+            if (stair := self.stair(z, columns, gap, context)) is None:
                 return
-            x = z[:n] if incumbent.x is None else incumbent.x
-            yield "low-rank dual", repaired_bound(self.checker, s, x)
-            yield "lowrank", self.descend(lifted.squeeze(z, context), context)
-            has_stalled = abs(gap.bound.value - before) <= STALLED * gap.width < np.inf
-            if (has_stalled and columns > 2) or clock.work - started > budgets.STAIRCASE:
+            z, bound, value = stair
+            yield "low-rank dual", bound
+            yield "lowrank", self.rounded(z, columns, context)
+            if value is None:
+                has_stalled = abs(gap.bound.value - before) <= STALLED * gap.width < np.inf
+                if (has_stalled and columns > 2) or context.clock.work > enough:
+                    return
+            elif value - gap.bound.value <= SOLVED * gap.width < np.inf:
                 return
+
+    def stair(self, z: Array | None, columns: int, gap: Gap, context: Context) -> Stair | None:
+        """From the lifted point of the stair below, if there is one. None if it diverges."""
+        lifted, x, n = self._lift(columns), gap.incumbent.x, self.problem.n
+        if z is None:
+            z = np.zeros(n) if x is None else x
+        z, s = lifted.relax(lifted.lift(z, context, DUAL_SPREAD), context)
+        if not np.isfinite(z).all():
+            return None
+        return z, repaired_bound(self.checker, s, z[:n] if x is None else x), None
+
+    def rounded(self, z: Array, columns: int, context: Context) -> Array:
+        """A local minimum from a lifted point."""
+        return self.descend(self._lift(columns).squeeze(z, context), context)

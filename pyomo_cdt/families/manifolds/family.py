@@ -12,7 +12,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.manifolds.orthonormal import ManifoldChecker, OrthonormalBlocks
-from pyomo_cdt.families.family import BRANCHABLE, Family, Finding
+from pyomo_cdt.families.family import BRANCHABLE, Family, Finding, Stair
 from pyomo_cdt.families.manifolds.annealing import HOT, REPLICAS
 from pyomo_cdt.families.manifolds.descent import descend
 from pyomo_cdt.families.manifolds.landscape import Landscape
@@ -24,14 +24,11 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
 FEW_BINARIES = 100  # up to so many, coordinate descent and the tree do better
-STAIRCASE = (2, 4, 8, 20)  # columns; binaries alone need many, and go straight to the last
+STAIRS = (2, 4, 8, 20)  # columns; binaries alone need many, and go straight to the last
 NEW_COLUMN = 0.3  # the typical entry of a column that is added
 LIFTED_ACCURACY = 1e-6  # relative; a lifted descent ends at such a gain
-SHIFT_SHARE = (
-    0.1  # of the gap that is allowed, or that the relaxation leaves: the first shift's cost
-)
+SHIFT_SHARE = 0.1  # the first shift costs this share of the gap that is allowed or left
 SHIFT_GROWTH, MOST_SHIFTS = 4.0, 8  # until the matrix is definite
-SOLVED = 0.3  # of the gap: a bound this near to the lifted value shows that its rank is enough
 WARM = 0.7 * HOT  # keeps the outline of a rounded relaxation
 
 
@@ -43,6 +40,7 @@ class Manifolds(Family):
         super().__init__(problem)
         self.frames, self.land = frames, Landscape(frames)
         self.local = ManifoldLocal(self.land)
+        self.stairs = STAIRS[-1:] if self.land.is_spin.all() else STAIRS
         kinds = (f"{len(g.index)} {_name(*g.index.shape[1:])}" for g in frames.groups)
         self.description = f"a quadratic over {' and '.join(kinds)}"
         if frames.is_floating:
@@ -131,31 +129,27 @@ class Manifolds(Family):
         y = (x - self.frames.centre) / self.frames.radius
         yield "sdp", self.local(self.local.outward(y[:, None]), context)
 
-    def staircase(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        """The relaxation with more and more columns: its bound, and the point that it rounds to."""
-        land, rng, x = self.land, context.rng, gap.incumbent.x
-        y = land.relaxed_start(rng) if x is None else self.local.inward(x)
-        for columns in STAIRCASE[-1:] if land.is_spin.all() else STAIRCASE:
-            new = land.falling_modes(y, columns - y.shape[1], context)
-            new *= NEW_COLUMN / np.sqrt(np.mean(new[~land.is_free] ** 2))
-            y = descend(land, land.settled(np.hstack([y, new])), context, LIFTED_ACCURACY)
-            relaxed = land.value(y)
-            slack = max(gap.strict_allowance, SHIFT_SHARE * (gap.incumbent.value - relaxed))
-            slack = slack if np.isfinite(slack) else SHIFT_SHARE * abs(relaxed)
-            yield "low-rank dual", self._bound(y, slack, MOST_SHIFTS, context)
-            yield "lowrank", self._rounded(y, context)
-            if relaxed - gap.bound.value <= SOLVED * gap.width < np.inf:
-                return
+    def stair(self, z: Array | None, columns: int, gap: Gap, context: Context) -> Stair:
+        land, x = self.land, gap.incumbent.x
+        if z is None:
+            z = land.relaxed_start(context.rng) if x is None else self.local.inward(x)
+        new = land.falling_modes(z, columns - z.shape[1], context)
+        new *= NEW_COLUMN / np.sqrt(np.mean(new[~land.is_free] ** 2))
+        z = descend(land, land.settled(np.hstack([z, new])), context, LIFTED_ACCURACY)
+        relaxed = land.value(z)
+        slack = max(gap.strict_allowance, SHIFT_SHARE * (gap.incumbent.value - relaxed))
+        slack = slack if np.isfinite(slack) else SHIFT_SHARE * abs(relaxed)
+        return z, self._bound(z, slack, MOST_SHIFTS, context), relaxed
 
-    def _rounded(self, y: Array, context: Context) -> Array:
+    def rounded(self, z: Array, columns: int, context: Context) -> Array:
         """By the first column, the principal direction, and random hyperplanes."""
-        land, blocks = self.land, y[~self.land.is_free]
-        normals = context.rng.standard_normal((y.shape[1], REPLICAS))
+        land, blocks = self.land, z[~self.land.is_free]
+        normals = context.rng.standard_normal((columns, REPLICAS))
         normals[:, 0], normals[:, 1] = (
             np.eye(len(normals))[0],
             np.linalg.eigh(blocks.T @ blocks)[1][:, -1],
         )
-        images = y @ (normals * np.where(normals[0] < 0, -1, 1))
+        images = z @ (normals * np.where(normals[0] < 0, -1, 1))
         point = self.local.annealed(land.best_of(images), context, WARM, images)
         return self.local(self.local.outward(point), context)
 

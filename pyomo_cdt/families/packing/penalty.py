@@ -15,7 +15,7 @@ from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
 from pyomo_cdt.runtime.context import Context
 
 PENALTIES, STEPS = (3.0, 30.0, 300.0, 3000.0), 10  # on scaled rows, and the steps with each
-DAMPING = 0.1  # the first damping is strong, because most rows are not yet violated at a start
+DAMPING = 0.02  # at first; with more, the few steps leave the discs too little time to slide
 STEP_WORK = 1e-4, 1.5e-8  # seconds for a step, and for each entry of the Jacobians
 
 
@@ -26,9 +26,9 @@ class Penalty:
         limits, order = problem.constraints, problem.n + 1
         q = problem.quadratics.take(np.append(0, limits.rows))
         self._matrices = sp.csr_matrix(q.expanded().reshape(q.m * order, order))
-        low = np.concatenate([[-np.inf], limits.low, problem.lower])
-        high = np.concatenate([[np.inf], limits.high, problem.upper])
+        low, high = np.append(-np.inf, limits.low), np.append(np.inf, limits.high)
         self._violations, self.entries = squares_outside(low, high), q.m * order
+        self._bounds = problem.lower, problem.upper
 
     def _loss(self, penalty: float, r: Array) -> tuple[Array, Array, Array]:
         """The first residual is the objective, which counts as it is and is not squared."""
@@ -39,15 +39,14 @@ class Penalty:
     def minimise(self, x: Array, context: Context) -> tuple[Array, Array]:
         """Where the descents lead, and values by which to compare those points."""
 
-        def rows_and_variables(x: Array, _: Array) -> tuple[Array, Array]:
-            (count, n), z = x.shape, np.column_stack([np.ones(len(x)), x])
-            halves = (self._matrices @ z.T).T.reshape(count, -1, n + 1)
+        def rows(x: Array, _: Array) -> tuple[Array, Array]:
+            z = np.column_stack([np.ones(len(x)), x])
+            halves = np.ascontiguousarray((self._matrices @ z.T).T).reshape(len(z), -1, z.shape[1])
             context.clock.work += STEP_WORK[0] + STEP_WORK[1] * halves.size
-            slopes = np.hstack([2 * halves[..., 1:], np.broadcast_to(np.eye(n), (count, n, n))])
-            return np.hstack([np.einsum("bki,bi->bk", halves, z), x]), slopes
+            return (halves @ z[..., None])[..., 0], 2 * halves[..., 1:]
 
         for penalty in PENALTIES:
             loss = partial(self._loss, penalty)
-            fit = LeastSquares(rows_and_variables, loss, is_isotropic=True, damping=DAMPING)
+            fit = LeastSquares(rows, loss, self._bounds, is_isotropic=True, damping=DAMPING)
             x, values = fit.minimise(x, context.clock, 0.0, STEPS)
         return x, values

@@ -7,10 +7,10 @@ from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.structures.distances import Geometry
 
-FLAT = 1e-9  # of the anchors' extent; a direction in which they spread less is free to turn
-MET = 1e-10  # in scaled units; limits that are missed by less are met
+FLAT = 1e-9  # points can turn in directions where the anchors have less than this share of spread
+MET = 1e-10  # a limit that is missed by less than this, in scaled units, counts as met
 TRIES, STEPS = 32, 40  # random orientations, and steps of the descent from each
-BATCH = 50_000  # limited coordinates, times the orientations that are tried at once
+BATCH = 50_000  # the most limited coordinates, summed over the orientations that are tried at once
 STALLED = 1e-3  # a descent whose steps gain less than this share will not meet the limits
 
 

@@ -20,9 +20,9 @@ from pyomo_cdt.tree.gap import Gap
 
 BATCH, WALKERS = 60_000, (4, 64)  # entries of Jacobians at once, and the range of layouts
 MOST_ENTRIES = 200_000  # in a dense Jacobian, about 55 discs; beyond that Ipopt is cheaper
-ROUNDS, PARENTS = 6, 5  # of moves, from the best layout in so many
+ROUNDS, PARENTS = 6, 5  # each round of moves starts from the best fifth of the layouts
 SPOTS = 30  # random places, of which the emptiest is a hole; with few, it is not always the same
-SHAKE = 0.4  # of the typical distance to the nearest neighbour
+SHAKE = 0.4  # a shake moves a point by this share of the typical distance to its nearest neighbour
 
 
 class Packing(Family):

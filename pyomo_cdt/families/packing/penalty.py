@@ -14,8 +14,8 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
 from pyomo_cdt.runtime.context import Context
 
-PENALTIES, STEPS = (3.0, 30.0, 300.0, 3000.0), 10  # on scaled rows, and the steps with each
-DAMPING = 0.02  # at first; with more, the few steps leave the discs too little time to slide
+PENALTIES, STEPS = (3.0, 30.0, 300.0, 3000.0), 10  # weights of violations, and steps with each
+DAMPING = 0.02  # with a stronger first damping, the few steps do not let the discs slide far
 STEP_WORK = 1e-4, 1.5e-8  # seconds for a step, and for each entry of the Jacobians
 
 

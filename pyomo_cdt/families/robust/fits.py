@@ -20,7 +20,7 @@ from pyomo_cdt.structures.losses import loss, widened
 from pyomo_cdt.structures.residuals import Residuals
 
 MOST_DENSE = 2e8  # residuals times unknowns squared, up to which a step uses dense matrices
-MOST_STEPS = 200  # of one descent, which the next of a narrower loss continues
+MOST_STEPS = 200  # a descent may stop short, since the next one, on a narrower loss, goes on
 ROUGH, FINE = 1e-4, 1e-14  # the least relative gain of a step: on the way, and at the end
 
 

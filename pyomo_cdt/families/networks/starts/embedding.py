@@ -101,7 +101,7 @@ def _trilaterate(neighbours: Array, lengths: Array) -> tuple[Array, Array]:
     for step in range(POLISH + 1):
         arms = points[:, :, None] - neighbours[:, None]
         reach = np.linalg.norm(arms, axis=3).clip(COINCIDENT)
-        if step < POLISH:  # Gauss-Newton
+        if step < POLISH:  # ``LeastSquares`` takes three times as long over these few tiny steps
             slopes = (arms / reach[..., None]).swapaxes(2, 3)
             normal = slopes @ slopes.swapaxes(2, 3) + DAMPING * np.eye(d)
             points = points - np.linalg.solve(normal, slopes @ (reach - lengths)[..., None])[..., 0]

@@ -17,7 +17,7 @@ from pyomo_cdt.graph.stages import (
     VARIABLE,
 )
 
-LONGEST = 60  # characters; a longer text leaves out later terms, and then inner expressions
+LONGEST = 55  # characters; a longer text leaves out later terms, and then inner expressions
 DEEPEST, TERMS = 5, (4, 2, 1)  # the levels that are ever shown, and choices for the terms of a sum
 ADDED, MULTIPLIED, WHOLE = range(3)  # how tightly a text holds together
 

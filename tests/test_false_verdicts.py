@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import WELL_VALUE, build, exposed, point, rugged, solve, verdict, well
+from models import WELL_VALUE, build, exposed, extracted, point, rugged, solve, verdict, well
 
 import pyomo_cdt
-from pyomo_cdt.certify.bound import certified
+from pyomo_cdt.certify.bound import certified, floor_of_terms
 from pyomo_cdt.certify.rays import falls_along
+from pyomo_cdt.plugin.audit import audit
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.reductions.listed import SAFEST
 from pyomo_cdt.relaxations.pointwise import PointBounds
-from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.solve.outcome import Outcome, Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
 from pyomo_cdt.tree.nodes import NodeSolver
 
@@ -237,3 +238,19 @@ def test_the_default_gap_of_a_heavy_part_does_not_excuse_a_light_one():
     assert (
         exposed(model, node_limit=0, method="lowrank", prove=False).verdict is not Verdict.OPTIMAL
     )
+
+
+@pytest.mark.parametrize("claim", [Verdict.OPTIMAL, Verdict.INFEASIBLE])
+def test_a_claim_without_its_proof_is_not_passed_on(claim, context):
+    extraction = extracted(build(1, lambda x: (x**2 - 4) ** 2 - x))
+    points = [np.array([-2.0])] * (claim is Verdict.OPTIMAL)
+    outcome = Outcome(claim, points, [2.0] * len(points), bound=2.0 if points else np.inf)
+    checked = audit(extraction, outcome, [], context).outcome
+    assert checked.verdict is not claim and checked.bound == -np.inf
+
+
+def test_the_proof_for_another_model_is_refused(context):
+    one, other = (extracted(build(1, lambda x, c=c: (x * x - 4) ** 2 + c)) for c in (0, 5))
+    outcome = Outcome(Verdict.NOT_FOUND, bound=5.0, proof=floor_of_terms(other.problem))
+    with pytest.raises(ValueError, match="another problem"):
+        audit(one, outcome, [], context)

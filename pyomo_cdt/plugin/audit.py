@@ -50,7 +50,7 @@ def feasible_start(model: Model) -> Point | None:
 
 def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context: Context) -> Audit:
     """``rivals`` are feasible points known from before, none of which may be better."""
-    model = extraction.model
+    model, outcome = extraction.model, _with_checked_bound(extraction, outcome)
     found = [_checked(model, extraction.backward(x)) for x in outcome.points]
     points, fault = [point for point, flaw in found if not flaw], ""
     if found and found[0][1]:
@@ -77,6 +77,13 @@ def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context
             _judged(model, Audit(outcome, points, fault), context) if points else Audit(outcome, [])
         )
     return _withdrawn(Audit(outcome, points, fault))
+
+
+def _with_checked_bound(extraction: Extraction, outcome: Outcome) -> Outcome:
+    """The search's word counts for nothing: the bound is what its proof gives for this model."""
+    bound = min(outcome.bound, extraction.bound(outcome.proof))
+    is_false = outcome.verdict is Verdict.INFEASIBLE and bound < math.inf
+    return replace(outcome, bound=bound, verdict=Verdict.NOT_FOUND if is_false else outcome.verdict)
 
 
 def _checked(model: Model, x: Array) -> tuple[Point, str]:
@@ -190,7 +197,7 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
 
 def with_bound(checked: Audit, relaxed: Extraction, proof: Outcome, settings: Settings) -> Audit:
     """The audit with the bound of a relaxation, unless the best point casts doubt on that."""
-    outcome = checked.outcome
+    outcome, proof = checked.outcome, _with_checked_bound(relaxed, proof)
     is_refuted = proof.bound == math.inf and checked.points
     if not outcome.bound < proof.bound or is_refuted or outcome.verdict is Verdict.UNBOUNDED:
         return checked

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.tolerance import default_gap
-from pyomo_cdt.graph.derivatives import Derivatives, TooDense, adjoints
+from pyomo_cdt.graph.derivatives import GraphDerivatives, TooDense, adjoints
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.stages import ABS
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows, selection
@@ -78,7 +78,7 @@ def fitted_multipliers(point: Point) -> Multipliers:
     gradient = adjoints(graph, values, roots, np.append(1, prices), terms)[: graph.n]
     if not (count or has_kinks):
         return Multipliers(prices, gradient, terms[: graph.n], 0.0)
-    derivatives = Derivatives(graph)
+    derivatives = GraphDerivatives(graph)
     gradients = derivatives.gradients(values)
     for _ in range(KINK_ROUNDS if count and has_kinks else 1):
         limits = _limits(point, adjoints(graph, values, roots, np.append(1, prices)))

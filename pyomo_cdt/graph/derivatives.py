@@ -61,7 +61,7 @@ class _Step(NamedTuple):
     target: Array
 
 
-class Derivatives:
+class GraphDerivatives:
     """The patterns of one graph's derivatives, which are filled at any point."""
 
     def __init__(self, graph: Graph) -> None:
@@ -114,7 +114,7 @@ class Derivatives:
 class Hessian:
     """Fills the lower triangle, whose entries are at ``rows`` and ``columns``."""
 
-    def __init__(self, derivatives: Derivatives) -> None:
+    def __init__(self, derivatives: GraphDerivatives) -> None:
         self._derivatives, graph = derivatives, derivatives.graph
         pattern, ones = derivatives.pattern, np.ones(graph.size)
         pairs = [second[:2] for stage in graph.stages for second in stage.curvatures(ones)]

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cdt.graph.derivatives import Derivatives, adjoints
+from pyomo_cdt.graph.derivatives import GraphDerivatives, adjoints
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite
 from pyomo_cdt.numerics.program import SmoothProgram
@@ -16,7 +16,7 @@ class GraphProgram(SmoothProgram):
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.n, self.low, self.high = graph, graph.n, graph.low, graph.high
-        self._derivatives = derivatives = Derivatives(graph)
+        self._derivatives = derivatives = GraphDerivatives(graph)
         self._hessian, self._columns = derivatives.hessian, derivatives.pattern.indices
         self._in_gradient = derivatives.entries_of(np.array([graph.objective]))[0]
         self._in_jacobian, self._row_lengths = derivatives.entries_of(graph.rows)

@@ -35,7 +35,7 @@ FEW_ENTRIES, MOST_FILL = 20_000, 3  # of derivatives: a dense matrix is cheap; a
 NO_WORSE = 1e-9  # relative; an interior point gains about this much by its slight violations
 
 
-class _Program(NamedTuple):
+class _Refinement(NamedTuple):
     """Its first variables are those of the problem in ``own``."""
 
     nlp: SmoothProgram
@@ -55,7 +55,7 @@ class Local:
         return Newton(self.smoothed.problem)
 
     @cached_property
-    def _as_written(self) -> _Program | None:
+    def _as_written(self) -> _Refinement | None:
         """The graph, in place of derived variables. Those stay for inner kinks, or sparsity."""
         problem = self.problem
         if not problem.is_derived.any() or (written := problem.graph) is None:
@@ -72,16 +72,16 @@ class Local:
         def start(x: Array) -> Array:
             return np.append(x[own], finite(written.values(x[own])[kinks]))
 
-        return _Program(program, own, start, graph.lower, graph.upper)
+        return _Refinement(program, own, start, graph.lower, graph.upper)
 
     @cached_property
-    def _canonical(self) -> _Program:
+    def _canonical(self) -> _Refinement:
         short, own = Shortened(self.smoothed.problem), np.arange(self.problem.n)
 
         def start(x: Array) -> Array:
             return short.extend(self.smoothed.extend(x))
 
-        return _Program(Nlp(short.problem), own, start, short.problem.lower, short.problem.upper)
+        return _Refinement(Nlp(short.problem), own, start, short.problem.lower, short.problem.upper)
 
     def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         """A nearby local minimum, with integers held at their rounded values."""

@@ -13,11 +13,11 @@ from pyomo_cdt.numerics.arrays import EPS, Array
 from pyomo_cdt.structures.points import DistanceRows
 
 
-class Fixes(NamedTuple):
-    """Parts of one shape. The axes of the arrays are the fix, its terms and the coordinates.
+class PositionGroup(NamedTuple):
+    """Parts of one shape. The axes of the arrays are the position, its terms and the coordinates.
 
     With ``u = |x - anchor|^2 + constant``, a range is ``weight (sqrt(u) - distance)^2``, and any
-    other term is ``weight u^2``. A point x has one row for each fix.
+    other term is ``weight u^2``. A point x has one row for each position.
     """
 
     columns: Array  # the variables that hold each point
@@ -28,8 +28,8 @@ class Fixes(NamedTuple):
     distance: Array
     is_range: Array
 
-    def take(self, which: Array) -> Fixes:
-        return Fixes(*(array[which] for array in self))
+    def take(self, which: Array) -> PositionGroup:
+        return PositionGroup(*(array[which] for array in self))
 
     def measure(self, x: Array) -> tuple[Array, Array, Array]:
         """The vectors from the anchors to x, ``sqrt(u)`` or 1 for a square, and the residuals."""
@@ -55,12 +55,12 @@ def weighted_mean(weights: Array, vectors: Array) -> Array:
 
 
 def scatter(weights: Array, vectors: Array) -> Array:
-    """The weighted sum of ``v v'`` for each fix."""
+    """The weighted sum of ``v v'`` for each position."""
     return (weights[..., None] * vectors).swapaxes(1, 2) @ vectors
 
 
-def find_fixes(parts: Components) -> Iterator[Fixes]:
-    """Every fix with more terms than coordinates, gathered by shape. Bounds are left out."""
+def find_positions(parts: Components) -> Iterator[PositionGroup]:
+    """Every position with more terms than coordinates, gathered by shape. Bounds are left out."""
     problem, q = parts.problem, parts.problem.quadratics
     weight, distance, is_range = np.zeros(q.m), np.zeros(q.m), np.zeros(q.m, bool)
     for term in problem.terms:
@@ -72,17 +72,21 @@ def find_fixes(parts: Components) -> Iterator[Fixes]:
         return
     dimensions = np.bincount(parts.of_variable)
     counts = np.bincount(parts.of_row[1:], minlength=parts.count)
-    is_fix = _could_be_fixes(parts, dimensions, weight > 0, is_range) & (counts > dimensions)
+    is_position = _could_be_positions(parts, dimensions, weight > 0, is_range) & (
+        counts > dimensions
+    )
     by_part = np.argsort(parts.of_variable, kind="stable")
     rows_by_part = 1 + np.argsort(parts.of_row[1:], kind="stable")
-    for dimension, count in sorted(set(zip(dimensions[is_fix].tolist(), counts[is_fix].tolist()))):
-        has_shape = is_fix & (dimensions == dimension) & (counts == count)
+    for dimension, count in sorted(
+        set(zip(dimensions[is_position].tolist(), counts[is_position].tolist()))
+    ):
+        has_shape = is_position & (dimensions == dimension) & (counts == count)
         columns = by_part[has_shape.repeat(dimensions)].reshape(-1, dimension)
         rows = rows_by_part[has_shape.repeat(counts)].reshape(-1, count)
         read = DistanceRows(q, rows.ravel(), columns)
         gain = read.gains[:, 0].reshape(rows.shape)
         is_exact = np.abs(np.frexp(read.leads)[0]) == 0.5  # a power of two divides exactly
-        fixes = Fixes(
+        group = PositionGroup(
             columns,
             -read.offsets.reshape(-1, count, dimension),
             EPS * np.where(is_exact, 0.0, np.abs(read.offsets)).sum(1).reshape(rows.shape),
@@ -91,10 +95,12 @@ def find_fixes(parts: Components) -> Iterator[Fixes]:
             distance[rows] / np.sqrt(gain),
             is_range[rows],
         )
-        yield fixes.take(np.flatnonzero(read.is_round(0.0).reshape(rows.shape).all(1)))
+        yield group.take(np.flatnonzero(read.is_round(0.0).reshape(rows.shape).all(1)))
 
 
-def _could_be_fixes(parts: Components, dimensions: Array, is_fit: Array, is_range: Array) -> Array:
+def _could_be_positions(
+    parts: Components, dimensions: Array, is_fit: Array, is_range: Array
+) -> Array:
     """Which parts have only fitted rows, each of as many squares of one variable as they have."""
     problem = parts.problem
     q = problem.quadratics

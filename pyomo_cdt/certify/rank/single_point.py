@@ -1,4 +1,4 @@
-"""The rank cut of one point in closed form, for many position fixes at once."""
+"""The rank cut of one point in closed form, for many positions at once."""
 
 import math
 
@@ -8,30 +8,36 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
 from pyomo_cdt.numerics.arrays import Array, finite
 from pyomo_cdt.numerics.rounding import ROUNDING, allowance
-from pyomo_cdt.structures.positions import Fixes, find_fixes, scatter, weighted_mean, weighted_sum
+from pyomo_cdt.structures.positions import (
+    PositionGroup,
+    find_positions,
+    scatter,
+    weighted_mean,
+    weighted_sum,
+)
 
 
 class PositionBounds:
-    """What one point of each fix proves; docs/bounds.md derives it.
+    """What one point of each position proves; docs/bounds.md derives it.
 
     At a step h from that point, an objective that is no higher is at least
     ``value + gradient'h + growth |h|^2``. ``floors`` are the bounds, and ``error_bounds`` the
     rounding of ``values``.
     """
 
-    def __init__(self, fixes: Fixes, x: Array) -> None:
-        weight, distance, is_range = fixes.weight, fixes.distance, fixes.is_range
-        rounding = allowance(fixes.anchors[0].size)
-        arms, lengths, residuals = fixes.measure(x)
+    def __init__(self, group: PositionGroup, x: Array) -> None:
+        weight, distance, is_range = group.weight, group.distance, group.is_range
+        rounding = allowance(group.anchors[0].size)
+        arms, lengths, residuals = group.measure(x)
         reach = np.sqrt((arms**2).sum(2))
-        arm_errors = rounding * reach + fixes.data_error
-        errors = arm_errors * (2 * reach + arm_errors) + rounding * np.abs(fixes.constant)
+        arm_errors = rounding * reach + group.data_error
+        errors = arm_errors * (2 * reach + arm_errors) + rounding * np.abs(group.constant)
         errors = np.where(is_range, errors / lengths + rounding * distance, errors)  # of residuals
         self.values = (weight * residuals**2).sum(1)
         self.error_bounds = (weight * errors * (2 * np.abs(residuals) + errors)).sum(1)
         self.error_bounds += rounding * self.values
 
-        stress = fixes.slopes(lengths, residuals)
+        stress = group.slopes(lengths, residuals)
         steepest = (1 + distance / lengths) / np.maximum(lengths - errors, 0)
         stress_errors = weight * errors * np.where(is_range, steepest, 2.0)
         stress_errors += rounding * np.abs(stress)
@@ -53,7 +59,7 @@ class PositionChecker:
 
     def __init__(self, parts: Components) -> None:
         self._problem = parts.problem
-        self.groups = [group for group in find_fixes(parts) if len(group.columns)]
+        self.groups = [group for group in find_positions(parts) if len(group.columns)]
 
     def bound(self, x: Array) -> CheckedBound:
         """What the point x proves. There is no bound unless every part is a position fix."""

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import scale
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
-from pyomo_cdt.families.packing.penalty import Penalty
+from pyomo_cdt.families.packing.penalty import Overlaps
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
@@ -46,8 +46,8 @@ class Packing(Family):
         return fitted.centre, fitted.size
 
     @cached_property
-    def _penalty(self) -> Penalty:
-        return Penalty(self.problem)
+    def _penalty(self) -> Overlaps:
+        return Overlaps(self.problem)
 
     def _moved(self, x: Array, move: int, context: Context) -> Array:
         """x with two points swapped, with one put into a hole, or with all shaken."""

@@ -19,7 +19,7 @@ DAMPING = 0.02  # with a stronger first damping, the few steps do not let the di
 STEP_WORK = 1e-4, 1.5e-8  # seconds for a step, and for each entry of the Jacobians
 
 
-class Penalty:
+class Overlaps:
     """For a problem without terms or links. Arrays have one row for each point of the batch."""
 
     def __init__(self, problem: Problem) -> None:

@@ -8,11 +8,11 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.certify.rank.single_point import PositionBounds, PositionChecker
 from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.families.family import Family, Finding
-from pyomo_cdt.methods.fixes import descend, linearised, mirrored
+from pyomo_cdt.families.positions.descent import descend, linearised, mirrored
 from pyomo_cdt.methods.incumbent import DISTINCT, ESCAPED, LEEWAY, SAME_VALUE
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.structures.positions import Fixes
+from pyomo_cdt.structures.positions import PositionGroup
 from pyomo_cdt.tree.gap import Gap
 
 GAP_SHARE = 0.01  # positions may use this share of the allowed gap; other parts may need the rest
@@ -47,7 +47,7 @@ class Positions(Family):
             is_settled[self._parts.of_variable[group.columns[done, 0]]] = True
         return best, is_settled, resolution
 
-    def _settles(self, group: Fixes, x: Array, context: Context) -> tuple[Array, Array]:
+    def _settles(self, group: PositionGroup, x: Array, context: Context) -> tuple[Array, Array]:
         """Which positions x settles, and the absolute gap that each may leave."""
         settings, bounds, gaps = context.settings, PositionBounds(group, x), _resolutions(group, x)
         is_unique = bounds.growth * _apart(group, x) > gaps + SAME_VALUE * bounds.values
@@ -57,7 +57,7 @@ class Positions(Family):
         is_closed = (bounds.values - bounds.floors <= allowed) & np.isfinite(bounds.values)
         return is_closed & is_unique & self._is_allowed(group, x), gaps
 
-    def _is_allowed(self, group: Fixes, x: Array) -> Array:
+    def _is_allowed(self, group: PositionGroup, x: Array) -> Array:
         """Whether each point is within its bounds, and near enough for an incumbent."""
         lower, upper = self.problem.lower[group.columns], self.problem.upper[group.columns]
         return np.asarray(((lower <= x) & (x <= upper) & (np.abs(x) <= ESCAPED)).all(1))
@@ -77,12 +77,12 @@ class Positions(Family):
         return [twin]
 
 
-def _apart(group: Fixes, x: Array) -> Array:
+def _apart(group: PositionGroup, x: Array) -> Array:
     """The squared distance from which a point is another one than x."""
     return DISTINCT**2 * ((x[:, None] - group.anchors) ** 2).sum(2).mean(1)
 
 
-def _resolutions(group: Fixes, x: Array) -> Array:
+def _resolutions(group: PositionGroup, x: Array) -> Array:
     """How far each value can move when the coordinates move in their last digits."""
     arms, _, residuals = group.measure(x)
     reach = np.linalg.norm(arms, axis=2)

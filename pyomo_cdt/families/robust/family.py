@@ -20,7 +20,7 @@ KINK = 0.03  # of the median residual: how wide the tip of an absolute value is 
 DISTRUST = 4  # a power of uniform numbers, as weights, leaves a restart about a third of the data
 
 
-class _Descent(Local):
+class _RobustLocal(Local):
     """Least-squares steps in place of Ipopt's, which only has to finish the kinks."""
 
     def __init__(self, fit: SmoothFit) -> None:
@@ -51,7 +51,7 @@ class RobustFit(Family):
     def __init__(self, fit: SmoothFit) -> None:
         super().__init__(fit.problem)
         self.fit = fit
-        self.local = self._descent = _Descent(fit)
+        self.local = self._descent = _RobustLocal(fit)
 
     @classmethod
     def find(cls, problem: Problem) -> RobustFit | None:

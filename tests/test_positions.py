@@ -11,9 +11,9 @@ from scipy.optimize import least_squares
 from pyomo_cdt import extract
 from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.certify.rank.single_point import PositionBounds, PositionChecker
-from pyomo_cdt.methods.fixes import descend
+from pyomo_cdt.families.positions.descent import descend
 from pyomo_cdt.runtime.clock import Clock
-from pyomo_cdt.structures.positions import Fixes, find_fixes
+from pyomo_cdt.structures.positions import PositionGroup, find_positions
 
 IN_LINE = np.array([[0.0, 0], [1, 0], [3, 0], [4, 0]]), np.array([2.3, 1.4, 1.4, 2.2])
 BENT = IN_LINE[0] + [[0, 0], [0, 0.3], [0, 0.3], [0, 0]], np.array([2.8, 2.0, 2.0, 2.85])
@@ -49,7 +49,7 @@ def least(places, ranges, squares=False):
 
 
 def gathered(m):
-    return [fixes for fixes in find_fixes(Components(extract(m))) if len(fixes.columns)]
+    return [fixes for fixes in find_positions(Components(extract(m))) if len(fixes.columns)]
 
 
 @pytest.fixture
@@ -142,7 +142,7 @@ def random_fixes(is_range, count=4000, anchors=4):
     ranges *= np.exp(0.3 * rng.normal(size=shape))
     columns, kinds = np.zeros((count, 2), int), np.full(shape, is_range)
     constant, weight = np.where(kinds, 0.0, -(ranges**2)), rng.uniform(0.5, 2, shape)
-    return Fixes(columns, places, np.zeros(shape), constant, weight, ranges * kinds, kinds)
+    return PositionGroup(columns, places, np.zeros(shape), constant, weight, ranges * kinds, kinds)
 
 
 @pytest.mark.parametrize("is_range", [False, True])
@@ -163,7 +163,7 @@ def test_the_bound_is_tight_where_the_anchors_surround_the_point(is_range):
     """Then the cut drops only terms of higher order, so any exaggeration would show."""
     places, kinds = np.array([[[1.0, 0], [0, 1], [-1, 0], [0, -1]]]), np.full((1, 4), is_range)
     ones = np.ones((1, 4))
-    fixes = Fixes(ones, places, 0 * ones, -1.001 * ~kinds, ones, 1.001 * kinds, kinds)
+    fixes = PositionGroup(ones, places, 0 * ones, -1.001 * ~kinds, ones, 1.001 * kinds, kinds)
     minimum = fixes.values(np.zeros((1, 2)))[0]
     assert 0.99 * minimum < PositionBounds(fixes, np.array([[5e-4, 0]])).floors[0] <= minimum
 

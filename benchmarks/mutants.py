@@ -76,7 +76,7 @@ MUTANTS = [Mutant(*fields) for fields in [
     ("chaos counts as rounding", "graph/rounding.py",
      "np.minimum(slight, magnified / MAGNIFIED)", "slight", "default_gap"),
     ("noise counts as a gain", "methods/incumbent.py",
-     "max(0.0, error_bound - 2 * self._error_bound)", "0.0", "false_verdicts noise"),
+     "max(0.0, new - 2 * old)", "0.0", "false_verdicts noise"),
     ("a refuted bound is clamped", "tree/gap.py",
      "bound > self.value and bound > self.ceiling", "False", "false_verdicts refuted"),
     ("a rank cut is 1% too strong", "certify/rank/clique_cuts.py",

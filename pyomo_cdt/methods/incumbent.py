@@ -43,8 +43,14 @@ class Incumbent:
         self.problem, self._origin = problem, origin
         self.x: Array | None = None
         self.value, self.found_by, self.is_rough = np.inf, "", False
-        self.resolution, self._error_bound = Resolution(), 0.0
+        self._resolution: Resolution | None = None  # of x, once it has been asked for
         self.escape: Array | None = None  # a point far out, where some descent was heading
+
+    @property
+    def resolution(self) -> Resolution:
+        if self._resolution is None and self.x is not None:
+            self._resolution = resolution(self.problem, self.x, self._origin)
+        return self._resolution or Resolution()
 
     @property
     def tie(self) -> float:
@@ -83,11 +89,11 @@ class Incumbent:
         if not value + margin < self.value:
             return False
         # A value counts with its rounding error, so that noise far out is never taken for a gain.
-        error_bound = self.problem.error_bound(x)
-        if not value + margin + max(0.0, error_bound - 2 * self._error_bound) < self.value:
-            return False
+        if self.x is not None:
+            new, old = map(self.problem.error_bound, (x, self.x))
+            if not value + margin + max(0.0, new - 2 * old) < self.value:
+                return False
         if self.x is None or value < self.value - self.leeway:
             self.found_by = method
-        self.x, self.value, self.is_rough, self._error_bound = x, value, is_rough, error_bound
-        self.resolution = resolution(self.problem, x, self._origin)
+        self.x, self.value, self.is_rough, self._resolution = x, value, is_rough, None
         return True

@@ -134,11 +134,16 @@ def _is_lost(extraction: Extraction, point: Point, outcome: Outcome) -> bool:
     y = finite(extraction.forward(point.x))
     inside = problem.complete(problem.project(y))
     is_inside = abs(inside - y) <= STRETCHED * VIOLATION * np.maximum(1, abs(y))
-    violations = limits.violation(problem.quadratics(inside)[limits.rows])
-    holds = violations <= STRETCHED * (limits.weight + problem.rounding(inside)[limits.rows])
+    if not (is_inside | problem.is_derived).all():
+        return True
+    # Most points pass without the allowances for rounding, which take longer to work out.
+    excess = limits.violation((q := problem.quadratics(inside))[limits.rows]) / STRETCHED
+    value = extraction.wrapper(float(problem.row_values(q).sum()))
+    if (excess <= limits.weight).all() and value <= point.value + AGREEMENT * abs(point.value):
+        return False
     least = problem.objective(inside) - MOST_NOISE * problem.error_bound(inside)
-    is_worse = _is_below(point, extraction.wrapper(least), outcome)
-    return is_worse or not (is_inside | problem.is_derived).all() or not holds.all()
+    holds = excess <= limits.weight + problem.rounding(inside)[limits.rows]
+    return _is_below(point, extraction.wrapper(least), outcome) or not holds.all()
 
 
 def _withdrawn(checked: Audit) -> Audit:

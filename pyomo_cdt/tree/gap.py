@@ -11,6 +11,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.tolerance import applicable
 from pyomo_cdt.methods.incumbent import LEEWAY, Incumbent, Pool
+from pyomo_cdt.methods.resolution import resolution
 from pyomo_cdt.numerics.arrays import Array, largest
 
 DEGENERATE = 10.0  # where a constraint is flat, a violation can gain this many times its root
@@ -36,7 +37,7 @@ class Witness:
     problem: Problem
     x: Array
     value: float
-    tie: float
+    origin: Array | float
 
     @cached_property
     def ceiling(self) -> float:
@@ -45,7 +46,8 @@ class Witness:
         rows = limits.violation(problem.quadratics(x)[limits.rows])
         violation = largest((rows + problem.rounding(x)[limits.rows]) * (rows > 0))
         gained = LEEWAY * abs(value) + DEGENERATE * np.sqrt(violation) * (1 + abs(value))
-        return float(value + gained + problem.error_bound(x) + self.tie)
+        gained += problem.error_bound(x) + resolution(problem, x, self.origin).tie
+        return float(value + gained)
 
     def refutes(self, bound: float) -> bool:
         return bound > self.value and bound > self.ceiling  # the first test spares the second
@@ -88,7 +90,7 @@ class Gap:
     def witness(self, name: str, x: Array) -> None:
         """Hold all bounds against a feasible point."""
         value = self.problem.objective(x)
-        self.witnesses[name] = Witness(self.problem, x, value, self.incumbent.tie)
+        self.witnesses[name] = Witness(self.problem, x, value, self.tolerance.origin)
         self._review()
 
     def contradict(self, step: str, reason: str) -> None:

@@ -1,32 +1,14 @@
 """Every use of a name that Pyomo keeps private, so that a change in Pyomo is met in one place."""
 
-from collections.abc import Iterator
-from itertools import chain, repeat
-from operator import attrgetter
 from typing import Any
 
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.core import expr as E
 from pyomo.opt.base.solvers import OptSolver
 
 
 def apply_operation(node: Any, arguments: list[Any]) -> float:
     """The value of an expression's outermost operator at these arguments."""
     return float(node._apply_operation(arguments))
-
-
-def operand_counts(nodes: list[Any]) -> Iterator[int]:
-    """Of nodes of one type. Asking a sum for its ``args`` would copy them, however many."""
-    if isinstance(nodes[0], E.SumExpression):
-        return map(attrgetter("_nargs"), nodes)
-    if isinstance(nodes[0], E.ProductExpression | E.PowExpression):
-        return repeat(2, len(nodes))
-    return map(len, map(attrgetter("args"), nodes))
-
-
-def operands(nodes: list[Any]) -> list[Any]:
-    """Those of nodes of one type, one node's after another's."""
-    return list(chain.from_iterable(map(attrgetter("args"), nodes)))
 
 
 def parse_options(text: str) -> dict[str, Any]:

@@ -25,12 +25,12 @@ from mutation_sites import generate
 
 # The code that a verdict rests on: files and folders in the package. Searches only propose.
 VERDICT_CODE = """
-    canonical certify extraction graph reading
-    numerics/rounding.py numerics/separators.py numerics/symmetric.py
-    methods/incumbent.py
-    tree/boxes.py tree/gap.py
-    solve/driver.py solve/outcome.py solve/part.py solve/verdict.py
-    plugin/audit.py
+    reading/ graph/ extraction/ reductions/ canonical/ certify/
+    structures/points.py structures/distances.py structures/positions.py structures/pins.py
+    structures/phasors.py structures/equation_blocks.py
+    numerics/arrays.py numerics/intervals.py numerics/rounding.py numerics/patterns.py
+    numerics/symmetric.py numerics/separators.py numerics/cubes.py
+    plugin/extraction.py plugin/audit.py solve/outcome.py
 """
 # Imported once, before any fork.
 LIBRARIES = """

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from models import WELL_X
 from mutants import MUTANTS
+from mutations import VERDICT_CODE
 
 import pyomo_cdt
 from pyomo_cdt.plugin.options import OPTIONS, Config
@@ -71,6 +72,23 @@ def test_the_checker_stands_alone_and_only_it_certifies():
             assert name[0] not in ("runtime", "reading"), path
         else:
             assert name[-1] not in ("certified", "narrowed", "SEAL"), path
+
+
+def listed(row):
+    """The paths in some rows of the manual's table of what a verdict rests on."""
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    section = page.split("## What a verdict rests on")[1].split("\n## ")[0]
+    return re.findall(r"`(\w+/(?:\w+\.py)?|\w+\.py)`", "".join(re.findall(row, section, re.M)))
+
+
+def test_a_verdict_rests_on_no_more_than_the_manual_lists():
+    trusted, proposing = listed(r"^\| .*"), listed(r"^- They call (?:.+\n)+?(?=- )")
+    assert sorted(trusted) == sorted(VERDICT_CODE.split())
+    assert all((PACKAGE / entry).exists() for entry in trusted + proposing)
+    for path, name in package_imports():
+        if "/".join(path).startswith(tuple(trusted)):
+            module = name if (PACKAGE / "/".join(name)).with_suffix(".py").exists() else name[:-1]
+            assert ("/".join(module) + ".py").startswith((*trusted, *proposing)), (path, name)
 
 
 def test_only_the_list_knows_a_family():

@@ -174,8 +174,10 @@ def _definition(
     formulation: Formulation, uses: _Uses, row: Row, fixings: dict[int, Elimination]
 ) -> Elimination | None:
     """The variable that this row alone determines, if there is one worth eliminating."""
-    variables, poly = formulation.variables, row.poly
-    formulation.algebra.spend(len(poly))
+    algebra, variables, poly = formulation.algebra, formulation.variables, row.poly
+    algebra.spend(len(poly))
+    if algebra.bases and not algebra.bases.isdisjoint(algebra.reachable([poly])):
+        return None  # written out as exp(y log(x)), its x**y would lose the points with x <= 0
     linear = all(key == ONE or key in variables for key in poly)
     candidates = []
     for key, coefficient in poly.items():

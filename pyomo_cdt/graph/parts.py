@@ -4,6 +4,7 @@ import numpy as np
 
 from pyomo_cdt.graph.editing import Editor
 from pyomo_cdt.graph.graph import Graph, Nodes
+from pyomo_cdt.graph.stages import CONSTANT
 from pyomo_cdt.numerics.arrays import Array
 
 
@@ -20,25 +21,28 @@ class Parts:
                 self._least[stage.nodes] = stage.reduced(np.minimum, self._least[stage.operands])
                 self._most[stage.nodes] = stage.reduced(np.maximum, self._most[stage.operands])
 
-    def union(self, is_chosen: Array) -> Graph | None:
-        """Of some parts, without the objective's constant.
+    def union(self, is_chosen: Array) -> Graph:
+        """Of some parts, but for a constant in the objective.
 
-        None if a summand or a row joins them to others as it is written, though that cancels.
+        As written, a summand or a row may join them to others in a way that cancels. Those others
+        are then held at some values.
         """
         graph, (summands, weights, _) = self._graph, self._graph.summands
-        is_mixed = self._least < self._most
-        is_kept = (self._least > self._most) | (~is_mixed & is_chosen[self._most])
-        rows = np.flatnonzero(is_chosen[self._row_labels])
-        if is_mixed[summands].any() or not is_kept[graph.rows[rows]].all():
-            return None
+        rows, is_mixed = np.flatnonzero(is_chosen[self._row_labels]), self._least < self._most
+        is_other = (self._least == self._most) & ~is_chosen[self._most]
         kind, constant, counts, operands, weight = graph.nodes
-        place, edges, own = np.cumsum(is_kept) - 1, is_kept.repeat(counts), is_kept[: graph.n]
-        kept = kind[is_kept], constant[is_kept], counts[is_kept]
+        is_kept, own = ~is_other & ~is_mixed, ~is_other[: graph.n]
+        edges = is_kept.repeat(counts)
+        if is_mixed[summands].any() or not is_kept[graph.rows[rows]].all():
+            is_kept, edges = np.ones(graph.size, bool), ~is_other.repeat(counts)
+            constant = np.where(is_other, graph.values(graph.project(np.ones(graph.n))), constant)
+            kind, counts = np.where(is_other, CONSTANT, kind), counts * ~is_other
+        place, kept = np.cumsum(is_kept) - 1, (kind[is_kept], constant[is_kept], counts[is_kept])
         editor = Editor(Nodes(*kept, place[operands[edges]], weight[edges]))
-        is_summed = is_kept[summands]
+        is_summed = ~is_other[summands]
         objective = editor.sum(list(zip(place[summands[is_summed]], weights[is_summed])))
         return editor.graph(
-            np.arange(own.sum()),
+            place[: graph.n][own],
             np.append(objective, place[graph.rows[rows]]),
             graph.limits[rows],
             graph.domains[own],

@@ -223,3 +223,31 @@ def test_variables_that_cannot_be_confined_are_listed():
     outcome = exposed(build(3, OBJECTIVES["offset"], start=[1, 0.5, 0]))
     assert outcome.verdict is not Verdict.OPTIMAL
     assert len(outcome.unconfined) == 3
+
+
+def test_a_start_outside_a_cancelled_domain_does_not_shift_the_bound():
+    def row(x, y):
+        return 0.01 * x**2 - 5 * pyo.exp(-1e4 * (x - 7.3) ** 2) + y**2 <= -1
+
+    model = build(2, lambda x, y: -(pyo.sqrt(x + y) ** 2), row, start=[-40, 0], bounds=(-50, 50))
+    assert exposed(model, node_limit=1).bound <= -8.3
+
+
+JOINED = {
+    "summand": (lambda f, x, y, z: f + 0 * x * y, lambda x, y, z: z == 0),
+    "factor": (lambda f, x, y, z: f + z * (x + y) - 0.1 * x - 0.1 * y, lambda x, y, z: z == 0.1),
+    "row": (lambda f, x, y, z: f, lambda x, y, z: x**2 + 0 * y <= 30),
+}
+
+
+@pytest.mark.parametrize("name", JOINED)
+def test_parts_that_only_the_spelling_joins_are_proved(name):
+    objective, row = JOINED[name]
+
+    def waves(x, y, z):
+        return objective(x * pyo.sin(x) + y * pyo.sin(3 * y), x, y, z)
+
+    results, grid = solve(build(3, waves, row, bounds=(-5, 5))), np.linspace(-5, 5, 10**6)
+    least = (grid * np.sin(grid)).min() + (grid * np.sin(3 * grid)).min()
+    assert results.solver.termination_condition == pyo.TerminationCondition.optimal
+    assert results.problem.lower_bound <= least == pytest.approx(results.problem.upper_bound)

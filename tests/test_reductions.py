@@ -223,3 +223,21 @@ def test_the_checkpoint_is_not_called_once_extraction_is_over(monkeypatch):
     before = len(calls)
     extraction.backward(np.ones(extraction.problem.n))
     assert len(calls) == before > 0
+
+
+@pytest.mark.parametrize("low", [-3, 0.5])
+def test_a_definition_by_a_power_keeps_its_negative_bases(low):
+    rows = lambda x, y, t: y == 2, lambda x, y, t: t == x**y
+    m = build(3, lambda x, y, t: t, *rows, sense=pyo.maximize)
+    m.x[0].bounds = low, 2
+    assert verdict(m) == "optimal"
+    assert pyo.value(m.goal) == pytest.approx(max(low**2, 4))
+
+
+def test_a_variable_that_drops_out_with_its_logarithm_does_not_spoil_the_graph():
+    def row(x, y, z):
+        return pyo.exp(x) + y**2 + 0 * pyo.log(z) == 4
+
+    m = build(3, lambda x, y, z: x + y, row, bounds=(-5, 5))
+    assert verdict(m) == "optimal"
+    assert pyo.value(m.goal) == pytest.approx(-5 - math.sqrt(4 - math.exp(-5)))

@@ -29,7 +29,7 @@ class Reduced:
         reductions: Sequence[type[Reduction]],
         checkpoint: Callable[[], None],
     ) -> None:
-        self.graph = graph
+        self._count = graph.n
         self.chain: Chain | None = None  # a long fit needs none
         if (problem := long_fit(graph, checkpoint)) is not None:
             assembly = Assembly(problem.with_graph(lambda: graph), np.arange(graph.n), [])
@@ -63,4 +63,4 @@ class Reduced:
             if math.isnan(values.get(symbol, math.nan)):  # nothing depends on it
                 values[symbol] = variable.nearest(variable.start)
         self.chain.backward(values)
-        return np.array([values[j] for j in range(self.graph.n)])
+        return np.array([values[j] for j in range(self._count)])

@@ -193,10 +193,5 @@ def _check_finite(q: Quadratics, outers: tuple[Outer, ...], rows: _Rows) -> None
     for outer in outers:
         total[outer.rows] += sum(getattr(outer, field.name) for field in fields(outer))
     for row in np.flatnonzero(~np.isfinite(total)):
-        raise _not_finite(rows.owners[row])
-
-
-def _not_finite(component: Any) -> ModelError:
-    return ModelError(
-        f"Cannot solve {name_of(component)}: a coefficient is NaN or infinite; check its data."
-    )
+        name = name_of(rows.owners[row])
+        raise ModelError(f"Cannot solve {name}: a coefficient is NaN or infinite; check its data.")

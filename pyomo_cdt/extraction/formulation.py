@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from pyomo_cdt.canonical.outer import Outer
@@ -68,6 +68,10 @@ class Source:
     def owner(self, node: int) -> Any:
         """The first component that holds it."""
         return self.components[self.graph.first_users[node]]
+
+    def as_polys(self) -> Source:
+        """A copy whose graph is written anew from the polys, without what has cancelled."""
+        return replace(self, _roots={})
 
     def note(self, poly: Poly, node: int) -> None:
         self._roots[id(poly)] = poly, node

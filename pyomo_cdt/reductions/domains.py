@@ -42,7 +42,8 @@ class Domains(Reduction):
                 kept.append(symbol)
             elif before.algebra.domains[symbol].is_open:
                 self.is_exact = False
-        super().__init__(before, replace(before, rows=rows, kept=tuple(kept)))
+        after = replace(before, source=source.as_polys(), rows=rows, kept=tuple(kept))
+        super().__init__(before, after)
 
     @classmethod
     def find(cls, formulation: Formulation) -> Domains | None:
@@ -79,15 +80,13 @@ def _row_for(formulation: Formulation, symbol: int, may_move: bool) -> tuple[Lim
         return None, False
     argument, (low, high, is_open) = algebra.atoms[symbol].argument, algebra.domains[symbol]
     own = [variables[s] for s in algebra.reachable([argument]) if s in variables]
-    is_discrete = not any(not variable.is_integer for variable in own)
+    is_discrete = all(variable.is_integer for variable in own)
     if is_open and is_discrete and _has_whole_values(algebra, argument):
         if low == -math.inf:
             return (algebra.square(argument), 1.0, math.inf), True
         return (argument, low + 1, high - 1), True
-    is_implied = high == math.inf and (
-        low == -math.inf
-        or (low == 0 and is_nonnegative(formulation.algebra, formulation.variables, argument))
-    )
+    is_met_below = low == -math.inf or (low == 0 and is_nonnegative(algebra, variables, argument))
+    is_implied = high == math.inf and is_met_below
     is_enough = not is_open or (may_move and not is_discrete)
     return None if is_implied else (argument, low, high), is_enough
 

@@ -33,7 +33,7 @@ class LimitedGraph:
         self.free, x = np.flatnonzero(~problem.is_derived), problem.complete(x)
         most = node_ranges(replace(graph, lower=x[self.free], upper=x[self.free]))[1]
         offset = problem.objective(x) - problem.error_bound(x) - most[graph.objective]
-        if not np.isfinite(offset):
+        if not np.isfinite(offset + graph.values(x[self.free])[graph.objective]):
             raise Unsuited
         slack = tolerant * problem.constraints.weight[: len(graph.rows)]
         graph = replace(graph, low=graph.low - slack, high=graph.high + slack)

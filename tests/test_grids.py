@@ -68,6 +68,8 @@ def test_every_cut_that_passes_the_budget_holds(seed, context):
         assert not passed[-1] or slack_of(grid, shares) >= -1e-9
     assert any(passed)
     assert not passed[0]
+    greedy = Shares(0.5 * ends, 1e-3 * ends, 0.9, 0 * ties)
+    assert grid.bound(greedy, grid.minorant.stress).value == -np.inf
 
 
 def test_a_line_pays_for_its_tie_at_the_largest_magnitudes(context):

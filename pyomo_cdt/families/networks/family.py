@@ -142,8 +142,13 @@ class Network(NormFit):
     def _combined(self, pieces: Pieces, context: Context) -> Array:
         """The best pieces of several layouts, each mirrored where that gains."""
         objective, enough = self.problem.objective, context.clock.work + COMBINING
-        best, idle = pieces.settled(unfolded(self.geometry, False, context), context), 0
+        x = self.geometry.variables(build_up(self.geometry, context))
+        best, idle = pieces.settled(x, context), 0
         with suppress(OutOfTime):
+            # Unfolding supposes that unmeasured pairs lie far apart, which a molecule belies.
+            if objective(best) > EXACT:
+                x = pieces.settled(unfolded(self.geometry, False, context), context)
+                best = min(best, x, key=objective)
             for number in count(1):
                 before = objective(best)
                 if before < EXACT or context.clock.work > enough:

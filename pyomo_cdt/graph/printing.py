@@ -76,6 +76,7 @@ class Printer:
         terms = []
         for operand, weight in zip(operands[: self._terms], weights):
             factor = {1: "", -1: "-"}.get(weight, f"{weight:g}*")  # type: ignore[call-overload]
-            terms.append(factor + self._inner(operand, depth, MULTIPLIED if factor else ADDED))
+            text = factor + self._inner(operand, depth, MULTIPLIED if factor else ADDED)
+            terms.append(text.replace("*1/", "/"))
         terms += ["..."] * (len(operands) > self._terms) + [f"{offset:g}"] * bool(offset)
         return " + ".join(terms).replace("+ -", "- "), ADDED if len(terms) > 1 else MULTIPLIED

@@ -21,6 +21,7 @@ from pyomo_cdt.tree.gap import Gap
 BATCH, WALKERS = 60_000, (4, 64)  # entries of Jacobians at once, and the range of layouts
 MOST_ENTRIES = 200_000  # in a dense Jacobian, about 55 discs; beyond that Ipopt is cheaper
 ROUNDS, PARENTS = 6, 5  # each round of moves starts from the best fifth of the layouts
+FIRST_ROUNDS = 1  # the first start has few, so that a feasible point comes early
 SPOTS = 30  # random places, of which the emptiest is a hole; with few, it is not always the same
 SHAKE = 0.4  # a shake moves a point by this share of the typical distance to its nearest neighbour
 
@@ -70,7 +71,7 @@ class Packing(Family):
         return True
 
     def start(self, context: Context) -> Array:
-        return self.restart(0, context)
+        return self._best_layout(FIRST_ROUNDS, context)
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """The dual of a packing is weak, so it is only computed on request."""
@@ -81,12 +82,15 @@ class Packing(Family):
         return FEW_RESTARTS
 
     def restart(self, number: int, context: Context) -> Array:
+        return self._best_layout(ROUNDS, context)
+
+    def _best_layout(self, rounds: int, context: Context) -> Array:
         """The best of many layouts, of which the better ones are moved about, round after round."""
         penalty, rng = self._penalty, context.rng
         count = int(np.clip(BATCH // penalty.entries, *WALKERS))
         starts = np.array([random_start(self.problem, context) for _ in range(count)])
         layouts, values = penalty.minimise(starts, context)
-        for _ in range(0 if context.clock.expired else ROUNDS):
+        for _ in range(0 if context.clock.expired else rounds):
             parents = rng.choice(np.argsort(values)[: 1 + count // PARENTS], count)
             moved = [self._moved(layouts[k], int(rng.integers(3)), context) for k in parents]
             for k, x, value in zip(parents, *penalty.minimise(np.array(moved), context)):

@@ -29,7 +29,9 @@ def either_solver(request, monkeypatch):
 
 def refined(model, start, context):
     nlp, far = Nlp(pyomo_cdt.extract(model)), np.full(len(start), np.inf)
-    return nlp_solvers.solve_nlp(nlp, np.array(start), -far, far, context, 100, False)
+    return nlp_solvers.solve_nlp(
+        nlp, np.array(start), -far, far, context, 100, nlp_solvers.Barrier.COLD
+    )
 
 
 @pytest.mark.parametrize(("n", "spare"), [(4, 1), (40, 25), (400, 3)])

@@ -151,7 +151,7 @@ def on_a_sphere(n):
 
 def test_a_local_solve_in_a_child_matches_one_at_home_and_keeps_its_last_step(context, monkeypatch):
     nlp, x, far = Nlp(pyomo_cdt.extract(on_a_sphere(3))), -np.arange(1.0, 4), np.full(3, np.inf)
-    task = nlp, x, -far, far, context, 100, False
+    task = nlp, x, -far, far, context, 100, nlp_solvers.Barrier.COLD
     home, work = nlp_solvers.solve_nlp(*task), context.clock.work
     monkeypatch.setattr(nlp_solvers, "LONG_STEP", 0)
     assert nlp_solvers.solve_nlp(*task) == pytest.approx(home)

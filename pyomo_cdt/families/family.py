@@ -92,6 +92,14 @@ class Family:
             dive(self.local, x, context) if self.problem.integer.any() else x, context
         )
 
+    def restarted(self, number: int, context: Context) -> Array:
+        """The minimum from one more start. For variety, Ipopt stays near every third random one."""
+        x = self.restart(number, context)
+        is_random = not (self.has_start or self.problem.integer.any())
+        if is_random and self.local.is_by_ipopt and number % 3 != 2:
+            return self.local.from_afar(x, context)
+        return self.descend(x, context)
+
     def from_samples(self, samples: Array, context: Context) -> Array | None:
         """A local minimum from many rough points at once, if there is a cheap way to one."""
         return None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_cdt.methods.local import Local
+from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
 
@@ -17,7 +18,7 @@ def dive(local: Local, x: Array, context: Context) -> Array:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     batch = max(1, int(problem.integer.sum()) // DIVES)
     while True:
-        x = local.refine(x, context, STEPS, False, (lower, upper))
+        x = local.refine(x, context, STEPS, Barrier.COLD, (lower, upper))
         open_ones = np.flatnonzero(problem.integer & (lower < upper))
         distance = np.abs(x - np.round(x))[open_ones]
         count = int((distance < WHOLE).sum()) + batch

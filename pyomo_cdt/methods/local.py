@@ -21,12 +21,13 @@ from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.stages import ABS
 from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.nlp import Nlp
-from pyomo_cdt.methods.nlp_solvers import solve_nlp
+from pyomo_cdt.methods.nlp_solvers import NEARLY_FEASIBLE, Barrier, solve_nlp
+from pyomo_cdt.methods.overdetermined import least_violation, violations
 from pyomo_cdt.methods.stationarity import sharpen
-from pyomo_cdt.numerics.arrays import Array, finite
+from pyomo_cdt.numerics.arrays import Array, finite, largest
 from pyomo_cdt.numerics.program import SmoothProgram
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NEWTON_STEPS, NLP_STEPS
-from pyomo_cdt.runtime.clock import OutOfTime, check_deadline
+from pyomo_cdt.runtime.clock import OutOfTime, check_deadline, is_out_of_time
 from pyomo_cdt.runtime.context import Context
 
 Bounds = tuple[Array, Array]  # lower and upper
@@ -49,6 +50,7 @@ class Local:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.smoothed = Smoothed(problem)
+        self.is_by_ipopt = not self.smoothed.problem.has_only_bounds  # whether its descents are
 
     @cached_property
     def newton(self) -> Newton:
@@ -93,6 +95,12 @@ class Local:
         x, box = self._placed(x, None)
         return self._by_newton(x, box, context, steps)
 
+    def from_afar(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
+        """The same from a random point, which Ipopt is free to leave behind."""
+        if not self.is_by_ipopt:
+            return self(x, context, steps)
+        return self.refine(x, context, steps, Barrier.RANDOM)
+
     def _by_newton(self, x: Array, box: Bounds, context: Context, steps: int) -> Array:
         smooth, n = self.smoothed.problem, self.problem.n
         if (box[0] == box[1]).all():
@@ -106,7 +114,7 @@ class Local:
         x: Array,
         context: Context,
         steps: int = NLP_STEPS,
-        warm: bool = True,
+        barrier: Barrier = Barrier.WARM,
         box: Bounds | None = None,
     ) -> Array:
         """The same by Ipopt or SciPy. Within a ``box``, integers may be fractional."""
@@ -123,7 +131,7 @@ class Local:
             return problem.complete(moved)
 
         lower, upper = (np.append(end[own], each[len(own) :]) for end, each in zip(ends, bounds))
-        end = solve_nlp(program, start := starting(x), lower, upper, context, steps, warm)
+        end = solve_nlp(program, start := starting(x), lower, upper, context, steps, barrier)
         end = end if np.isfinite(end).all() else start
         if self.smoothed.problem.has_only_bounds:
             return self._by_newton(point(end), ends, context, NEWTON_STEPS)
@@ -136,6 +144,12 @@ class Local:
         no_worse = relaxed.objective(sharp) <= value + NO_WORSE * (1 + abs(value))
         if relaxed.is_feasible(sharp) and (no_worse or not relaxed.is_feasible(rough)):
             return sharp
+        is_near = box is None and largest(violations(program, end)) < NEARLY_FEASIBLE
+        if is_near and not problem.is_feasible(rough):
+            # In large units, Ipopt's last move into the bounds is enough to break a constraint.
+            return point(
+                least_violation(program, end, lower, upper, lambda _: not is_out_of_time())
+            )
         return rough
 
     def _placed(self, x: Array, box: Bounds | None) -> tuple[Array, Bounds]:

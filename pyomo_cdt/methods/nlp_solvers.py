@@ -1,5 +1,6 @@
 """Local solvers for nonlinear programs: Ipopt through cyipopt, or SciPy where that is absent."""
 
+import enum
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -32,8 +33,6 @@ IPOPT_OPTIONS = {
     "diverging_iterates_tol": 1e13,
     "check_derivatives_for_naninf": "yes",
 }
-# A good start must not be pushed back to the middle of the feasible set.
-WARM_OPTIONS = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
 MANY_BOUNDS = 1000  # from here, barriers of the usual weight would drown the objective
 USUAL_BARRIER = 0.1  # Ipopt's own first weight, which so many bounds then share
 THREADED = 1000  # variables; Ipopt has a BLAS of its own, which uses threads only on large fronts
@@ -44,6 +43,18 @@ SCIPY_OPTIONS = {  # as near as they come to the accuracy asked of Ipopt
 LARGEST_SLSQP = 150  # variables; SLSQP is dense
 LONG_STEP = 2e9  # operations; such a step can take a second, and cannot be interrupted
 FEASIBLE = 1e-8  # a violation, in a scaled problem
+
+STALLED_STEPS = 100  # at one value, while feasible; Ipopt's own tolerance is then out of reach
+SAME_VALUE, NEARLY_FEASIBLE = 1e-9, 1e-6  # what counts as one value there, and as feasible
+
+
+class Barrier(enum.Enum):
+    """Ipopt's options for each kind of start."""
+
+    WARM = (("mu_init", 1e-4), ("bound_push", 1e-4), ("bound_frac", 1e-4))  # which it stays near
+    COLD = ()  # as Ipopt alone would run
+    RANDOM = (("mu_strategy", "adaptive"), ("min_refinement_steps", 0))  # for many short runs
+
 
 Watch = Callable[[Array], None]  # sees each iterate
 
@@ -81,7 +92,7 @@ def solve_nlp(
     upper: Array,
     context: Context,
     steps: int,
-    warm: bool,
+    barrier: Barrier,
 ) -> Array:
     """Where the solver ends, which may be infeasible."""
     x = x.clip(lower, upper)
@@ -94,7 +105,7 @@ def solve_nlp(
         context.clock.work += nlp.step_work
         context.log.progress("refinement", f"iterating on {nlp.n} variables")
 
-    task = _Task(nlp, lower, upper, context, steps, warm)
+    task = _Task(nlp, lower, upper, context, steps, barrier)
     with suppress(OutOfTime, ChildFailed), Interruptible("refinement", has_long_steps(nlp)) as work:
         return work.call(context, task.solve, x, listen=watch)
     return latest[0].clip(lower, upper)
@@ -107,7 +118,7 @@ class _Task:
     upper: Array
     context: Context
     steps: int
-    warm: bool
+    barrier: Barrier
 
     def solve(self, x: Array, watch: Watch) -> Array:
         nlp, lower, upper = self.nlp, self.lower, self.upper
@@ -148,7 +159,7 @@ class _Task:
     def _with_ipopt(self, x: Array, low: Array, high: Array, watch: Watch) -> tuple[Array, int]:
         callbacks, threads = Callbacks(self.nlp, self.context, watch), self.context.settings.threads
         ipopt = _cyipopt().Problem(len(x), len(low), callbacks, self.lower, self.upper, low, high)
-        options = {**IPOPT_OPTIONS, **(WARM_OPTIONS if self.warm else {}), "max_iter": self.steps}
+        options = {**IPOPT_OPTIONS, **dict(self.barrier.value), "max_iter": self.steps}
         if (bounds := np.isfinite([self.lower, self.upper]).sum()) > MANY_BOUNDS:
             options["mu_init"] = USUAL_BARRIER / float(bounds)
         for name, value in options.items():
@@ -200,6 +211,7 @@ class Callbacks:
         self._nlp, self._context, self._watch = nlp, context, watch
         self.objective, self.constraints = nlp.objective, nlp.constraints
         self._iterate = np.zeros(0)  # Ipopt asks for derivatives only where it has accepted a step
+        self._level, self._since = np.nan, 0
 
     def gradient(self, x: Array) -> Array:
         self._iterate = x.copy()
@@ -218,7 +230,9 @@ class Callbacks:
     def hessian(self, x: Array, multipliers: Array, weight: float) -> Array:
         return self._nlp.hessian_entries(x, multipliers, weight)
 
-    def intermediate(self, *_: Any) -> bool:
+    def intermediate(self, _: int, step: int, value: float, violation: float, *__: Any) -> bool:
         if len(self._iterate):
             self._watch(self._iterate)
-        return not self._context.clock.expired
+        if violation > NEARLY_FEASIBLE or not abs(value - self._level) <= SAME_VALUE * abs(value):
+            self._level, self._since = value, step
+        return not self._context.clock.expired and step - self._since < STALLED_STEPS

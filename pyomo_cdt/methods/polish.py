@@ -11,7 +11,7 @@ from pyomo_cdt.graph.editing import rescaled
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.rounding import movement
-from pyomo_cdt.methods.nlp_solvers import solve_nlp
+from pyomo_cdt.methods.nlp_solvers import Barrier, solve_nlp
 from pyomo_cdt.methods.stationarity import sharpen
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS
@@ -51,7 +51,7 @@ def descended(point: Point, context: Context) -> Iterator[Point]:
     box = np.where(graph.integer, 0, graph.lower - x), np.where(graph.integer, 0, graph.upper - x)
     if (box[0] == box[1]).all():
         return
-    end = solve_nlp(program, 0 * x, *box, context, LOCAL_STEPS, warm=True)
+    end = solve_nlp(program, 0 * x, *box, context, LOCAL_STEPS, Barrier.WARM)
     sharp = end
     with context.clock.running(), suppress(OutOfTime):
         sharp = sharpen(program, end, *box)

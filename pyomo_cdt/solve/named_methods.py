@@ -12,6 +12,7 @@ from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
 from pyomo_cdt.methods.incumbent import Incumbent
 from pyomo_cdt.methods.local import Local
+from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.saddle import saddle_steps
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
@@ -117,7 +118,7 @@ def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapp
     with suppress(OutOfTime):
         if problem.n:
             x = x if is_defined(problem, x) else nudged(problem, x, context)
-            x = Local(problem).refine(x, context, IPOPT_STEPS, warm=False)
+            x = Local(problem).refine(x, context, IPOPT_STEPS, Barrier.COLD)
             offer(scaled.inward(x), "local solve")
     limit = stopped(context) if context.clock.expired else None
     if best.x is None:

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.families.family import BRANCHABLE, Family
 from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime import budgets, workers
@@ -49,7 +50,7 @@ def from_start(part: Part) -> None:
         end = family.descend(x, context)
     else:
         steps = TINY_STEPS if problem.n <= TINY and problem.is_canonical else STEPS
-        end = local.refine(x, context, steps, warm=False)
+        end = local.refine(x, context, steps, Barrier.COLD)
     part.offer(end, "local solve", is_minimum=False)
     if not (part.gap.is_settled or branches_first(part)) and part.gap.incumbent.escape is None:
         part.offer(local(nudged(problem, end, context), context), "local solve")
@@ -60,7 +61,7 @@ def from_start_by_ipopt(part: Part) -> None:
     problem, x, (largest_n, steps) = part.problem, filled(part.problem, part.start), SECOND_OPINION
     is_plain = problem.has_only_bounds and not problem.integer.any()
     if part.has_start and is_plain and problem.n <= largest_n and is_defined(problem, x):
-        end = part.family.local.refine(x, part.context, steps, warm=False)
+        end = part.family.local.refine(x, part.context, steps, Barrier.COLD)
         part.offer(end, "local solve", is_minimum=False)
 
 

@@ -60,7 +60,8 @@ class NodeHeuristics:
                         x if samples is None or not turn else samples[self._searches % len(samples)]
                     )
                     start = start[:n].clip(node.leaf.lower[:n], node.leaf.upper[:n])
-                end = self._finder.local(start, context, STEPS)
+                local = self._finder.local
+                end = (local.from_afar if turn == 2 else local)(start, context, STEPS)
                 value = gap.offer(end, NAME, is_minimum=not clock.expired)
                 self._idle = 0 if value < before - incumbent.tie else self._idle + 1
                 self._search_work += clock.work - started + costs.LOCAL_SEARCH

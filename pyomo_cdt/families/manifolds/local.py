@@ -10,6 +10,7 @@ from pyomo_cdt.families.manifolds.annealing import REPLICAS, Annealer
 from pyomo_cdt.families.manifolds.descent import descend
 from pyomo_cdt.families.manifolds.landscape import Landscape
 from pyomo_cdt.methods.local import Bounds, Local
+from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime.budgets import LOCAL_STEPS, NLP_STEPS
 from pyomo_cdt.runtime.context import Context
@@ -20,7 +21,7 @@ class ManifoldLocal(Local):
 
     def __init__(self, land: Landscape) -> None:
         super().__init__(land.frames.original)
-        self.land, self._frames = land, land.frames
+        self.land, self._frames, self.is_by_ipopt = land, land.frames, False
 
     def inward(self, x: Array) -> Array:
         frames = self._frames
@@ -60,13 +61,13 @@ class ManifoldLocal(Local):
         x: Array,
         context: Context,
         steps: int = NLP_STEPS,
-        warm: bool = True,
+        barrier: Barrier = Barrier.WARM,
         box: Bounds | None = None,
     ) -> Array:
         """A cold start of a large problem gives way to the relaxed one, if that is better."""
         if box is not None or self.problem.n <= BRANCHABLE:
-            return super().refine(x, context, steps, warm, box)
-        if not warm:
+            return super().refine(x, context, steps, barrier, box)
+        if barrier is not Barrier.WARM:
             starts = self.land.settled(self.inward(x)), self.land.relaxed_start(context.rng)
             x = self.outward(min(starts, key=self.land.value))
         return self(x, context, steps)

@@ -26,6 +26,7 @@ class _RobustLocal(Local):
     def __init__(self, fit: SmoothFit) -> None:
         super().__init__(fit.problem)
         self.fit, self.kinks = fit, fit.residuals.kind == ABSOLUTE
+        self.is_by_ipopt = False
 
     def width(self, x: Array) -> float:
         """The narrowest at which the losses are still smooth enough near x."""

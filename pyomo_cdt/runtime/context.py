@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cdt.runtime.clock import Clock
+from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.log import Log
 from pyomo_cdt.runtime.settings import Settings
 
@@ -45,3 +46,18 @@ class Context:
         """A context with its own random numbers and work, and a share of the time that is left."""
         other = replace(self, clock=self.clock.branch(share), rng=self.rng.spawn(1)[0])
         return replace(other, log=Log(), executor=None) if quiet else other
+
+    def floored(self, share: float) -> float:
+        """A share of the time left, raised so that late steps are not all too short to finish."""
+        limit, left = self.settings.time_limit, self.clock.remaining
+        return max(share, share * limit / 2 / left) if limit and left else share
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[Context]:
+        """For a step that may take only this share of the time left. Its work counts here."""
+        clock = self.clock.branch(self.floored(share))
+        try:
+            with clock.running(), suppress(OutOfTime):
+                yield replace(self, clock=clock)
+        finally:
+            self.clock.work += clock.work

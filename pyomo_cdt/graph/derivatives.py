@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges
+from pyomo_cdt.graph.stages import Stage
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges, selection
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 
 MOST_ENTRIES = 3e7  # in the lists of a sweep, or of a Hessian; each takes some tens of bytes
@@ -67,7 +68,7 @@ class GraphDerivatives:
     def __init__(self, graph: Graph) -> None:
         self.graph, n, listed = graph, max(graph.n, 1), 0
         starts, columns = np.arange(graph.size + 1), np.arange(graph.n)
-        self._steps: list[_Step] = []
+        self._sweep: list[tuple[Stage, _Step]] = []
         for stage in graph.stages:
             first, count = starts[stage.nodes.start], len(stage.counts)
             lengths = starts[stage.operands + 1] - starts[stage.operands]
@@ -82,17 +83,23 @@ class GraphDerivatives:
             columns[first:last] = keys % n
             ends = np.searchsorted(keys, np.arange(1, count + 1, dtype=np.int64) * n)
             starts[stage.nodes.start + 1 : stage.nodes.stop + 1] = first + ends
-            self._steps.append(_Step(slice(first, last), edge, source, target))
+            self._sweep.append((stage, _Step(slice(first, last), edge, source, target)))
         entries = np.ones(starts[-1]), columns[: starts[-1]], starts
         self.pattern = sp.csr_matrix(entries, (graph.size, graph.n))
 
     def gradients(self, values: Array) -> Array:
-        """The entries of D, in the order of ``pattern``."""
-        data = np.ones(self.pattern.nnz)
-        for stage, (entries, edge, source, target) in zip(self.graph.stages, self._steps):
+        """The entries of D, in the order of ``pattern``; for a batch, with a column a point."""
+        data = np.ones((self.pattern.nnz, *values.shape[1:]))
+        for k, (stage, (entries, edge, source, target)) in enumerate(self._sweep):
             terms = _chained(stage.slopes(values)[edge], data[source])
-            data[entries] = np.bincount(target, terms)
+            data[entries] = np.bincount(target, terms) if data.ndim == 1 else self._sums[k] @ terms
         return data
+
+    @cached_property
+    def _sums(self) -> list[Sparse]:
+        """For each stage, the matrix that adds its terms into their targets."""
+        steps = (step for _, step in self._sweep)
+        return [selection(s.target, s.entries.stop - s.entries.start).T.tocsr() for s in steps]
 
     def entries_of(self, nodes: Array) -> tuple[Array, Array]:
         """The places in D of these nodes' gradients, and how many each has."""

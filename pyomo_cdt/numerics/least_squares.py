@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
 class LeastSquares:
     residuals: Residuals
     loss: Loss = squares
-    bounds: tuple[Array, Array] | None = None
+    bounds: tuple[Array, Array] | None = None  # for all starts, or with a row for each
     is_isotropic: bool = False  # whether all unknowns have one unit, and so are damped alike
     damping: float = 1e-3  # that of the first step; less suits a start that is close to a minimum
 
@@ -83,7 +83,7 @@ class LeastSquares:
                 at = _Iterate(*(array[goes_on] for array in at))
                 which, damping, scale = which[goes_on], damping[goes_on], scale[goes_on]
             scale = np.maximum(scale, at.diagonal)
-            shift = self._shift(at, damping, scale)
+            shift = self._shift(at, which, damping, scale)
             step = _step(at, shift)
             predicted = (step * (shift * step - at.gradient)).sum(1)
             trial = self._evaluate(at.x + step, which)
@@ -99,7 +99,7 @@ class LeastSquares:
         return ends, values
 
     def _evaluate(self, x: Array, which: Array) -> _Iterate:
-        x = x if self.bounds is None else x.clip(*self.bounds)
+        x = x if self.bounds is None else x.clip(*_chosen(self.bounds, which))
         r, jacobian = self.residuals(x, which)
         losses, slopes, weights = self.loss(r)
         if isinstance(jacobian, list):
@@ -113,14 +113,19 @@ class LeastSquares:
         value[~np.isfinite(value + diagonal.sum(1))] = np.inf
         return _Iterate(x, value, slopes, weights, jacobian, gradient, diagonal)
 
-    def _shift(self, at: _Iterate, damping: Array, scale: Array) -> Array:
+    def _shift(self, at: _Iterate, which: Array, damping: Array, scale: Array) -> Array:
         """What is added to the diagonal."""
         if self.is_isotropic:
             scale = scale.mean(1, keepdims=True)
         shift = np.full(at.x.shape, damping[:, None])
         if self.bounds is not None:
-            shift[np.where(at.gradient > 0, at.x <= self.bounds[0], at.x >= self.bounds[1])] = HELD
+            lower, upper = _chosen(self.bounds, which)
+            shift[np.where(at.gradient > 0, at.x <= lower, at.x >= upper)] = HELD
         return shift * np.where(scale > 0, scale, 1.0)
+
+
+def _chosen(bounds: tuple[Array, Array], which: Array) -> tuple[Array, Array]:
+    return bounds if bounds[0].ndim < 2 else (bounds[0][which], bounds[1][which])
 
 
 def _step(at: _Iterate, shift: Array) -> Array:

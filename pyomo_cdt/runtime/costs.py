@@ -28,6 +28,11 @@ def graph_step(stages: int, gradient_entries: int) -> float:
     return 4e-5 * stages + 3e-8 * gradient_entries
 
 
+def fit_step(stages: int, gradient_entries: int, rows: int, unknowns: int, starts: int) -> float:
+    dense = rows * unknowns * (5e-9 + 1e-10 * unknowns)
+    return 2e-4 + 3e-5 * stages + starts * (6e-9 * gradient_entries + dense)
+
+
 def coordinate_step(entries: int) -> float:
     return 5e-5 + 3e-8 * entries
 

@@ -1,9 +1,13 @@
 """The steps that raise the bound."""
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.limits import Unsuited
+from pyomo_cdt.certify.boxes.separable import SeparableCover
 from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Lattice
@@ -13,11 +17,14 @@ from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
-from pyomo_cdt.tree.boxes import MOST_UNKNOWNS, BoxSearch
+from pyomo_cdt.tree.boxes import MOST_UNKNOWNS, BoxSearch, MakeCover
 from pyomo_cdt.tree.branching import Node
 from pyomo_cdt.tree.nodes import NodeSolver
 from pyomo_cdt.tree.search import Tree
 
+FEW_UNKNOWNS = 4  # up to so many, all bounded, plain boxes close a gap sooner
+SEPARABLE_SHARE = 0.5  # of the work for boxes, where plain ones can follow
+LARGEST_SEPARABLE = 40  # unknowns; each linear one takes a sweep of every box
 LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom closes, so it is brief
 MOST_OPEN = 6  # the same holds beyond this many variables that nothing confines
 LARGEST_TREE = 150  # and for any problem beyond this many
@@ -77,21 +84,36 @@ def suits_boxes(part: Part) -> bool:
     return is_few and settings.prove and (settings.heuristics or not problem.is_canonical)
 
 
-def by_boxes(part: Part) -> None:
+def suits_separation(part: Part) -> bool:
+    """Whether its linear unknowns, if it has any, are worth minimising out of the boxes."""
+    problem, is_free = part.problem, ~part.problem.is_derived
+    is_awkward = is_free.sum() > FEW_UNKNOWNS or not problem.is_bounded[is_free].all()
+    is_fit = not problem.is_canonical and is_free.sum() <= LARGEST_SEPARABLE
+    return is_awkward and is_fit and part.context.settings.prove and not problem.integer.any()
+
+
+def by_separable_boxes(part: Part) -> None:
+    by_boxes(part, partial(SeparableCover, zero=-part.scaled.origin[~part.problem.is_derived]))
+
+
+def by_boxes(part: Part, kind: MakeCover = Cover) -> None:
     problem, context, settings = part.problem, part.context, part.context.settings
     start = filled(problem, part.start)
     if part.gap.incumbent.x is None and not is_defined(problem, start):
         start = nudged(problem, start, context)
     try:
-        search = BoxSearch(part.gap, start, lambda x: part.family.descend(x, context))
+        search = BoxSearch(part.gap, start, lambda x: part.family.descend(x, context), kind)
     except Unsuited:
         return
     work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
+    if kind is not Cover and suits_boxes(part):
+        work *= SEPARABLE_SHARE
     if problem.is_canonical:
         is_quadratic = not (problem.terms or problem.is_derived.any())
         work *= BOXES_ON_QUADRATICS if is_quadratic else BOXES_BEFORE_TREE
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
-    part.unconfined = search.unconfined
+    if kind is not Cover or not len(part.unconfined):  # the other asks for fewer bounds
+        part.unconfined = search.unconfined
     try:
         part.take(search.findings(work, limit, context))
     finally:

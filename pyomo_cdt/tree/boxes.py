@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.enclosure import Enclosure
-from pyomo_cdt.certify.boxes.limits import LimitedGraph
+from pyomo_cdt.certify.boxes.limits import LimitedGraph, Unsuited
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import minimisers
@@ -23,20 +23,22 @@ SPARE = 0.1  # of the allowed gap may be given away for the curvature of squares
 PENALTY, PENALTY_ROUNDS = 1e3, 4  # on a violation, relative to the objective's change in a box
 NAME = "boxes"
 
+MakeCover = Callable[[LimitedGraph, Array, float], Cover]
+
 
 class BoxSearch:
-    def __init__(self, gap: Gap, start: Array, descend: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, gap: Gap, start: Array, descend: Callable[[Array], Array], kind: MakeCover
+    ) -> None:
         """The objective must be defined at the start. May raise ``Unsuited``."""
         x = start if gap.incumbent.x is None else gap.incumbent.x
         limited = LimitedGraph(gap.problem, x, tolerant=gap.incumbent.x is None)
-        self._graph, self._free, self._gap, self._descend = (
-            limited.graph,
-            limited.free,
-            gap,
-            descend,
-        )
+        self._graph, self._free = limited.graph, limited.free
+        self._gap, self._descend = gap, descend
+        self.cover, self.batches = kind(limited, x[limited.free], gap.incumbent.value), 0
+        if self.cover.axes > MOST_UNKNOWNS:
+            raise Unsuited
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
-        self.cover, self.batches = Cover(limited, x[limited.free], gap.incumbent.value), 0
         self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
 
     def findings(
@@ -53,7 +55,9 @@ class BoxSearch:
                 return
             points = cover.refine(self._count, guide, SPARE * allowed + SMALLEST)
             self.batches += 1
-            clock.work += costs.boxes(len(graph.stages), graph.size, *points.shape)
+            clock.work += cover.sweeps * costs.boxes(
+                len(graph.stages), graph.size, cover.axes, points.shape[1]
+            )
             if (x := self._promising(points)) is not None:
                 yield NAME, self._descend(x)
             yield NAME, cover.bound
@@ -61,7 +65,7 @@ class BoxSearch:
     def _promising(self, points: Array) -> Array | None:
         """The best feasible point if it beats the incumbent; and now and then one that does not."""
         graph, incumbent = self._graph, self._gap.incumbent
-        values = graph.values(points)
+        values = graph.values(points := points.clip(graph.lower[:, None], graph.upper[:, None]))
         objective, rows = values[graph.objective], values[graph.rows]
         violations = abs(rows - rows.clip(graph.low[:, None], graph.high[:, None])).sum(0)
         worth = np.where((violations == 0) & ~np.isnan(objective), objective, np.inf)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ FINEST = 1e-11  # the relative width below which rounding is all that a box's bo
 Guide = Callable[[Enclosure], tuple[Array, Array]]  # for each box, a point and multipliers
 
 
+class Assessment(NamedTuple):
+    """For each box, in its column."""
+
+    bounds: Array
+    points: Array
+    blame: Array  # how much each axis adds to the bound's error
+
+
 def _confined(limited: LimitedGraph, x: Array, ceiling: float) -> Array:
     """Lower and upper limits on the free variables, beyond which nothing is below the ceiling."""
     count, graph = len(x), limited.graph
@@ -31,7 +40,7 @@ def _confined(limited: LimitedGraph, x: Array, ceiling: float) -> Array:
             if len(candidates):
                 beyond = np.repeat(limits[..., None], len(candidates), 2)
                 beyond[1 - side, j] = candidates
-                least = Enclosure(limited, beyond[0], beyond[1], with_slopes=False).least
+                least = Enclosure(limited, beyond[0], beyond[1], has_axis=False).least
                 limits[side, j] = np.append(candidates[least >= ceiling], limits[side, j])[0]
         if np.isfinite(limits).all() or (np.isfinite(limits) == was_finite).all():
             break
@@ -44,9 +53,18 @@ class Cover:
         self._limited, self._ends = limited, _confined(limited, x, ceiling)[..., None]
         self.unconfined = np.flatnonzero(~np.isfinite(self._ends).all(0))
         low, high = self._ends
-        self.bounds = Enclosure(limited, low, high, with_slopes=False).least
+        self.bounds = Enclosure(limited, low, high, has_axis=False).least
         self._blame = high - low
         self._settled = ceiling  # the least bound of all that is in no box any more
+
+    @property
+    def axes(self) -> int:
+        return self._limited.graph.n
+
+    @property
+    def sweeps(self) -> float:
+        """How often a box goes through the graph and back."""
+        return 1.0
 
     @property
     def bound(self) -> CheckedBound:
@@ -78,16 +96,20 @@ class Cover:
         bounds = self.bounds[is_chosen]
         while 0 < 2 * len(bounds) <= count:
             (ends, blame), bounds = _halves(ends, blame), np.tile(bounds, 2)
-        boxes = Enclosure(self._limited, *ends)
+        least, points, blame = self._assess(ends, guide, spare)
+        self._keep(~is_chosen)
+        self._ends, self._blame = np.append(self._ends, ends, 2), np.append(self._blame, blame, 1)
+        self.bounds = np.append(self.bounds, np.fmax(bounds, least))
+        return points
+
+    def _assess(self, ends: Array, guide: Guide, spare: float) -> Assessment:
+        boxes, widths = Enclosure(self._limited, *ends), ends[1] - ends[0]
         expansion = Expansion(boxes, *guide(boxes), spare)
         least, e = expansion.least()
         is_telling = np.isfinite(expansion.blame.sum(0) + least) & expansion.blame.any(0)
-        widths = ends[1] - ends[0]
-        self._keep(~is_chosen)
-        self._ends = np.append(self._ends, ends, 2)
-        self._blame = np.append(self._blame, np.where(is_telling, expansion.blame, widths), 1)
-        self.bounds = np.append(self.bounds, np.max([bounds, boxes.least, least], 0))
-        return (ends.mean(0) + e * widths / 2).clip(*ends)
+        points = (ends.mean(0) + e * widths / 2).clip(*ends)
+        blame = np.where(is_telling, expansion.blame, widths)
+        return Assessment(np.maximum(boxes.least, least), points, blame)
 
 
 def _halves(ends: Array, blame: Array) -> tuple[Array, Array]:

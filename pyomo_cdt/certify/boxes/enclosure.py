@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cdt.certify.boxes.limits import LimitedGraph
+from pyomo_cdt.certify.boxes.limits import NodeLimits
 from pyomo_cdt.graph.function_ranges import FunctionRange
 from pyomo_cdt.graph.intervals import function_range, rounded_outwards, stage_range
 from pyomo_cdt.graph.stages import Calls, Products, Stage, Sums
@@ -21,15 +21,13 @@ class Enclosure:
     """Each error also covers the rounding of the next operation on its node."""
 
     def __init__(
-        self, limited: LimitedGraph, low: Array, high: Array, with_slopes: bool = True
+        self, limited: NodeLimits, low: Array, high: Array, has_axis: Array | bool = True
     ) -> None:
-        """Boxes on the free variables. Without slopes they may be infinite."""
-        centre = (low + high) / 2
-        radius, axes = np.maximum(high - centre, centre - low), len(low) * with_slopes
-        slopes, error = (
-            np.eye(len(low), axes)[..., None] * radius[:, None],
-            0 * radius if with_slopes else radius,
-        )
+        """Boxes on the variables. Those without an axis get no slopes, and may be infinite."""
+        centre, has_axis = (low + high) / 2, np.broadcast_to(has_axis, len(low))
+        radius, axes = np.maximum(high - centre, centre - low), has_axis.sum()
+        slopes = np.eye(len(low))[:, has_axis, None] * radius[:, None]
+        error = np.where(has_axis[:, None], 0.0, radius)
         self.limited, self.graph = limited, (graph := limited.graph)
         count, boxes = graph.size, low.shape[1]
         self.centre, self.error, self.span, self.low, self.high = np.empty((5, count, boxes))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.graph.editing import rescaled
+from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.intervals import node_ranges, rounding_of
 from pyomo_cdt.numerics.arrays import Array
 
@@ -17,7 +18,17 @@ class Unsuited(Exception):
     """The problem has no graph, or one that is too deep or too large, or that lacks points."""
 
 
-class LimitedGraph:
+class NodeLimits:
+    """A graph, with the interval that its bounds and its rows give each node."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.rounding = graph, rounding_of(graph)
+        self.low, self.high = np.full((2, graph.size), [[-np.inf], [np.inf]])
+        self.low[: graph.n], self.high[: graph.n] = graph.lower, graph.upper
+        self.low[graph.rows], self.high[graph.rows] = graph.low, graph.high
+
+
+class LimitedGraph(NodeLimits):
     """``graph`` has an objective that is at most the problem's, in its variables ``free``.
 
     The two differ by a constant, which is measured at x. For a proof that nothing is feasible, the
@@ -38,8 +49,4 @@ class LimitedGraph:
         slack = tolerant * problem.constraints.weight[: len(graph.rows)]
         graph = replace(graph, low=graph.low - slack, high=graph.high + slack)
         ones = np.ones(graph.n), np.ones(1 + len(graph.rows))
-        self.graph = graph = rescaled(graph, np.zeros(graph.n), *ones, offset)
-        self.rounding = rounding_of(graph)
-        self.low, self.high = np.full((2, graph.size), [[-np.inf], [np.inf]])
-        self.low[: graph.n], self.high[: graph.n] = graph.lower, graph.upper
-        self.low[graph.rows], self.high[graph.rows] = graph.low, graph.high
+        super().__init__(rescaled(graph, np.zeros(graph.n), *ones, offset))

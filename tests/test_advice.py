@@ -70,7 +70,7 @@ def test_many_differing_variables_are_counted():
 
 
 def test_bounds_on_the_named_variables_give_a_proof():
-    model = build(2, lambda a, b: (a - 1) ** 2 + pyo.sin(a * b) + pyo.cos(b * b) / 2)
+    model = build(2, lambda a, b: (a - 1) ** 2 + pyo.sin(a * b) + pyo.cos(a * b) / 2)
     text = advice(model)
     named = [v for v in model.x.values() if v.name in text]
     assert "bounds on" in text and named

@@ -222,7 +222,7 @@ def test_a_constrained_minimum_and_an_empty_set():
 def test_variables_that_cannot_be_confined_are_listed():
     outcome = exposed(build(3, OBJECTIVES["offset"], start=[1, 0.5, 0]))
     assert outcome.verdict is not Verdict.OPTIMAL
-    assert len(outcome.unconfined) == 3
+    assert outcome.unconfined == [0, 1]  # the offset is linear
 
 
 def test_a_start_outside_a_cancelled_domain_does_not_shift_the_bound():

@@ -19,8 +19,8 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve import strategy
-from pyomo_cdt.solve.named_methods import one_descent
+from pyomo_cdt.solve import fits, points, strategy
+from pyomo_cdt.solve.local_run import local_end, one_descent
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.proofs import sdp_is_chordal
@@ -57,6 +57,11 @@ class Driver:
         self._columns: list[Array] = []
         self._parts: list[Part] = []
         self._whole: Part | None = None
+        self._round: fits.Round | None = None  # of many starts on that whole
+        # The method ``local`` refuses integers, and only ``auto`` is to find points by any means.
+        self._owes_local = self._settings.method == "auto" and self._settings.heuristics
+        self._owes_local &= not (problem.integer & (problem.lower < problem.upper)).any()
+        self._owes_local &= int((~problem.is_derived).sum()) <= budgets.MANY_DESCENTS
 
     def solve(self) -> Outcome:
         if self._settings.method == "local":
@@ -121,47 +126,84 @@ class Driver:
         return part
 
     def _work(self) -> None:
-        count, settings, whole = self._components.count, self._context.settings, None
+        count, settings = self._components.count, self._context.settings
         are_small = np.bincount(self._components.of_variable).max(initial=0) <= SMALL
-        if (
-            count > MANY
-            and are_small
-            and settings.method in ("auto", "lowrank")
-            and settings.heuristics
-        ):
-            self._whole = whole = self._part(self._components.problem, self._open)
-            strategy.follow("first look", whole)
-            self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
-            if whole.gap.is_settled and settings.solutions == 1:
-                if (x := whole.gap.incumbent.x) is not None:
-                    images = AT_ONCE(self._components).twins(whole.scaled.outward(x), whole.context)
-                    seek_twins(whole, map(whole.scaled.inward, images))
-                return
+        is_search = settings.method in ("auto", "lowrank") and settings.heuristics
+        if count > MANY and are_small and is_search and self._settles_together():
+            return
         for label in range(count):
             if count > MANY:
                 self._context.clock.check()
-            columns, problem = self._components.part(label)
-            part = self._part(problem, self._open[columns])
-            if settings.method == "saddle" or (
-                settings.method == "sdp" and not sdp_is_chordal(part)
-            ):
-                check_size(problem, settings.method)
-            part.gap.tolerance.share = 1 / count
-            if whole is not None and (best := whole.gap.incumbent).x is not None:
-                x = part.scaled.inward(whole.scaled.outward(best.x)[columns])
-                part.gap.offer(x, best.found_by, is_rough=True)
-            self._columns.append(self._open[columns])
-            self._parts.append(part)
+            self._add_part(label)
         if count == 1:
             self._share_gap()
+        self._search()
+
+    def _settles_together(self) -> bool:
+        """Try many small parts as one problem, and say whether that has left nothing to do."""
+        self._whole = whole = self._part(self._components.problem, self._open)
+        if whole.is_written_fit and (search := whole.fit_search):
+            self._round = fits.round_of_parts(whole, search)
+        else:
+            strategy.follow("first look", whole)
+        self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
+        if not (whole.gap.is_settled and self._settings.solutions == 1):
+            return False
+        if (x := whole.gap.incumbent.x) is not None:
+            images = AT_ONCE(self._components).twins(whole.scaled.outward(x), whole.context)
+            seek_twins(whole, map(whole.scaled.inward, images))
+        return True
+
+    def _add_part(self, label: int) -> None:
+        (columns, problem), method = self._components.part(label), self._settings.method
+        part, whole = self._part(problem, self._open[columns]), self._whole
+        if method == "saddle" or (method == "sdp" and not sdp_is_chordal(part)):
+            check_size(problem, method)
+        part.gap.tolerance.share = 1 / self._components.count
+        if self._round is not None:
+            points, excess, is_exact = self._round
+            points = part.scaled.inward(points[:, columns])
+            with self._context.clock.running():
+                fits.take_round(part, points, excess[:, label] / part.scaled.unit, is_exact)
+        elif whole is not None and (best := whole.gap.incumbent).x is not None:
+            x = part.scaled.inward(whole.scaled.outward(best.x)[columns])
+            part.gap.offer(x, best.found_by, is_rough=True)
+        self._columns.append(self._open[columns])
+        self._parts.append(part)
+
+    def _search(self) -> None:
+        settings, parts = self._context.settings, self._parts
         time_share = budgets.FINDING_SHARE if settings.prove else 1.0
+        if len(parts) == 1 and parts[0].has_start and parts[0].family.local.is_by_ipopt:
+            self._offer_local()  # in place of a run that would differ only in its units
         self._follow("find" if settings.heuristics else "check", time_share)
+        if not all(part.gap.is_settled for part in parts):
+            self._offer_local()
+        if settings.heuristics:
+            self._follow("search", time_share)
         # A better point narrows the gap of the other parts, and under a wrapper perhaps its own.
-        for _ in range(min(count + len(self._wrapper.layers), 2)):
+        for _ in range(min(len(parts) + len(self._wrapper.layers), 2)):
             self._share_gap()
             self._follow("prove")
         if settings.heuristics:
             self._follow("survey")
+        if self._owes_local and any(part.has_start and part.has_twin for part in parts):
+            self._offer_local()
+
+    def _offer_local(self) -> None:
+        """Give every part the point of ``method="local"``, which it takes if that is no worse."""
+        if not self._owes_local or self._context.clock.expired:
+            return
+        self._owes_local, x = False, self._start
+        with self._context.within(budgets.RESTART_SHARE) as context:
+            x = local_end(self._problem, self._start, context)
+        for columns, part in zip(self._columns, self._parts):
+            if len(self._parts) > 1:  # its share of the time has ended
+                part.context = self._context.branch(quiet=True)
+            with self._context.clock.running(), suppress(OutOfTime):
+                points.from_local_run(part, part.scaled.inward(x[columns]))
+        if len(self._parts) == 1:
+            self._context.log.line("local solve", self._parts[0].status())
 
     def _share_gap(self) -> None:
         """Divide the gap that the whole may leave among the parts."""

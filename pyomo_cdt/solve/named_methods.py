@@ -1,32 +1,22 @@
-"""The methods ``sdp`` and ``saddle``, as Wu, Li and Gao give them, and the method ``local``."""
+"""The methods ``sdp`` and ``saddle``, as Wu, Li and Gao give them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg
 
-from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.scaling import scale
-from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.methods.dual_sdp import DualPoint, DualSdp, SdpFailed
-from pyomo_cdt.methods.incumbent import Incumbent
-from pyomo_cdt.methods.local import Local
-from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.saddle import saddle_steps
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.definite import repaired_bound
-from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
 from pyomo_cdt.solve.part import Part
 
 PERTURBATIONS = (0.0, 1e-3, 1e-2, 1e-1)  # sizes of the linear perturbation, tried in turn
 SPREAD = 1e-5  # of the lifted solution; more than an SDP solver's error, so G is singular
 SADDLE_STARTS = 4  # the paper's own number for its first example
 STEPS_BETWEEN_REFINEMENTS = 5  # a refinement costs about as much as a step
-IPOPT_STEPS = 3000  # Ipopt's own default
 
 
 def _refine(part: Part, x: Array, method: str) -> None:
@@ -98,36 +88,3 @@ def saddle(part: Part) -> None:
             if gap.is_settled or abs(before - gap.incumbent.value) <= gap.incumbent.tie:
                 return
             x = random_start(problem, context)
-
-
-def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapper) -> Outcome:
-    """The method ``local``: one run on the whole problem. It makes no bound, so proves nothing.
-
-    The run is in the model's own units, so that it takes the path that Ipopt alone would.
-    """
-    scaled = scale(problem, start=start)
-    inner, best = scaled.problem, Incumbent(scaled.problem, scaled.origin)
-
-    def offer(y: Array, method: str, is_rough: bool = False) -> None:
-        y = inner.complete(inner.project(y))
-        if (value := best.worth(y)) < np.inf:
-            best.consider(y, value, method, is_rough, 0.0, 0.0 if best.x is None else best.leeway)
-
-    x = filled(problem, start)
-    offer(scaled.inward(x), "start", is_rough=True)
-    with suppress(OutOfTime):
-        if problem.n:
-            x = x if is_defined(problem, x) else nudged(problem, x, context)
-            x = Local(problem).refine(x, context, IPOPT_STEPS, Barrier.COLD)
-            offer(scaled.inward(x), "local solve")
-    limit = stopped(context) if context.clock.expired else None
-    if best.x is None:
-        return Outcome(limit or Verdict.NOT_FOUND)
-    value = best.value * scaled.unit
-    return Outcome(
-        limit or (Verdict.UNSETTLED if best.diverges else Verdict.LOCAL),
-        [problem.project(scaled.outward(best.x))],
-        [wrapper(value)],
-        found_by=best.found_by,
-        resolution=wrapper.outer_gap(value, best.resolution.gap * scaled.unit),
-    )

@@ -35,6 +35,8 @@ class Outcome:
     found_by: str = ""
     proved_by: str = ""
     nodes: int = 0
+    starts: int = 0  # of the unproved part whose best value the fewest starts have reached
+    starts_at_best: int = 0
     resolution: float = 0.0  # the absolute gap at which the search was content
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
     differing: list[int] = field(default_factory=list)  # variables in which equal minima differ

@@ -15,6 +15,7 @@ from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import family_of
+from pyomo_cdt.methods.fit_search import FitSearch
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
@@ -26,6 +27,7 @@ from pyomo_cdt.tree.search import Tree
 
 # With more rows than this, a quick proof takes the memory that ``prove=False`` is meant to save.
 CHEAP_TO_CHECK = 10_000
+SAME_MINIMUM = 1e-5  # relative; how closely the values of one minimum from two starts agree
 
 
 class Part:
@@ -54,6 +56,7 @@ class Part:
         self.method = settings.method if problem.is_canonical else "auto"
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # why its proofs stopped with the gap open
+        self.ends: list[float] = []  # the value that each start has led to
         self.nodes = 0
         self.tree: Tree | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
@@ -67,6 +70,12 @@ class Part:
         return not np.isnan(self.start).all()
 
     @property
+    def has_twin(self) -> bool:
+        best = self.gap.incumbent
+        others = [] if best.x is None else self.gap.pool.apart_from(best.x)
+        return bool(self.family.symmetry) or any(v <= best.value + best.tie for v, _ in others)
+
+    @property
     def wants_proof(self) -> bool:
         return self.context.settings.prove and self.problem.is_canonical
 
@@ -75,6 +84,23 @@ class Part:
         """The bound on the problem that was given, before scaling."""
         # A bound can exceed the value only within the tolerances, or it would have been voided.
         return self._scaling.back(self.gap.bound.at_most(self.gap.incumbent.value))
+
+    @property
+    def hits(self) -> int:
+        """How many starts have ended at the best value."""
+        incumbent = self.gap.incumbent
+        near = incumbent.value + incumbent.tie + SAME_MINIMUM * abs(incumbent.value)
+        return 0 if incumbent.x is None else sum(value <= near for value in self.ends)
+
+    @cached_property
+    def fit_search(self) -> FitSearch | None:
+        """For a fit whose family knows no better start."""
+        return None if self.family.knows_starts else FitSearch.find(self.scaled)
+
+    @property
+    def is_written_fit(self) -> bool:
+        """Whether it is a fit whose canonical form would make every other descent slow."""
+        return bool(self.problem.is_derived.any() and self.fit_search)
 
     @cached_property
     def region(self) -> Region:
@@ -90,11 +116,13 @@ class Part:
         box = chordal.propagate(problem.lower, problem.upper)
         return (chordal, box) if chordal.applies(box) else None
 
-    def offer(self, x: Array, method: str, is_minimum: bool = True) -> float:
+    def offer(
+        self, x: Array, method: str, is_minimum: bool = True, wins_ties: bool = False
+    ) -> float:
         """Consider the end of a local solve. A new best is tried with its own multipliers."""
         gap, incumbent, clock = self.gap, self.gap.incumbent, self.context.clock
         before, escape = incumbent.x, incumbent.escape
-        value = gap.offer(x, method, is_minimum and not clock.expired)
+        value = gap.offer(x, method, is_minimum and not clock.expired, wins_ties=wins_ties)
         if incumbent.escape is not None and incumbent.escape is not escape:
             self.try_ray(incumbent.escape)
         is_fresh = incumbent.x is not before or (not self.has_descended and value < np.inf)

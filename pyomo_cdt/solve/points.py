@@ -1,5 +1,6 @@
 """The steps that look for points."""
 
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -7,21 +8,22 @@ import numpy as np
 from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.families.family import BRANCHABLE, Family
 from pyomo_cdt.families.listed import scaled_family
+from pyomo_cdt.methods.neighbours import neighbours
 from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
-from pyomo_cdt.runtime import budgets, workers
+from pyomo_cdt.runtime import budgets, costs, workers
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.part import Part
+from pyomo_cdt.solve.part import SAME_MINIMUM, Part
 from pyomo_cdt.solve.twins import seek_twins
 
 TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where a full one is costly
 HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is given up
 TINY, TINY_STEPS, STEPS = 10, 300, 3000  # up to so many variables, restarts beat a long descent
-SECOND_OPINION = 500, 200  # variables and steps up to which Ipopt, too, leaves the user's point
 FEW_PIECES = 20  # terms that fall into more pieces than this are no use as a start
-SAME_MINIMUM = 1e-5  # relative; how closely the values of one minimum from two starts agree
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
+NEIGHBOUR_STEPS = 100  # of a local solve; most that need more have no feasible point
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
 FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
@@ -46,28 +48,56 @@ def from_start(part: Part) -> None:
         x = local.newton.minimise(problem, x, context, *TRIAL)
         if problem.objective(x) > HOPELESS * part.gap.incumbent.value:
             return
-    if problem.has_only_bounds or problem.integer.any():
-        end = family.descend(x, context)
-    else:
-        steps = TINY_STEPS if problem.n <= TINY and problem.is_canonical else STEPS
-        end = local.refine(x, context, steps, Barrier.COLD)
-    part.offer(end, "local solve", is_minimum=False)
+    end, may_share = x, local.is_by_ipopt and (~problem.is_derived).sum() <= budgets.MANY_DESCENTS
+    with context.within(budgets.DESCENT_SHARE if may_share else 1.0) as own:
+        if problem.has_only_bounds or problem.integer.any():
+            end = family.descend(x, own)
+        else:
+            steps = TINY_STEPS if problem.n <= TINY and problem.is_canonical else STEPS
+            end = local.refine(x, own, steps, Barrier.COLD)
+    part.ends.append(part.offer(end, "local solve", is_minimum=False))
+    from_beside(part, end)
+
+
+def from_local_run(part: Part, end: Array) -> None:
+    """The end of ``method="local"``. Of equally good points, the user expects this one."""
+    before = part.gap.incumbent.x
+    value = part.offer(end, "local solve", is_minimum=False, wins_ties=part.has_start)
+    part.ends.append(value)
+    if part.gap.incumbent.x is not before and not part.fit_search:
+        from_beside(part, end)
+
+
+def from_beside(part: Part, end: Array) -> None:
+    """A descent may end at a saddle, which one from a little off leaves."""
     if not (part.gap.is_settled or branches_first(part)) and part.gap.incumbent.escape is None:
-        part.offer(local(nudged(problem, end, context), context), "local solve")
+        with part.context.within(budgets.RESTART_SHARE) as own:
+            end = part.family.local(nudged(part.problem, end, own), own)
+        part.offer(end, "local solve")
 
 
-def from_start_by_ipopt(part: Part) -> None:
-    """Ipopt's path differs from Newton's, and we promise to be no worse than it."""
-    problem, x, (largest_n, steps) = part.problem, filled(part.problem, part.start), SECOND_OPINION
-    is_plain = problem.has_only_bounds and not problem.integer.any()
-    if part.has_start and is_plain and problem.n <= largest_n and is_defined(problem, x):
-        end = part.family.local.refine(x, part.context, steps, Barrier.COLD)
-        part.offer(end, "local solve", is_minimum=False)
+def from_neighbours(part: Part) -> None:
+    """Move to a better assignment of the integers nearby, for as long as there is one."""
+    problem, context, incumbent = part.problem, part.context, part.gap.incumbent
+    budget = budgets.patience(None, part.gap.tolerance.share, budgets.NEIGHBOURS)
+    tried, x = set[bytes](), None
+    while incumbent.x is not None and incumbent.x is not x:
+        x, enough = incumbent.x, incumbent.value - incumbent.leeway
+        end = context.clock.work + budget
+        for y in neighbours(problem, x, context):
+            if (key := y[problem.integer].astype(int).tobytes()) in tried:
+                continue
+            tried.add(key)
+            context.clock.work += costs.LOCAL_SEARCH
+            if part.offer(part.family.local(y, context, NEIGHBOUR_STEPS), "neighbours") < enough:
+                break
+            if context.clock.work > end:
+                return
 
 
 def from_structure(part: Part) -> None:
     family, context = part.family, part.context
-    part.offer(family.descend(family.start(context), context), "lowrank")
+    part.ends.append(part.offer(family.descend(family.start(context), context), "lowrank"))
 
 
 def from_recognised_terms(part: Part) -> None:
@@ -87,8 +117,10 @@ def from_recognised_terms(part: Part) -> None:
 
 
 def _restart(family: Family, number: int, context: Context) -> tuple[Array, float]:
-    with context.clock.running():
-        return family.descend(family.restart(number, context), context), context.clock.work
+    x = np.zeros(family.problem.n)
+    with context.clock.running(), suppress(OutOfTime):
+        x = family.restarted(number, context)
+    return x, context.clock.work
 
 
 def restarts(part: Part) -> None:
@@ -100,11 +132,14 @@ def restarts(part: Part) -> None:
         is_slow and incumbent.x is not None
     ):
         return  # from a random start, a slow Ipopt would take longer still
-    idle, work, hits = 0, 0.0, 1
+    idle, work = 0, 0.0
     budget = budgets.patience(None, gap.tolerance.share, budgets.RESTARTS)
-    tasks = ((family, k, context.branch(quiet=context.executor is not None)) for k in count())
+    share = 1.0 if part.problem.has_only_bounds or family.has_start else budgets.RESTART_SHARE
+    is_quiet = context.executor is not None
+    tasks = ((family, k, context.branch(context.floored(share), is_quiet)) for k in count())
     for number, (x, spent) in enumerate(workers.each(_restart, tasks, context), 1):
-        best, before, value = incumbent.x, incumbent.value, part.offer(x, "restart")
+        best, before = incumbent.x, incumbent.value
+        part.ends.append(value := part.offer(x, "restart"))
         if best is not None and not gap.is_settled:
             better, worse = (x, best) if value < before else (best, x)
             if (child := family.crossed(better, worse, context)) is not None:
@@ -113,12 +148,13 @@ def restarts(part: Part) -> None:
         context.log.progress("restarts", f"{number} starts, {part.status()}")
         near = 0.0 if incumbent.x is None else incumbent.tie + SAME_MINIMUM * abs(incumbent.value)
         if incumbent.value < before - near:
-            idle, work, hits = 0, 0.0, 1
+            idle, work = 0, 0.0
         else:
             idle, work = idle + 1, work + spent
-            hits += value <= incumbent.value + near < np.inf
         wanted = family.restarts_wanted(incumbent.x, tree_follows)
-        enough = wanted if hits >= CONFIRMATIONS else min(budgets.MOST_IDLE, UNCONFIRMED * wanted)
+        enough = (
+            wanted if part.hits >= CONFIRMATIONS else min(budgets.MOST_IDLE, UNCONFIRMED * wanted)
+        )
         if gap.is_settled or idle >= enough or work > budget:
             return
 

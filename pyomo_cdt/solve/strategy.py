@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.solve import named_methods, points, proofs
+from pyomo_cdt.solve import fits, named_methods, points, proofs
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
 
@@ -31,9 +31,19 @@ def _starts_early(part: Part) -> bool:
     return (part.has_start and not part.family.is_costly) or not part.family.has_start
 
 
+def _is_searched(part: Part) -> bool:
+    """Whether many starts at once have left nothing for single ones to do."""
+    return part.hits >= points.CONFIRMATIONS and part.is_written_fit
+
+
+def _needs_descent(part: Part) -> bool:
+    return _starts_early(part) and not any(value < np.inf for value in part.ends)
+
+
 def _has_other_terms(part: Part) -> bool:
     problem = part.problem
-    return bool(problem.terms) and not (problem.integer.any() or part.family.knows_starts)
+    is_special = problem.integer.any() or part.family.knows_starts or _is_searched(part)
+    return bool(problem.terms) and not is_special
 
 
 def _lacks_point(part: Part) -> bool:
@@ -45,12 +55,16 @@ def _fits_one_point(part: Part) -> bool:
     return part.problem.n <= ONE_POINT and bool(part.problem.terms)
 
 
+def _has_unprovable_integers(part: Part) -> bool:
+    return bool(part.problem.integer.any()) and not (part.problem.is_canonical and part.wants_proof)
+
+
 def _suits_tree(part: Part) -> bool:
     return part.problem.is_canonical and (part.method == "auto" or _lacks_point(part))
 
 
 FIRST_LOOK = [
-    Step("local solve", points.from_start, "auto", _starts_early),
+    Step("local solve", points.from_start, "auto", _needs_descent),
     Step("lowrank", points.from_recognised_terms, "auto", _has_other_terms),
     Step("lowrank", points.from_structure, "auto", lambda part: part.family.has_start),
     Step("local solve", points.from_start, "auto", lambda p: p.has_start and not _starts_early(p)),
@@ -64,6 +78,7 @@ PHASES = {
         Step("sdp", named_methods.dual_sdp, "sdp", lambda part: not proofs.sdp_is_chordal(part)),
         Step("saddle", named_methods.saddle, "saddle"),
         Step("lowrank", points.from_structure, "lowrank"),
+        Step("many starts", fits.from_many_starts, "auto", lambda p: p.is_written_fit),
         *FIRST_LOOK,
         Step(
             "local solve",
@@ -71,11 +86,15 @@ PHASES = {
             "lowrank sdp saddle",
             lambda p: p.has_start or _lacks_point(p),
         ),
-        Step("local solve", points.from_start_by_ipopt, "auto lowrank"),
         Step("chordal dual", proofs.by_chordal_dual, "auto"),
         Step("chordal dual", proofs.by_chordal_dual, "sdp", proofs.sdp_is_chordal),
         Step("branching", proofs.by_first_nodes, "auto", points.branches_first),
-        Step("restarts", points.restarts, "auto lowrank"),
+    ],
+    # Go on looking where the first points are not proved.
+    "search": [
+        Step("many starts", fits.from_many_starts, "auto", lambda p: not p.is_written_fit),
+        Step("restarts", points.restarts, "auto lowrank", lambda part: not _is_searched(part)),
+        Step("neighbours", points.from_neighbours, "auto", _has_unprovable_integers),
     ],
     # The same without heuristics, for debugging.
     "check": [
@@ -85,6 +104,7 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
+        Step("boxes", proofs.by_separable_boxes, "auto", proofs.suits_separation),
         Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
         Step("boxes", proofs.by_boxes, "auto", proofs.suits_boxes, goes_first=_fits_one_point),
         Step("branching", proofs.by_branching, when=_suits_tree),
@@ -111,7 +131,7 @@ def follow(phase: str, part: Part) -> Part:
     gap, clock, ending = part.gap, part.context.clock, part.ending
     with clock.running(), suppress(OutOfTime):
         for step in sorted(PHASES[phase], key=lambda step: not step.goes_first(part)):
-            if step.applies(part) and not is_done(phase, part):
+            if not is_done(phase, part) and step.applies(part):
                 clock.check()
                 before = gap.incumbent.value, gap.bound, clock.work
                 step.take(part)

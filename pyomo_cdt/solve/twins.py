@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pyomo_cdt.methods.secants import second_root
 from pyomo_cdt.methods.starts import is_defined, random_start
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.solve.fits import one_round
 from pyomo_cdt.solve.part import Part
 
 SMALL = 10  # a problem with at most this many unknowns gets restarts that only look for twins
@@ -22,6 +23,10 @@ def seek_twins(part: Part, images: Iterable[Array]) -> None:
         image = problem.complete(problem.project(image))
         if problem.objective(image) <= incumbent.value + incumbent.tie:
             gap.offer(image, "symmetry", is_minimum=True)
+    if _restarts_wanted(part) and part.is_written_fit and (search := part.fit_search):
+        if len(part.ends) < search.count:
+            one_round(part, search)
+        return
     end = context.clock.work + WORK
     for number in range(_restarts_wanted(part)):
         if (x := incumbent.x) is None or context.clock.work > end:

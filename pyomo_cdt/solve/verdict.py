@@ -44,6 +44,8 @@ def judge(
     limit = _limit([part for _, part in sources], context)
     outcome.verdict = limit or Verdict.NOT_FOUND
     _note_open_parts(outcome, sources)
+    if least := min((part for _, part in sources), key=_sureness, default=None):
+        outcome.starts, outcome.starts_at_best = len(least.ends), least.hits
     if np.isnan(x).any():
         return outcome
     if any(part.gap.is_unbounded for part in parts):
@@ -68,6 +70,10 @@ def judge(
         diverges = any(gap.incumbent.diverges for gap, _ in gaps)
         outcome.verdict = Verdict.UNSETTLED if diverges else Verdict.LOCAL
     return outcome
+
+
+def _sureness(part: Part) -> tuple[bool, int]:
+    return part.gap.is_closed, part.hits
 
 
 def _note_open_parts(outcome: Outcome, placed: Placed) -> None:

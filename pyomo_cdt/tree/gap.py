@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.tolerance import applicable
-from pyomo_cdt.methods.incumbent import LEEWAY, Incumbent, Pool
+from pyomo_cdt.methods.incumbent import LEEWAY, SAME_VALUE, Incumbent, Pool
 from pyomo_cdt.methods.resolution import resolution
 from pyomo_cdt.numerics.arrays import Array, largest
 
@@ -63,14 +63,21 @@ class Gap:
         self._bounds: dict[str, CheckedBound] = {}  # the best of each step
 
     def offer(
-        self, x: Array, method: str, is_minimum: bool = False, is_rough: bool = False
+        self,
+        x: Array,
+        method: str,
+        is_minimum: bool = False,
+        is_rough: bool = False,
+        wins_ties: bool = False,
     ) -> float:
         """Consider a point; return its value, which is infinite if it is not feasible."""
         incumbent, x = self.incumbent, self.problem.complete(self.problem.project(x))
         if (value := incumbent.worth(x)) == np.inf:
             return value
-        # Of two equally good points the earlier stays. While the gap is open, any gain counts.
-        tie = incumbent.tie * self.is_closed
+        # Of two equally good points the earlier stays. An open gap may need the last digits.
+        tie = incumbent.tie if self.is_closed else SAME_VALUE * abs(value)
+        if wins_ties:
+            tie = -min(incumbent.tie, self.bound.value - self.target) if self.is_closed else -tie
         leeway = min(incumbent.leeway, REFINEMENT_SHARE * (incumbent.value - self.target))
         if incumbent.consider(x, value, method, is_rough, tie, leeway):
             self.witness("incumbent", x)

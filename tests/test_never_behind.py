@@ -1,0 +1,59 @@
+"""``auto`` returns no worse a point than ``local``, and of equal ones the start's own."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from models import build, point, solve
+from pyomo.environ import cos, exp, sin
+
+from pyomo_cdt.solve import strategy
+
+TERMS = [
+    lambda u, v: (u * v - 1) ** 2,
+    lambda u, v: 3 * sin(2 * u) * cos(3 * v),
+    lambda u, v: (u / (1 + v**2) - 0.5) ** 2,
+    lambda u, v: -9 * exp(-40 * u**2 - 40 * v**2),
+    lambda u, v: (u**2 - 2) ** 2 * pyo.atan(v) ** 2,
+]
+
+
+def random_model(seed):
+    rng = np.random.default_rng(seed)
+    n, unit = int(rng.integers(2, 6)), 10.0 ** rng.integers(-3, 4)
+    start = rng.uniform(-2, 2, n)
+
+    def term(x):
+        i, j = rng.choice(n, 2, replace=False)
+        return TERMS[rng.integers(len(TERMS))](x[i] / unit - start[i], x[j] / unit - start[j] + 0.1)
+
+    def objective(*x):
+        return sum(term(x) for _ in range(n)) + sum((v / unit) ** 2 for v in x) / 50
+
+    rows = [lambda *x: term(x) + x[0] / unit <= 3] * (seed % 2)
+    return build(n, objective, *rows, start=(unit * start).tolist())
+
+
+@pytest.mark.parametrize("searches", [True, False], ids=["whole", "without its own searches"])
+@pytest.mark.parametrize("seed", range(10))
+def test_auto_is_no_worse_than_local(seed, searches, monkeypatch):
+    for phase in () if searches else ("find", "search"):
+        monkeypatch.setitem(strategy.PHASES, phase, [])
+    local = solve(random_model(seed), method="local").problem.upper_bound
+    assert solve(random_model(seed), prove=False).problem.upper_bound <= local + 1e-7 * abs(local)
+
+
+TIES = {
+    "wells": (lambda a, b: ((a + b) ** 2 - 1) ** 2 + ((a - b) ** 2 - 1) ** 2,),
+    "periods": (lambda a, b: sum((b * cos(a + k) - np.cos(1 + k) - 0.1) ** 2 for k in range(5)),),
+    "roots": (None, lambda a, b: sin(a) == b, lambda a, b: exp(b) == 1.5),
+    "circle": (lambda a, b: a * b, lambda a, b: a**2 + b**2 == 2),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", TIES)
+def test_of_equal_points_the_one_that_the_start_leads_to_is_returned(name, seed):
+    start = np.random.default_rng(seed).uniform(-4, 4, 2).tolist()
+    solve(local := build(2, *TIES[name], start=start), method="local")
+    solve(auto := build(2, *TIES[name], start=start))
+    assert point(auto) == pytest.approx(point(local), abs=1e-4)

@@ -1,0 +1,102 @@
+"""Proofs for fits whose one nonlinear unknown has no bounds."""
+
+import mpmath
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from models import build, exposed, point, solve
+
+from pyomo_cdt.certify.boxes.tails import STARTS, Tails
+from pyomo_cdt.graph.asymptotics import Asymptotics
+from pyomo_cdt.graph.fits import GraphFit
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.solve.outcome import Verdict
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+WAYS = [(sign, power) for sign in (-1, 1) for power in (-1, 1)]
+EXPRESSIONS = [
+    lambda x, f: 1 - f.exp(-3 * x),
+    lambda x, f: x**3 * f.exp(-x / 4) + f.exp(-2 * x + 1),
+    lambda x, f: 2 + x**4 * f.exp(-x / 8),
+    lambda x, f: 5 / (x + 0.25) - 1 / x,
+    lambda x, f: (1 + 2 * x * x) ** -0.5 - 1,
+    lambda x, f: f.exp(x) / (1 + f.exp(2 * x)),
+    lambda x, f: f.cosh(x) - 1 + f.sin(x) * x,
+    lambda x, f: abs(x) + f.atan(1 / x),
+    lambda x, f: 3 * abs(x),
+    lambda x, f: f.log(1 + x * x) * f.exp(-x * x),
+]
+
+
+@pytest.mark.parametrize(("sign", "power"), WAYS)
+@pytest.mark.parametrize("expression", EXPRESSIONS, ids=range(len(EXPRESSIONS)))
+def test_asymptotic_forms_hold_at_high_precision(expression, sign, power):
+    graph, starts = Model(build(1, lambda x: expression(x, pyo))).graph, np.array([0.3, 2, 9, 50])
+    limits, node = Asymptotics(graph, 0, 0.0, sign, power, starts), graph.objective
+    rate, order, lows, highs = limits.terms.take(node)
+    with mpmath.workdps(600):
+        for start, low, high in zip(starts, lows, highs):
+            for s in (mpmath.mpf(start) * k for k in (1, 1.5, 4, 9)):
+                rest = expression(sign * s**power, mpmath) - limits.constant[node]
+                assert low <= rest / (mpmath.exp(rate * s) * s**order) <= high
+
+
+T = np.linspace(0.2, 4, 12)
+# The columns of the linear unknowns, for a time and the nonlinear unknown.
+CURVES = {
+    "saturation": lambda t, b, f: [1 - f.exp(-b * t)],
+    "plateau": lambda t, b, f: [f.exp(-b * t), 1],
+    "slope": lambda t, b, f: [f.exp(-b * t), t],
+    "power": lambda t, b, f: [t**b],
+    "rational": lambda t, b, f: [t / (b + t)],
+}
+
+
+def fit(name, seen, **declaration):
+    def objective(b, *c):
+        rows = ((CURVES[name](t, b, pyo), y) for t, y in zip(T.tolist(), seen.tolist()))
+        return sum((sum(a * v for a, v in zip(c, columns)) - y) ** 2 for columns, y in rows)
+
+    return build(1 + len(CURVES[name](1.0, 1.0, np)), objective, **declaration)
+
+
+def data(name):
+    exact = [sum(CURVES[name](t, 0.7, np)) for t in T]
+    return 3 * np.array(exact) + np.random.default_rng(0).normal(0, 0.03, len(T))
+
+
+def least(name, b, seen):
+    with mpmath.workdps(400):
+        matrix = mpmath.matrix([CURVES[name](mpmath.mpf(t), mpmath.mpf(b), mpmath) for t in T])
+        best = mpmath.inverse(matrix.T * matrix) * (matrix.T * (y := mpmath.matrix(seen.tolist())))
+        return float(mpmath.norm(matrix * best - y) ** 2)
+
+
+@pytest.mark.parametrize(("sign", "power"), WAYS)
+@pytest.mark.parametrize("name", ["saturation", "plateau", "slope", "rational"])
+def test_a_tail_holds_against_samples_and_comes_near_them(name, sign, power):
+    model, seen = Model(fit(name, data(name))), data(name)
+    is_linear = np.array([variable.index() > 0 for variable in model.variables])
+    bounds = Tails(GraphFit.of(model.graph).graph, is_linear).least(0.0, sign, power)
+    starts = STARTS[(STARTS > 0.1) & ((50 if power > 0 else 1e6) > STARTS)]
+    values = np.array([least(name, sign * (1.01 * s) ** power, seen) for s in starts])
+    own = bounds[np.isin(STARTS, starts)]
+    assert (own <= np.minimum.accumulate(values[::-1])[::-1]).all()
+    assert bounds[-1] > 0.8 * values[-1]
+
+
+@pytest.mark.parametrize("name", ["saturation", "plateau", "slope", "power"])
+def test_a_fit_without_bounds_is_proved_by_the_search_alone(name):
+    solve(reference := fit(name, data(name)), prove=False)
+    outcome = exposed(fit(name, data(name), start=point(reference).tolist()), point(reference))
+    assert (outcome.verdict, outcome.proved_by) == (Verdict.OPTIMAL, "boxes")
+    assert outcome.bound <= least(name, point(reference)[0], data(name))
+
+
+def test_a_fit_that_is_best_at_infinity_is_not_proved_at_a_start_that_is_nearly_as_good():
+    """Level data are met best by a step, which the curve only tends to."""
+    seen = 3 + 0.5 * np.cos(9 * T) * (T > 1) + 0.02 * (T < 0.3)
+    best = ((seen - seen.mean()) ** 2).sum()
+    outcome = exposed(fit("saturation", seen, start=[40, seen.mean()]), node_limit=0)
+    assert best < outcome.values[0] < 1.01 * best
+    assert outcome.bound <= best and outcome.unconfined

@@ -7,13 +7,13 @@ import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
 BLOCKS = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
-VARYING = re.compile(r"^ *\d+\.\d\d s |(?<=^cdt )\S+|(?<=refinement by ).*", re.M)
+VARYING = re.compile(r"^ *\d+\.\d\d s |(?<=^cdt )\S+|(?<=refinement by ).*|\d+ of \d+ starts", re.M)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 DIGITS = 1e-4  # the default rel_gap, within which a bound may land anywhere
 
 
 def words_and_numbers(log):
-    """Without times, the version and the name of the local solver."""
+    """Without times, the version, the name of the local solver and the count of starts."""
     log = VARYING.sub("", log)
     return NUMBER.sub("#", log).splitlines(), [float(number) for number in NUMBER.findall(log)]
 

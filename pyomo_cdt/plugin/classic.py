@@ -117,10 +117,11 @@ def _header(model: Any, results: Results, job: Job) -> SolverResults:
     _, condition, status = CONDITIONS[job.outcome.verdict]
     solver.name, solver.status = results.solver_name, SolverStatus(status)
     solver.termination_condition = TerminationCondition(condition)
-    solver.termination_message = solver.message = job.message
+    solver.termination_message = job.message
     solver.wallclock_time = solver.time = job.wall_time
-    for name in ("method", "proof", "gap", "relative_gap", "nodes", "ambiguous", "ambiguity"):
-        setattr(solver, name, results.extra_info[name])
+    for name, value in results.extra_info.items():
+        if name != "objectives":
+            setattr(solver, name, value)
     solver.extraction_time, solver.solve_time = job.extraction_time, results.timing_info.solve_time
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = job.outcome.nodes
     classic.extra_info = results.extra_info.value()

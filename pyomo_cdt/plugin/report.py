@@ -102,6 +102,8 @@ def conclusion(
     known = "no bound"
     if np.isfinite(bound):
         known = f"bound {bound:.10g}" + (f", gap {abs(1 - bound / value):.2%}" if value else "")
+    if outcome.starts > 1:
+        known += f"; {outcome.starts_at_best} of {outcome.starts} starts ended at this value"
     state = {
         Verdict.LOCAL: "is locally optimal",
         Verdict.UNSETTLED: "is feasible, did not converge,",

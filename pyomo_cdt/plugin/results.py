@@ -51,6 +51,8 @@ def make_results(block: Any, job: Job, solver: Any, config: Any) -> Results:
         "gap": gap,
         "relative_gap": gap and (gap / abs(values[0]) if values[0] else math.inf),
         "nodes": outcome.nodes,
+        "starts": outcome.starts,
+        "starts_at_best": outcome.starts_at_best,
         "objectives": tuple(values),
         "ambiguous": bool(outcome.ambiguity),
         "ambiguity": report.ambiguity(extraction, outcome) or None,

@@ -13,6 +13,7 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import curve_fits
 import estimation
 import huge
 import library
@@ -263,6 +264,11 @@ SECTIONS = {
         lambda: (isolated(small_fits.row, *case) for case in small_fits.CASES),
         "Position fixes",
         small_fits.HEADS,
+    ),
+    "curves": (
+        lambda: (isolated(curve_fits.row, name) for name in curve_fits.CURVES),
+        "Curve fits",
+        curve_fits.HEADS,
     ),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }

@@ -5,6 +5,9 @@ import pyomo.environ as pyo
 import pytest
 from models import WELL_VALUE, build, solve, verdict
 
+from pyomo_cdt import extract
+from pyomo_cdt.canonical.scaling import scale
+
 FAR = 5_812_400.0
 
 
@@ -83,3 +86,10 @@ def test_a_descent_that_runs_off_is_no_local_minimum():
     results = solve(build(1, lambda x: pyo.sqrt(x) - pyo.log(x) - x**0.6))
     assert str(results.solver.termination_condition) == "maxIterations"
     assert "may be unbounded" in results.solver.message
+
+
+def test_a_bound_that_only_keeps_a_variable_off_zero_does_not_set_its_size():
+    model = build(
+        4, lambda a, b, c, d: c, lambda a, b, c, d: a * b + a * d == c, bounds=(1e-8, None)
+    )
+    assert scale(extract(model)).size.min() > 1e-3

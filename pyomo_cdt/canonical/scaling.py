@@ -1,9 +1,8 @@
 """Centre and scale a problem, so that methods see numbers near 1 whatever the model's units.
 
-The sizes are a robust
-least-squares fit in logarithms (after Curtis and Reid): each part of a form should be as large as
-the form, each part of a row as large as the row, and each term as large as the objective. Sizes
-are powers of two, so scaling rounds nothing.
+The sizes are a robust least-squares fit in logarithms (after Curtis and Reid): each part of a form
+should be as large as the form, each part of a row as large as the row, and each term as large as
+the objective. Sizes are powers of two, so scaling rounds nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -26,6 +25,7 @@ OFFSET_WEIGHT = 0.3  # a form's offset is often small by chance
 BOX_WEIGHT = 0.05  # bounds on continuous variables are often far wider than their values
 FITS = 3, 1e-6  # how many reweighted fits, and how accurate each; sizes are only powers of two
 LARGEST_LOG = 60  # of a size, so that its fourth power is still a float
+GUARD = 1e-4  # a bound this small only keeps a variable off 0, and says nothing of its size
 PRIOR_WEIGHT = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
 
 
@@ -62,9 +62,10 @@ def scale(
         centre, size = units
     else:
         centre = centre_of(problem, start)
-        size = np.minimum(
-            _fitted_sizes(problem, centre * ~problem.is_derived), _half_widths(problem)
-        )
+        is_at_bound = (centre == problem.lower) | (centre == problem.upper)
+        is_guard = is_at_bound & (abs(centre) <= GUARD)
+        fitted = _fitted_sizes(problem, centre * ~(problem.is_derived | is_guard))
+        size = np.minimum(fitted, _half_widths(problem))
     size = np.where(problem.integer, 1.0, 2.0 ** np.round(np.log2(size)))
     for link in problem.links:
         centre[link.variables], size[link.variables] = 0, 1

@@ -155,3 +155,16 @@ def test_a_structure_that_is_not_there_is_not_found():
 def test_a_worker_gets_the_graph_of_a_problem_with_functions():
     problem = extracted(build(1, lambda x: x * sin(x))).problem
     assert pickle.loads(pickle.dumps(problem)).graph.n == 1
+
+
+def test_a_box_keeps_the_points_that_are_feasible_only_within_the_tolerance():
+    rows = lambda a, b, c: a + b + c == 1, lambda a, b, c: 2 * a + b + c == 1
+    model = build(3, lambda a, b, c: a * b + b * b + c * c, *rows, bounds=(0, 1))
+    model.x[0].setlb(5e-9)
+    lattice = Lattice.of_integers(problem := extract(model))
+    box = Propagator(problem, lattice)(0 * problem.lower, problem.upper)
+    box = box._replace(lower=problem.lower, upper=problem.upper)
+    node = LiftedBox(Lifted(problem, lattice), box, np.zeros(3))
+    checker = BoxChecker(node, node.own_cuts[:0])
+    low, high = checker.confine(np.zeros(problem.m), np.zeros(len(node.own)), 9.0).inner
+    assert (low <= high).all() and high[0] < 1e-6

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cdt.canonical.outer import FEASIBILITY
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
 from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
@@ -16,6 +17,8 @@ from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, dense
 from pyomo_cdt.numerics.balance import balanced
 from pyomo_cdt.numerics.rounding import OUTWARDS, allowance
+
+LEEWAY = 10 * FEASIBILITY  # keeps the points that meet an equality only within its tolerance
 
 
 class Lifted:
@@ -99,7 +102,7 @@ class BoxChecker:
         if not (quadratic.bound > -np.inf and cutoff < np.inf):
             return narrowed(node.original, box, box, cutoff)
         low, high = quadratic.ranges(frame.transform[1:], cutoff - constant)
-        pad = np.where(node.left_out, np.inf, OUTWARDS * frame.reach[1:])
+        pad = np.where(node.left_out, np.inf, OUTWARDS * frame.reach[1:] + LEEWAY)
         inner = np.fmax(box[0], low - pad), np.fmin(box[1], high + pad)
         return narrowed(node.original, box, inner, cutoff)
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import WELL_VALUE, build, solve, verdict
+from models import WELL_VALUE, build, extracted, solve, verdict
 
-from pyomo_cdt import extract
 from pyomo_cdt.canonical.scaling import scale
+from pyomo_cdt.reductions.listed import SAFEST
 
 FAR = 5_812_400.0
 
@@ -92,4 +92,4 @@ def test_a_bound_that_only_keeps_a_variable_off_zero_does_not_set_its_size():
     model = build(
         4, lambda a, b, c, d: c, lambda a, b, c, d: a * b + a * d == c, bounds=(1e-8, None)
     )
-    assert scale(extract(model)).size.min() > 1e-3
+    assert scale(extracted(model, SAFEST).problem).size.min() > 1e-3

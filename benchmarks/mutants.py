@@ -83,6 +83,8 @@ MUTANTS = [Mutant(*fields) for fields in [
      "np.maximum(starts, order / -rate)", "starts", "tails precision"),
     ("a function is straight near its constant", "graph/asymptotics.py",
      "first + error + bend[1]", "first + error", "tails precision"),
+    ("an even power is convex across its pole", "graph/function_ranges.py",
+     "np.where(self._has_pole, -np.inf, self.least_curvature)", "self.least_curvature", "tails precision"),
     ("a kink has a slope", "graph/asymptotics.py",
      '(c != 0) | (stage.function != "abs")', "True", "tails precision"),
     ("any column can stand in for a constant", "certify/boxes/tails.py",

@@ -24,6 +24,7 @@ EXPRESSIONS = [
     lambda x, f: f.cosh(x) - 1 + f.sin(x) * x,
     lambda x, f: abs(x) + f.atan(1 / x),
     lambda x, f: 3 * abs(x),
+    lambda x, f: (x - 0.7) ** -2,
     lambda x, f: f.log(1 + x * x) * f.exp(-x * x),
 ]
 

@@ -54,7 +54,9 @@ class FunctionRange:
 
     def _mend_exceptions(self) -> None:
         low, high = self.low, self.high
-        if self.function == "abs":
+        if self.function == "power":  # it is convex on either side of an even pole, but not across
+            self.least_curvature = np.where(self._has_pole, -np.inf, self.least_curvature)
+        elif self.function == "abs":
             self.least_curvature, self.most_curvature = (
                 0 * self.least,
                 np.where(self.has_kink, np.inf, 0.0),

@@ -100,6 +100,18 @@ def test_clearing_denominators_keeps_the_zeros_and_makes_a_rational_fit_linear()
     assert fit_of(1, lambda a: (exp(a) - 2) ** 2).cleared() is None
 
 
+@pytest.mark.parametrize("steps", [10, 400])
+def test_clearing_a_recurrence_makes_few_nodes(steps):
+    def objective(k, volume):
+        states = [10 / volume]
+        for _ in range(steps):
+            states.append(states[-1] - 0.1 * k * states[-1])
+        return sum((state - 1) ** 2 for state in states)
+
+    fit = fit_of(2, objective)
+    assert fit.cleared().graph.size < 3 * fit.graph.size
+
+
 def test_an_unknown_in_an_inequality_is_not_solved_for():
     fit = fit_of(2, lambda a, b: (a + b - 1) ** 2, lambda a, b: a <= 2 * b)
     assert linear_unknowns(fit) == [False, False]

@@ -1,6 +1,6 @@
 """Multiply expressions by their denominators, so that those cancel."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
@@ -16,17 +16,17 @@ class Clearing(Editor):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph.nodes)
         self._starts = np.cumsum(graph.nodes.counts) - graph.nodes.counts
-        self._has_any = (graph.nodes.kind == POWER) & (graph.nodes.constant < 0)
+        # How far each node is above its deepest quotient, by way of sums and products alone.
+        heights = np.where((graph.nodes.kind == POWER) & (graph.nodes.constant < 0), 0, -np.inf)
         for stage in graph.stages:
             if stage.kind in (SUM, PRODUCT):
-                self._has_any[stage.nodes] = stage.reduced(
-                    np.maximum, self._has_any[stage.operands]
-                )
-        self._found: dict[int, Powers] = {}
+                heights[stage.nodes] = 1 + stage.reduced(np.maximum, heights[stage.operands])
+        self._has_any = (heights >= 0) & (heights <= DEEPEST)
+        self._denominators, self._times = cache(self._below), cache(self._multiplied)
 
     def cleared(self, node: int, level: float) -> int | None:
         """A node that is 0 where this one is at the level; None if it has no denominators."""
-        if not 0 < len(below := self._denominators(node, 0)) <= MOST:
+        if not 0 < len(below := self._denominators(node)) <= MOST:
             return None
         return self._sum_times([(node, 1.0)], -level, below)
 
@@ -34,17 +34,12 @@ class Clearing(Editor):
         edges = slice(self._starts[node], self._starts[node] + self._old.counts[node])
         return list(zip(self._old.operands[edges].tolist(), self._old.weight[edges].tolist()))
 
-    def _denominators(self, node: int, depth: int) -> Powers:
-        if node not in self._found:
-            if not self._has_any[node] or depth > DEEPEST:
-                found = frozenset[tuple[int, float]]()
-            elif self._old.kind[node] == POWER:
-                found = frozenset([(self._edges(node)[0][0], -self._old.constant[node])])
-            else:
-                below = (self._denominators(each, depth + 1) for each, _ in self._edges(node))
-                found = frozenset().union(*below)
-            self._found[node] = found
-        return self._found[node]
+    def _below(self, node: int) -> Powers:
+        if not self._has_any[node]:
+            return frozenset()
+        if self._old.kind[node] == POWER:
+            return frozenset([(self._edges(node)[0][0], -self._old.constant[node])])
+        return frozenset().union(*(self._denominators(each) for each, _ in self._edges(node)))
 
     def _factors(self, powers: Powers) -> list[int]:
         return [q if p == 1 else self.call("power", q, p) for q, p in sorted(powers)]
@@ -53,15 +48,15 @@ class Clearing(Editor):
         terms = [(self._times(node, powers), weight) for node, weight in terms]
         return self.sum([*terms, (reduce(self.product, self._factors(powers)), offset)])
 
-    def _times(self, node: int, powers: Powers) -> int:
+    def _multiplied(self, node: int, powers: Powers) -> int:
         """The node times these powers, among which are its denominators."""
-        own, kind = self._found[node], self._old.kind[node]
+        own, kind = self._denominators(node), self._old.kind[node]
         if own and kind == SUM:
             return self._sum_times(self._edges(node), self._old.constant[node], powers)
         if own and kind == POWER:
             return reduce(self.product, self._factors(powers - own) or [self.sum([], 1.0)])
         if own and kind == PRODUCT:
             (left, _), (right, _) = self._edges(node)
-            if (first := self._found[left]).isdisjoint(self._found[right]):
+            if (first := self._denominators(left)).isdisjoint(self._denominators(right)):
                 return self.product(self._times(left, first), self._times(right, powers - first))
         return reduce(self.product, self._factors(powers), node)

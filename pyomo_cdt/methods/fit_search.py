@@ -20,6 +20,7 @@ STEP_WORK = 0.04  # for that step, and for each of up to ``SHARING`` parts
 SHARING = 10
 LAST_STEPS = 300  # of the finalists, enough for a long curved valley
 BRIEF_STEPS = 10  # where a local solve follows, or the ends are only starts
+MOST_CLEARED = 5000  # residuals; clearing more would hold up the first descent by a second
 CLEARED_SHARE = 4  # one start in so many goes to the fit without denominators first
 
 
@@ -32,7 +33,7 @@ class FitSearch:
         self._search = ManyStarts(fit, labels)
         allowed = STEP_WORK * min(labels.max() + 1, SHARING)
         self.count = next((k for k in STARTS if self._search.step_work(k) <= allowed), 0)
-        cleared = fit.cleared() if self.count else None
+        cleared = fit.cleared() if self.count and len(fit.graph.rows) <= MOST_CLEARED else None
         self._cleared = None if cleared is None else ManyStarts(cleared, labels)
 
     @classmethod

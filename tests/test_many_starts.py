@@ -8,6 +8,7 @@ import pytest
 from models import build, point, solve, solve_new
 from pyomo.environ import cos, exp, sqrt
 
+from pyomo_cdt import explain
 from pyomo_cdt.graph.derivatives import GraphDerivatives
 from pyomo_cdt.graph.fits import GraphFit
 from pyomo_cdt.reading.model import Model
@@ -50,6 +51,11 @@ def test_a_curve_is_found_from_a_poor_start(name, seed):
     assert f"{results.solver.starts_at_best} of {results.solver.starts} starts" in (
         results.solver.message
     )
+
+
+def test_explain_names_the_search(capsys):
+    explain(fit("cosine")[0])
+    assert "auto starts with local solve, then many starts" in capsys.readouterr().out
 
 
 def test_a_local_solve_counts_one_start():

@@ -73,7 +73,9 @@ def outlook(extraction: Extraction) -> list[str]:
     structure = count(parts.count, "independent part")
     if part.family.description:
         structure += f"{', the largest' if parts.count > 1 else ''} with {part.family.description}"
-    steps = dict.fromkeys(step.name for step in FIRST_LOOK if step.applies(part))
+    steps = list(dict.fromkeys(step.name for step in FIRST_LOOK if step.applies(part)))
+    if part.is_written_fit:
+        steps = ["local solve"] * part.has_start + ["many starts"]
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from itertools import chain, compress, count, repeat
+from itertools import chain, compress, count, pairwise, repeat
 from operator import attrgetter, eq
 from typing import Any
 
@@ -33,6 +33,7 @@ from pyomo_cdt.reading.items import (
 )
 
 BATCH = 2048  # expressions or terms; their nodes stay in the processor's cache between levels
+SHORT_PIECES, SHORT = 4, 64  # of a long sum, and their terms, for Pyomo to evaluate as a sample
 REMEMBERED = 200_000  # nodes of earlier batches that a later one finds again, and does not copy
 OPERANDS_BETWEEN_CHECKS = 50_000  # some hundredths of a second
 
@@ -44,7 +45,7 @@ class Reader:
         self.builder, self._checkpoint = Builder(checkpoint), checkpoint
         self.variables: list[Any] = []  # the free ones
         self.fixed: dict[int, Any] = {}  # by their id
-        self.pieces: list[tuple[Any, int]] = []  # of long sums, each with its reference
+        self.pieces: list[tuple[Any, int]] = []  # short ones of long sums, with references
         self._variables: dict[int, int] = {}  # references, by id
         self._known: dict[int, int] = {}  # the same for operators
         self._alive: list[Any] = []  # keeps those ids from being used again
@@ -123,11 +124,13 @@ class Reader:
         """Shorter sums that add up to a long one. They are read at once, each as a batch."""
         if id(node) not in self._long_sums:
             terms = node.args
-            pieces = [E.SumExpression(terms[k : k + BATCH]) for k in range(0, len(terms), BATCH)]
+            short = np.linspace(0, max(len(terms) - SHORT, 0), SHORT_PIECES).astype(int)
+            cuts = np.union1d(np.arange(0, len(terms), BATCH), [short, short + SHORT]).tolist()
+            pieces = [E.SumExpression(terms[a:b]) for a, b in pairwise(cuts)]
             for piece in pieces:
                 [reference] = self._read([piece]).tolist()
                 self._known[id(piece)] = reference
-                self.pieces.append((piece, reference))
+                self.pieces += [(piece, reference)] * (piece.nargs() <= SHORT)
             self._long_sums[id(node)] = pieces
         return self._long_sums[id(node)]
 

@@ -20,7 +20,7 @@ from pyomo_cdt.runtime.collector import collector_paused
 
 STRAY = 10 * VIOLATION  # a fixed variable this far outside its domain leaves nothing feasible
 ALL_CHECKED = 30_000  # edges up to which Pyomo evaluates the whole model, in a tenth of a second
-SAMPLED_ROWS, SAMPLED_PIECES = 200, 2  # that it evaluates of a larger one
+SAMPLED_ROWS, SAMPLED_PIECES = 200, 8  # that it evaluates of a larger one
 
 
 class Model:

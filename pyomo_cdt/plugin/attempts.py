@@ -51,6 +51,7 @@ def audited(
     """Solve, and if the model as written does not confirm the answer, again with fewer rewrites."""
     rivals = [start] if model and (start := feasible_start(model)) else []
     if model is None or extraction is None:
+        rivals = [start for start in rivals if model and not model.confirm(start)]
         values, found_by = [start.value for start in rivals], "start" * len(rivals)
         return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
     start_values, known = model.start(), None if optimum is None else model.vector(optimum)

@@ -41,11 +41,11 @@ class Audit:
 
 
 def feasible_start(model: Model) -> Point | None:
-    """The model's own values, if they are complete and feasible."""
+    """The model's own values, if they are complete and feasible. Pyomo has yet to confirm that."""
     if np.isnan(x := model.start()).any():
         return None
     start = Point(model.graph, x)
-    return start if start.is_feasible(EXACTLY) and not model.confirm(start) else None
+    return start if start.is_feasible(EXACTLY) else None
 
 
 def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context: Context) -> Audit:
@@ -60,6 +60,7 @@ def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context
             return Audit(replace(outcome, values=[point.value for point in points]), points)
     elif found:
         fault, outcome = _compared(points[0], outcome)
+    rivals = [r for r in rivals if (points and r.value >= points[0].value) or not model.confirm(r)]
     for rival in rivals:
         if not points or _is_below(rival, points[0].value, outcome):
             points.insert(0, rival)

@@ -19,7 +19,7 @@ from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
 from pyomo_cdt.certify.nodes.lifted import BoxChecker, Lifted, LiftedBox
 from pyomo_cdt.certify.nodes.propagation import Propagator
-from pyomo_cdt.certify.nodes.region import Lattice
+from pyomo_cdt.certify.nodes.region import Lattice, Region
 from pyomo_cdt.certify.rank.framework import Framework
 from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.extraction.monomials import has_faint_part
@@ -168,3 +168,9 @@ def test_a_box_keeps_the_points_that_are_feasible_only_within_the_tolerance():
     checker = BoxChecker(node, node.own_cuts[:0])
     low, high = checker.confine(np.zeros(problem.m), np.zeros(len(node.own)), 9.0).inner
     assert (low <= high).all() and high[0] < 1e-6
+
+
+def test_the_rounding_of_a_value_does_not_raise_a_bound_past_the_next_one():
+    region = Region(extract(build(1, lambda k: k * k, domain=pyo.Integers, bounds=(-5, 5))))
+    assert -1e-5 < region.rounded(-0.5, 9 + 1e-13) <= 0
+    assert region.rounded(8.5, 9.0) == 9

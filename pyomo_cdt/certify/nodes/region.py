@@ -68,6 +68,7 @@ class Region:
         if not (self.objective_step and np.isfinite(value - bound)):
             return bound
         steps = np.floor((value - bound) / self.objective_step + STEP_LEEWAY)
+        steps += STEP_LEEWAY * (steps > 0)  # for the rounding of the value
         return max(bound, float(value - steps * self.objective_step))
 
     def snapping(self, lower: Array, upper: Array) -> Narrowing:

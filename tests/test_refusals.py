@@ -11,7 +11,7 @@ from models import build, extracted, verdict
 from pyomo.environ import cos, exp, log, sin
 
 from pyomo_cdt import ModelError, extract
-from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.bound import NO_BOUND, floor_of_terms
 from pyomo_cdt.certify.boxes.enclosure import Enclosure
 from pyomo_cdt.certify.boxes.limits import LimitedGraph
 from pyomo_cdt.certify.boxes.taylor import Expansion
@@ -174,3 +174,8 @@ def test_the_rounding_of_a_value_does_not_raise_a_bound_past_the_next_one():
     region = Region(extract(build(1, lambda k: k * k, domain=pyo.Integers, bounds=(-5, 5))))
     assert -1e-5 < region.rounded(-0.5, 9 + 1e-13) <= 0
     assert region.rounded(8.5, 9.0) == 9
+
+
+def test_a_bound_goes_back_through_the_wrapper():
+    extraction = extracted(build(2, lambda a, b: log((a * b - 1) ** 2 + (a * a - b) ** 2 + 9)))
+    assert extraction.bound(floor_of_terms(extraction.problem)) == pytest.approx(math.log(9))

@@ -57,3 +57,18 @@ def test_of_equal_points_the_one_that_the_start_leads_to_is_returned(name, seed)
     solve(local := build(2, *TIES[name], start=start), method="local")
     solve(auto := build(2, *TIES[name], start=start))
     assert point(auto) == pytest.approx(point(local), abs=1e-4)
+
+
+ODD = {
+    "constant row": (lambda a, b: a * b, lambda a, b: 0 * a >= 1),
+    "constant function": (lambda a, b: sin(a * b), lambda a, b: 0 * a >= 1),
+    "crossed limits": (lambda a, b: a * b, lambda a, b: a * a + b >= 2, lambda a, b: a >= 9),
+    "linear": (lambda a, b: a - b, lambda a, b: a + b >= 20),
+}
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_the_local_run_comes_through_an_infeasible_model(name):
+    for method, expected in ("local", "noSolution"), ("auto", "infeasible"):
+        model = build(2, *ODD[name], start=[1, 2], bounds=(-3, 3))
+        assert str(solve(model, method=method).solver.termination_condition) == expected

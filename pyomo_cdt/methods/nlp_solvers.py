@@ -212,17 +212,19 @@ class Callbacks:
         self.objective, self.constraints = nlp.objective, nlp.constraints
         self._iterate = np.zeros(0)  # Ipopt asks for derivatives only where it has accepted a step
         self._level, self._since = np.nan, 0
+        # Ipopt refuses constraints that are all constant, so they get one entry of zero.
+        self._lacks_entries = len(nlp.low) and not len(nlp.jacobian_pattern[0])
 
     def gradient(self, x: Array) -> Array:
         self._iterate = x.copy()
         return self._nlp.gradient(x)
 
     def jacobianstructure(self) -> tuple[Array, Array]:
-        return self._nlp.jacobian_pattern
+        return (np.zeros(1, int),) * 2 if self._lacks_entries else self._nlp.jacobian_pattern
 
     def jacobian(self, x: Array) -> Array:
         self._iterate = x.copy()
-        return self._nlp.jacobian_entries(x)
+        return np.zeros(1) if self._lacks_entries else self._nlp.jacobian_entries(x)
 
     def hessianstructure(self) -> tuple[Array, Array]:
         return self._nlp.hessian_pattern

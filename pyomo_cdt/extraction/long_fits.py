@@ -59,7 +59,7 @@ def _require(condition: Any) -> None:
 class _Fit:
     def __init__(self, graph: Graph, checkpoint: Callable[[], None]) -> None:
         self._graph, self._nodes, self._checkpoint = graph, graph.nodes, checkpoint
-        self._starts = np.cumsum(graph.nodes.counts, dtype=np.int64) - graph.nodes.counts
+        self._starts = graph.nodes.starts()
 
     def _opened(self, nodes: Array) -> _Sums:
         """Some nodes as sums of nodes that are no sums, each in its written order."""

@@ -32,7 +32,7 @@ class Builder:
         Operands are places among ``nodes``. One that is in the graph already has no operands, and
         its reference in ``known``.
         """
-        starts = np.cumsum(nodes.counts) - nodes.counts
+        starts = nodes.starts()
         kind, constant, counts, operands, weight = nodes = _without_scalings(nodes, starts)
         depths = self._depths(nodes, starts, roots)
         new = np.flatnonzero((depths >= 0) & (known == NEW))

@@ -15,7 +15,7 @@ DEEPEST, MOST = 20, 6  # levels above a quotient, and denominators; beyond, clea
 class Clearing(Editor):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph.nodes)
-        self._starts = np.cumsum(graph.nodes.counts) - graph.nodes.counts
+        self._starts = graph.nodes.starts()
         # How far each node is above its deepest quotient, by way of sums and products alone.
         heights = np.where((graph.nodes.kind == POWER) & (graph.nodes.constant < 0), 0, -np.inf)
         for stage in graph.stages:

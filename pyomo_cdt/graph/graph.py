@@ -22,6 +22,10 @@ class Nodes(NamedTuple):
     operands: Array
     weight: Array
 
+    def starts(self) -> Array:
+        """The place of each node's first edge."""
+        return np.cumsum(self.counts, dtype=np.int64) - self.counts
+
 
 class Summands(NamedTuple):
     """``constant + weights . values[nodes]``, where none of the nodes is a sum."""
@@ -70,8 +74,7 @@ class Graph:
 
     def first_operands(self, nodes: Array, count: int) -> Array:
         """So many for each node, in its column; arbitrary ones where it has fewer."""
-        counts, operands = self.nodes.counts, np.append(self.nodes.operands, 0)
-        starts = (np.cumsum(counts) - counts)[nodes]
+        starts, operands = self.nodes.starts()[nodes], np.append(self.nodes.operands, 0)
         return operands.take(starts + np.arange(count)[:, None], mode="clip")
 
     @cached_property

@@ -28,7 +28,7 @@ class Printer:
     def __init__(self, graph: Graph, name: Callable[[int], str]) -> None:
         self._nodes, self._name = graph.nodes, name
         self._terms = TERMS[0]
-        self._starts = np.cumsum(graph.nodes.counts) - graph.nodes.counts
+        self._starts = graph.nodes.starts()
 
     def __call__(self, node: int) -> str:
         for depth, self._terms in product(range(DEEPEST, 0, -1), TERMS):

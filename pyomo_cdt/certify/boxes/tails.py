@@ -16,9 +16,8 @@ from pyomo_cdt.numerics.intervals import Span
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING
 
 STARTS = 2.0 ** np.arange(-16, 33)  # distances, or their reciprocals, from which a bound is tried
-TRUSTED = (
-    0.2  # over the root of their number; an entry of a unit column that errs more loses weight
-)
+# Over the root of their number: an entry of a unit column that errs by more loses weight.
+TRUSTED = 0.2
 
 
 class Tails:
@@ -87,7 +86,7 @@ def _forms(span: Span) -> Forms:
 def _slopes(graph: Graph, editor: Editor, j: int) -> Array:
     """A node for the derivative of each row by a variable in which it is affine."""
     slopes, (kind, _, counts, operands, weight) = {j: editor.sum([], 1.0)}, graph.nodes
-    starts = np.cumsum(counts) - counts
+    starts = graph.nodes.starts()
     for node in np.flatnonzero((kind == SUM) | (kind == PRODUCT)).tolist():
         edges = slice(starts[node], starts[node] + counts[node])
         own = operands[edges].tolist()

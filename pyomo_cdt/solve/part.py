@@ -71,9 +71,7 @@ class Part:
 
     @property
     def has_twin(self) -> bool:
-        best = self.gap.incumbent
-        others = [] if best.x is None else self.gap.pool.apart_from(best.x)
-        return bool(self.family.symmetry) or any(v <= best.value + best.tie for v, _ in others)
+        return bool(self.family.symmetry or self.gap.twins)
 
     @property
     def wants_proof(self) -> bool:

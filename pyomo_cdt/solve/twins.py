@@ -23,15 +23,14 @@ def seek_twins(part: Part, images: Iterable[Array]) -> None:
         image = problem.complete(problem.project(image))
         if problem.objective(image) <= incumbent.value + incumbent.tie:
             gap.offer(image, "symmetry", is_minimum=True)
-    if _restarts_wanted(part) and part.is_written_fit and (search := part.fit_search):
+    wanted = _restarts_wanted(part)
+    if wanted and part.is_written_fit and (search := part.fit_search):
         if len(part.ends) < search.count:
             one_round(part, search)
         return
     end = context.clock.work + WORK
-    for number in range(_restarts_wanted(part)):
-        if (x := incumbent.x) is None or context.clock.work > end:
-            return
-        if any(value <= incumbent.value + incumbent.tie for value, _ in gap.pool.apart_from(x)):
+    for number in range(wanted):
+        if (x := incumbent.x) is None or context.clock.work > end or gap.twins:
             return
         start = random_start(problem, context)
         if number == 0 and (guess := second_root(problem, x, start - x)) is not None:

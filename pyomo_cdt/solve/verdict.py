@@ -116,7 +116,7 @@ def _list_minima(
             outcome.ambiguity = part.family.symmetry
             values = [own.value] + [other for other, _ in others]
             others = [pair for pair, v in zip(others, values) if pair[0] > v + own.tie]
-        elif own.x is not None and (twins := [y for v, y in others if v <= own.value + own.tie]):
+        elif own.x is not None and (twins := part.gap.twins):
             outcome.ambiguity = outcome.ambiguity or TWIN
             outcome.differing += columns[_differing(part, own.x, twins)].tolist()
         changed = []

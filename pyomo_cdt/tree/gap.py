@@ -114,6 +114,13 @@ class Gap:
                 self.bound, self.proved_by = bound, step
 
     @property
+    def twins(self) -> list[Array]:
+        """The other known minima that are as good as the incumbent."""
+        best = self.incumbent
+        others = [] if best.x is None else self.pool.apart_from(best.x)
+        return [y for value, y in others if value <= best.value + best.tie]
+
+    @property
     def width(self) -> float:
         return self.incumbent.value - self.bound.value
 

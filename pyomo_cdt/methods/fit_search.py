@@ -39,8 +39,10 @@ class FitSearch:
     @classmethod
     def find(cls, scaled: Scaled) -> FitSearch | None:
         problem = scaled.problem
+        if problem.integer.any():
+            return None
         labels = Components(problem).of_variable[~problem.is_derived]
-        if problem.integer.any() or not 0 < np.bincount(labels).max(initial=0) <= MOST_UNKNOWNS:
+        if not 0 < np.bincount(labels).max(initial=0) <= MOST_UNKNOWNS:
             return None
         if (graph := problem.graph) is None or graph.size > MOST_NODES:
             return None

@@ -123,7 +123,7 @@ def test_branching_closes_a_gap_without_heuristics():
 def test_a_child_process_gives_the_same_bound(monkeypatch, context):
     monkeypatch.setattr("pyomo_cdt.relaxations.chordal.BRIEF", 0.0)
     relaxation, box = chordal(ring(7))
-    [bound] = relaxation.bounds(box, 0 * box.lower, 10.0, context)
+    [(bound, _)] = relaxation.bounds(box, 0 * box.lower, 10.0, context)
     assert bound.value == pytest.approx(-7 * np.cos(np.pi / 7), abs=1e-5)
 
 
@@ -140,3 +140,16 @@ def test_bounded_variables_give_a_bound_even_if_no_block_is_affordable(monkeypat
     monkeypatch.setattr("pyomo_cdt.runtime.budgets.RESTARTS", 0.0)
     _, results = solved(grid(40))
     assert -np.inf < results.problem.lower_bound < results.problem.upper_bound
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tight_dual_gives_its_point_although_the_opposite_is_as_good(seed, context):
+    signs = np.random.default_rng(seed).choice([-1, 1], 30)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(30), bounds=(-1, 1))
+    m.unit = pyo.Constraint(range(30), rule=lambda m, i: m.x[i] ** 2 == 1)
+    pairs = [(i, (i + step) % 30) for i in range(30) for step in (1, 3)]
+    m.goal = pyo.Objective(expr=-sum(int(signs[i] * signs[j]) * m.x[i] * m.x[j] for i, j in pairs))
+    relaxation, box = chordal(m)
+    *_, (_, point) = relaxation.bounds(box, 0 * box.lower, 10.0, context)
+    assert point() * np.sign(point() @ signs) == pytest.approx(signs, abs=1e-3)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -17,6 +17,7 @@ from pyomo_cdt.numerics.arrays import Array, add_up, largest
 from pyomo_cdt.numerics.conic import ConicProgram, ConicSolution
 from pyomo_cdt.numerics.interruptible import Interruptible
 from pyomo_cdt.numerics.isolated import ChildFailed
+from pyomo_cdt.relaxations.completion import completed_point
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.semidefinite import IDLE_WEIGHT, Semidefinite
 from pyomo_cdt.relaxations.sparsity import Sparsity, can_multiply_out
@@ -71,10 +72,11 @@ class Chordal(Relaxation):
 
     def bounds(
         self, box: Box, hint: Array, work: float, context: Context
-    ) -> Iterator[CheckedBound]:
+    ) -> Iterator[tuple[CheckedBound, Callable[[], Array] | None]]:
         """The dual in the widest blocks that this work pays for, perhaps after narrow ones.
 
-        The box must come from the whole domain, and the bounds are for the region's original.
+        The box must come from the whole domain, and the bounds are for the region's original. Each
+        comes with a function that gives the relaxation's point, if it has one.
         """
         plans: list[list[Array]] = []
         for width in WIDTHS:
@@ -91,7 +93,8 @@ class Chordal(Relaxation):
             context.clock.work += _work(blocks)
             found = _solve(_program(checker), checker.cost, context, _work(blocks) > BRIEF)
             if found is not None:
-                yield self.region.smoothing.back(box.narrowing.back(_checked(checker, found)))
+                bound = self.region.smoothing.back(box.narrowing.back(_checked(checker, found)))
+                yield bound, None if found.y is None else partial(_point, checker, found.y)
 
     def relax(self, request: Request, context: Context) -> Relaxed:
         box, entries = request.box, self._entries
@@ -164,6 +167,10 @@ def _work(blocks: list[Array]) -> float:
 
 def _program(checker: BlockChecker) -> ConicProgram:
     return ConicProgram(checker.matrix, checker.low, checker.high, checker.entries.places)
+
+
+def _point(checker: BlockChecker, moments: Array) -> Array:
+    return checker.middle + checker.radius * completed_point(checker.entries, moments)[1:]
 
 
 def _checked(checker: BlockChecker, found: ConicSolution) -> CheckedBound:

@@ -20,6 +20,7 @@ from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.chordal import Chordal
+from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
@@ -68,6 +69,10 @@ class Part:
     @property
     def has_start(self) -> bool:
         return not np.isnan(self.start).all()
+
+    @property
+    def affords_many_descents(self) -> bool:
+        return bool((~self.problem.is_derived).sum() <= budgets.MANY_DESCENTS)
 
     @property
     def has_twin(self) -> bool:

@@ -65,7 +65,16 @@ def by_chordal_dual(part: Part) -> None:
     hint = 0 * box.lower if x is None else part.region.smoothing.extend(x)
     work = budgets.CHORDAL_SHARE * context.clock.remaining / (1 + (x is None))
     work = budgets.patience(None, gap.tolerance.share, budgets.CHORDAL) if work == np.inf else work
-    part.take(("chordal dual", bound) for bound in chordal.bounds(box, hint, work, context))
+    may_descend = context.settings.heuristics and (x is None or part.affords_many_descents)
+    for bound, point in chordal.bounds(box, hint, work, context):
+        gap.raise_bound(bound, "chordal dual")
+        if point is not None and may_descend and not gap.is_settled:
+            with context.within(budgets.DESCENT_SHARE) as own:
+                end = part.family.descend(point()[: part.problem.n], own)
+                part.offer(end, "chordal dual")
+        if gap.is_settled:
+            return
+        context.clock.check()
 
 
 def at_start(part: Part) -> None:

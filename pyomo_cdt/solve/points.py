@@ -44,11 +44,13 @@ def from_start(part: Part) -> None:
     if not is_defined(problem, x):
         x = nudged(problem, x, context)
         part.gap.offer(x, "start", is_rough=True)
+    elif local.is_by_ipopt and not part.has_start:  # at the centre, products may have no slope
+        x = nudged(problem, x, context)
     if family.is_costly:
         x = local.newton.minimise(problem, x, context, *TRIAL)
         if problem.objective(x) > HOPELESS * part.gap.incumbent.value:
             return
-    end, may_share = x, local.is_by_ipopt and (~problem.is_derived).sum() <= budgets.MANY_DESCENTS
+    end, may_share = x, local.is_by_ipopt and part.affords_many_descents
     with context.within(budgets.DESCENT_SHARE if may_share else 1.0) as own:
         if problem.has_only_bounds or problem.integer.any():
             end = family.descend(x, own)

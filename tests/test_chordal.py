@@ -152,4 +152,5 @@ def test_a_tight_dual_gives_its_point_although_the_opposite_is_as_good(seed, con
     m.goal = pyo.Objective(expr=-sum(int(signs[i] * signs[j]) * m.x[i] * m.x[j] for i, j in pairs))
     relaxation, box = chordal(m)
     *_, (_, point) = relaxation.bounds(box, 0 * box.lower, 10.0, context)
-    assert point() * np.sign(point() @ signs) == pytest.approx(signs, abs=1e-3)
+    assert abs(point()) == pytest.approx(1, abs=1e-3)
+    assert relaxation.problem.objective(point()) == pytest.approx(-len(pairs), abs=1e-3)

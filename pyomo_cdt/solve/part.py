@@ -91,9 +91,14 @@ class Part:
     @property
     def hits(self) -> int:
         """How many starts have ended at the best value."""
-        incumbent = self.gap.incumbent
-        near = incumbent.value + incumbent.tie + SAME_MINIMUM * abs(incumbent.value)
-        return 0 if incumbent.x is None else sum(value <= near for value in self.ends)
+        near = self.gap.incumbent.value + self.same_minimum
+        return 0 if self.gap.incumbent.x is None else sum(value <= near for value in self.ends)
+
+    @property
+    def same_minimum(self) -> float:
+        """How far a value may be from the best and still count as that of the same minimum."""
+        best = self.gap.incumbent
+        return 0.0 if best.x is None else best.tie + SAME_MINIMUM * abs(best.value)
 
     @cached_property
     def fit_search(self) -> FitSearch | None:

@@ -15,7 +15,7 @@ from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime import budgets, costs, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.part import SAME_MINIMUM, Part
+from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.twins import seek_twins
 
 TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where a full one is costly
@@ -148,8 +148,7 @@ def restarts(part: Part) -> None:
                 part.offer(child, "restart")
         context.clock.work += spent
         context.log.progress("restarts", f"{number} starts, {part.status()}")
-        near = 0.0 if incumbent.x is None else incumbent.tie + SAME_MINIMUM * abs(incumbent.value)
-        if incumbent.value < before - near:
+        if incumbent.value < before - part.same_minimum:
             idle, work = 0, 0.0
         else:
             idle, work = idle + 1, work + spent

@@ -193,7 +193,7 @@ MUTANTS = [Mutant(*fields) for fields in [
      "value = level * np.tile", "value = 1.0001 * level * np.tile", "manifolds restated"),
     ("any two positions count as a difference", "certify/manifolds/orthonormal.py",
      " & (parts @ np.ones(parts.shape[1]) == 0)", "", "manifolds origin"),
-    ("a wrapper's gap is not passed to the parts", "solve/driver.py",
+    ("a wrapper's gap is not passed to the parts", "solve/shares.py",
      "part.gap.tolerance.relative = share", "pass", "rewrites gaps"),
     ("a wrapper's bound is 1% too high", "certify/reduced.py",
      "proof.on(self.problem)", "1.01 * proof.on(self.problem)", "refusals wrapper"),

@@ -72,3 +72,9 @@ def test_the_local_run_comes_through_an_infeasible_model(name):
     for method, expected in ("local", "noSolution"), ("auto", "infeasible"):
         model = build(2, *ODD[name], start=[1, 2], bounds=(-3, 3))
         assert str(solve(model, method=method).solver.termination_condition) == expected
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_model_gets_the_local_run_at_the_end(seed, monkeypatch):
+    monkeypatch.setattr("pyomo_cdt.runtime.budgets.MANY_DESCENTS", 1)
+    test_auto_is_no_worse_than_local(seed, False, monkeypatch)

@@ -1,10 +1,9 @@
-"""Solve a canonical problem: split it, and share time and gap among its parts."""
+"""Solve a canonical problem: split it into parts, and take those through the phases."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
@@ -16,20 +15,19 @@ from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.listed import AT_ONCE
 from pyomo_cdt.methods.dual_sdp import check_size
 from pyomo_cdt.numerics.arrays import Array
-from pyomo_cdt.runtime import budgets, workers
+from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve import fits, points, strategy
-from pyomo_cdt.solve.local_run import local_end, one_descent
+from pyomo_cdt.solve import fits, strategy
+from pyomo_cdt.solve.local_run import LocalRun, one_descent
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.proofs import sdp_is_chordal
+from pyomo_cdt.solve.shares import MANY, GapShares, follow_each
 from pyomo_cdt.solve.twins import seek_twins
 from pyomo_cdt.solve.verdict import Placed, judge
 
-MANY = 12  # parts; more than this get no lines of their own in the log
 SMALL = 30  # variables; many parts this small are first tried all at once
-SHARED = 0.5  # only this share of the gap goes to the parts, since better points may yet narrow it
 
 
 class Driver:
@@ -45,6 +43,7 @@ class Driver:
         wrapper: Wrapper,
     ) -> None:
         self._wrapper, self._settings = wrapper, context.settings
+        self._gap_shares = GapShares(self._settings, wrapper)
         if wrapper.layers:  # the parts know nothing of the model's own objective
             context, sense = replace(context, settings=replace(context.settings, abs_gap=None)), 1
         self._problem, self._start, self._sense = problem, start, sense
@@ -58,10 +57,6 @@ class Driver:
         self._parts: list[Part] = []
         self._whole: Part | None = None
         self._round: fits.Round | None = None  # of many starts on that whole
-        # The method ``local`` refuses integers, and only ``auto`` is to find points by any means.
-        self._owes_local = self._settings.method == "auto" and self._settings.heuristics
-        self._owes_local &= not (problem.integer & (problem.lower < problem.upper)).any()
-        self._owes_local &= int((~problem.is_derived).sum()) <= budgets.MANY_DESCENTS
 
     def solve(self) -> Outcome:
         if self._settings.method == "local":
@@ -136,7 +131,7 @@ class Driver:
                 self._context.clock.check()
             self._add_part(label)
         if count == 1:
-            self._share_gap()
+            self._gap_shares.divide(self._parts, self._components.constant)
         self._search()
 
     def _settles_together(self) -> bool:
@@ -146,7 +141,7 @@ class Driver:
             self._round = fits.round_of_parts(whole, search)
         else:
             strategy.follow("first look", whole)
-        self._unwrap_gap([whole], whole.gap.incumbent.value * whole.scaled.unit)
+        self._gap_shares.unwrap([whole], whole.gap.incumbent.value * whole.scaled.unit)
         if not (whole.gap.is_settled and self._settings.solutions == 1):
             return False
         if (x := whole.gap.incumbent.x) is not None:
@@ -172,80 +167,23 @@ class Driver:
         self._parts.append(part)
 
     def _search(self) -> None:
-        settings, parts = self._context.settings, self._parts
+        context, parts = self._context, self._parts
+        settings = context.settings
+        local = LocalRun(self._problem, self._start, context, self._columns, parts)
         time_share = budgets.FINDING_SHARE if settings.prove else 1.0
-        if len(parts) == 1 and parts[0].has_start and parts[0].family.local.is_by_ipopt:
-            self._offer_local()  # in place of a run that would differ only in its units
-        self._follow("find" if settings.heuristics else "check", time_share)
-        if not all(part.gap.is_settled for part in parts):
-            self._offer_local()
+        is_by_ipopt = len(parts) == 1 and parts[0].family.local.is_by_ipopt
+        if local.is_brief and is_by_ipopt and parts[0].has_start:
+            local.offer()  # in place of a run that would differ only in its units
+        follow_each("find" if settings.heuristics else "check", parts, context, time_share)
+        if local.is_brief and not all(part.gap.is_settled for part in parts):
+            local.offer()
         if settings.heuristics:
-            self._follow("search", time_share)
+            follow_each("search", parts, context, time_share)
         # A better point narrows the gap of the other parts, and under a wrapper perhaps its own.
         for _ in range(min(len(parts) + len(self._wrapper.layers), 2)):
-            self._share_gap()
-            self._follow("prove")
+            self._gap_shares.divide(parts, self._components.constant)
+            follow_each("prove", parts, context)
         if settings.heuristics:
-            self._follow("survey")
-        if self._owes_local and any(part.has_start and part.has_twin for part in parts):
-            self._offer_local()
-
-    def _offer_local(self) -> None:
-        """Give every part the point of ``method="local"``, which it takes if that is no worse."""
-        if not self._owes_local or self._context.clock.expired:
-            return
-        self._owes_local, x = False, self._start
-        with self._context.within(budgets.RESTART_SHARE) as context:
-            x = local_end(self._problem, self._start, context)
-        for columns, part in zip(self._columns, self._parts):
-            if len(self._parts) > 1:  # its share of the time has ended
-                part.context = self._context.branch(quiet=True)
-            with self._context.clock.running(), suppress(OutOfTime):
-                points.from_local_run(part, part.scaled.inward(x[columns]))
-        if len(self._parts) == 1:
-            self._context.log.line("local solve", self._parts[0].status())
-
-    def _share_gap(self) -> None:
-        """Divide the gap that the whole may leave among the parts."""
-        parts, constant = self._parts, self._components.constant
-        values = np.array([part.gap.incumbent.value * part.scaled.unit for part in parts])
-        self._unwrap_gap(parts, values.sum() + constant)
-        if len(parts) == 1:
-            parts[0].gap.tolerance.offset = constant / parts[0].scaled.unit
-        elif np.isfinite(values).all():
-            weights = np.abs(values) + (np.abs(values).mean() or 1.0)
-            for part, value, weight in zip(parts, values, weights):
-                part.gap.tolerance.offset = (values.sum() + constant - value) / part.scaled.unit
-                part.gap.tolerance.share = SHARED * weight / weights.sum()
-
-    def _unwrap_gap(self, parts: list[Part], value: float) -> None:
-        """Give the parts the relative gap that, at this value, meets the model's own gaps."""
-        wrapper, settings = self._wrapper, self._settings
-        if wrapper.layers and any(part.has_descended for part in parts):
-            allowed = max(settings.rel_gap * abs(wrapper(value)), settings.abs_gap or 0.0)
-            if 0 < allowed < np.inf:
-                share = wrapper.inner_share(value, allowed)
-                for part in parts:
-                    part.gap.tolerance.relative = share
-
-    def _follow(self, phase: str, time_share: float = 1.0) -> None:
-        """Follow a phase on every part that needs it, each with its share of the time."""
-        context, parts = self._context, self._parts
-        if len(parts) == 1:
-            strategy.follow(phase, parts[0])
-        if len(parts) == 1 or any(part.gap.bound.value == np.inf for part in parts):
-            return
-        waiting = [k for k, part in enumerate(parts) if not strategy.is_done(phase, part)]
-        waiting.sort(key=lambda k: parts[k].problem.n)
-        sizes = np.array([parts[k].problem.n for k in waiting])
-        shares = workers.count(context.executor) * time_share * sizes / np.cumsum(sizes[::-1])[::-1]
-        is_quiet = len(parts) > MANY or context.executor is not None
-
-        def task(k: int, share: float) -> tuple[str, Part]:
-            parts[k].context = context.branch(max(share, budgets.LEAST_TIME_SHARE), is_quiet)
-            return phase, parts[k]
-
-        tasks = takewhile(lambda _: not context.clock.expired, map(task, waiting, shares))
-        for done, part in enumerate(workers.each(strategy.follow, tasks, context)):
-            parts[waiting[done]] = part
-            context.log.progress("parts", f"{phase}: {done + 1} of {len(waiting)} done")
+            follow_each("survey", parts, context)
+        if any(local.may_matter(part) for part in parts):
+            local.offer()

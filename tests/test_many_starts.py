@@ -10,6 +10,7 @@ from pyomo.environ import cos, exp, sqrt
 
 from pyomo_cdt import explain
 from pyomo_cdt.graph.derivatives import GraphDerivatives
+from pyomo_cdt.graph.editing import Editor
 from pyomo_cdt.graph.fits import GraphFit
 from pyomo_cdt.reading.model import Model
 
@@ -128,6 +129,16 @@ def test_the_gradients_of_a_batch_are_those_of_its_points():
     derivatives, x = GraphDerivatives(graph), np.random.default_rng(0).uniform(1, 2, (2, 5))
     each = [derivatives.gradients(graph.values(column)) for column in x.T]
     assert pytest.approx(np.array(each)) == derivatives.gradients(graph.values(x)).T
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_infinite_slope_with_a_weight_of_zero_counts_for_nothing_in_a_batch():
+    editor = Editor(Model(build(2, lambda a, b: a + b)).graph.nodes)
+    root = editor.sum([(editor.call("power", 0, 0.5), 0.0), (0, 2.0), (1, 3.0)])
+    graph = editor.graph([0, 1], [root], [], [(-9, 9, False)] * 2)
+    derivatives, x = GraphDerivatives(graph), np.array([[0.0, 1.0], [1.0, 1.0]])
+    places = derivatives.entries_of(np.array([graph.objective]))[0]
+    assert derivatives.gradients(graph.values(x))[places].tolist() == [[2, 2], [3, 3]]
 
 
 def test_bearings_far_from_the_origin_need_no_start():

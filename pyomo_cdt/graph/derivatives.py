@@ -7,6 +7,7 @@ where C holds the second derivatives of each operation, weighted as in the backw
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.graph.stages import Stage
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges, selection
+from pyomo_cdt.graph.stages import Stage, Sums
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, ranges
 from pyomo_cdt.numerics.patterns import Assembler, OuterProducts
 
 MOST_ENTRIES = 3e7  # in the lists of a sweep, or of a Hessian; each takes some tens of bytes
@@ -30,7 +31,7 @@ class TooDense(Exception):
 def _chained(slopes: Array, others: Array) -> Array:
     """Their products. An infinite slope counts for nothing where the other factor is 0."""
     products = slopes * others
-    if np.isnan(products.sum()):
+    if math.isnan(np.vdot(products, products)):  # the quickest test for any NaN
         products[(slopes == 0) | (others == 0)] = 0
     return products
 
@@ -61,6 +62,11 @@ class _Step(NamedTuple):
     source: Array
     target: Array
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether each entry has one term. The terms are then in the order of the entries."""
+        return len(self.target) == self.entries.stop - self.entries.start
+
 
 class GraphDerivatives:
     """The patterns of one graph's derivatives, which are filled at any point."""
@@ -69,6 +75,7 @@ class GraphDerivatives:
         self.graph, n, listed = graph, max(graph.n, 1), 0
         starts, columns = np.arange(graph.size + 1), np.arange(graph.n)
         self._sweep: list[tuple[Stage, _Step]] = []
+        self._matrices: dict[int, Sparse] = {}
         for stage in graph.stages:
             first, count = starts[stage.nodes.start], len(stage.counts)
             lengths = starts[stage.operands + 1] - starts[stage.operands]
@@ -83,23 +90,44 @@ class GraphDerivatives:
             columns[first:last] = keys % n
             ends = np.searchsorted(keys, np.arange(1, count + 1, dtype=np.int64) * n)
             starts[stage.nodes.start + 1 : stage.nodes.stop + 1] = first + ends
+            if len(keys) == len(target):
+                edge[target], source[target] = edge.copy(), source.copy()
+                target = np.arange(len(keys))
             self._sweep.append((stage, _Step(slice(first, last), edge, source, target)))
         entries = np.ones(starts[-1]), columns[: starts[-1]], starts
         self.pattern = sp.csr_matrix(entries, (graph.size, graph.n))
 
     def gradients(self, values: Array) -> Array:
         """The entries of D, in the order of ``pattern``; for a batch, with a column a point."""
-        data = np.ones((self.pattern.nnz, *values.shape[1:]))
-        for k, (stage, (entries, edge, source, target)) in enumerate(self._sweep):
-            terms = _chained(stage.slopes(values)[edge], data[source])
-            data[entries] = np.bincount(target, terms) if data.ndim == 1 else self._sums[k] @ terms
+        data = np.empty((self.pattern.nnz, *values.shape[1:]))
+        data[: self.graph.n] = 1
+        for k, (stage, step) in enumerate(self._sweep):
+            if data.ndim > 1 and isinstance(stage, Sums):
+                data[step.entries] = self._matrix(k) @ data[: step.entries.start]
+                continue
+            terms = _chained(stage.slopes(values).take(step.edge, 0), data.take(step.source, 0))
+            if not step.is_direct:
+                terms = (
+                    self._matrix(k) @ terms if data.ndim > 1 else np.bincount(step.target, terms)
+                )
+            data[step.entries] = terms
         return data
 
-    @cached_property
-    def _sums(self) -> list[Sparse]:
-        """For each stage, the matrix that adds its terms into their targets."""
-        steps = (step for _, step in self._sweep)
-        return [selection(s.target, s.entries.stop - s.entries.start).T.tocsr() for s in steps]
+    def _matrix(self, k: int) -> Sparse:
+        """It gives a stage's entries: from the earlier ones for sums, and else from its terms."""
+        if k not in self._matrices:
+            stage, (entries, edge, source, target) = self._sweep[k]
+            if isinstance(stage, Sums):  # a weight of 0 is left out, since an entry may be infinite
+                weights, width = stage.weight[edge], entries.start
+            else:
+                weights, source, width = np.ones(len(edge)), np.arange(len(edge)), len(edge)
+            kept, height = np.flatnonzero(weights), entries.stop - entries.start
+            kept = kept[target[kept].argsort(kind="stable")]
+            starts = np.searchsorted(target[kept], np.arange(height + 1))
+            self._matrices[k] = sp.csr_matrix(
+                (weights[kept], source[kept], starts), (height, width)
+            )
+        return self._matrices[k]
 
     def entries_of(self, nodes: Array) -> tuple[Array, Array]:
         """The places in D of these nodes' gradients, and how many each has."""

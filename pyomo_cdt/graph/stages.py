@@ -89,7 +89,9 @@ class Sums(Stage):
     def values(self, values: Array) -> Array:
         if values.ndim == 1:
             return self.reduced(np.add, self.weight * values.take(self.operands)) + self.constant
-        return self.matrix @ values[: self.nodes.start] + self.constant[:, None]
+        sums = self.matrix @ values[: self.nodes.start]
+        sums += self.constant[:, None]
+        return sums
 
     @cached_property
     def signed_parts(self) -> tuple[Sparse, Sparse]:
@@ -116,7 +118,11 @@ class Products(Stage):
         return factors[0::2] * factors[1::2]
 
     def slopes(self, values: Array) -> Array:
-        return values[self.operands.reshape(-1, 2)[:, ::-1].ravel()]
+        return values.take(self._other_factors, 0)
+
+    @cached_property
+    def _other_factors(self) -> Array:
+        return self.operands.reshape(-1, 2)[:, ::-1].ravel()
 
     def curvatures(self, values: Array) -> list[SecondDerivative]:
         (left, right), ones = self.columns(2), np.ones(len(self.counts))
@@ -130,18 +136,18 @@ class Calls(Stage):
     def function(self) -> str:
         return KINDS[self.kind]
 
-    def _derivative(self, values: Array, order: int) -> Array:
-        exponents = per_point(self.constant, values)
-        return derivative(self.function, exponents, values[self.operands], order)
+    def _derivative(self, arguments: Array, order: int) -> Array:
+        return derivative(self.function, per_point(self.constant, arguments), arguments, order)
 
     def values(self, values: Array) -> Array:
-        return _defined(self._derivative(values, 0), values[self.operands])
+        arguments = values.take(self.operands, 0)
+        return _defined(self._derivative(arguments, 0), arguments)
 
     def slopes(self, values: Array) -> Array:
-        return self._derivative(values, 1)
+        return self._derivative(values.take(self.operands, 0), 1)
 
     def curvatures(self, values: Array) -> list[SecondDerivative]:
-        return [(self.operands, self.operands, self._derivative(values, 2))]
+        return [(self.operands, self.operands, self._derivative(values[self.operands], 2))]
 
 
 class Exponentiations(Stage):

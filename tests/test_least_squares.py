@@ -42,6 +42,13 @@ def test_every_start_reaches_the_minimum_within_bounds(step, bounds, monkeypatch
     assert values == pytest.approx(value, rel=1e-9)
 
 
+def test_only_the_starts_that_have_not_arrived_are_cut_short():
+    starts = np.array([STARTS[1], by_scipy()[0], STARTS[2]])
+    fit = LeastSquares(decay)
+    assert fit.descend(starts, Clock(), 1e-7, 2)[2].tolist() == [True, False, True]
+    assert not fit.descend(starts, Clock(), 1e-7, 99)[2].any()
+
+
 def test_a_loss_moves_the_minimum():
     def cauchy(r):
         return np.log1p(r * r), r / (1 + r * r), 1 / (1 + r * r)

@@ -37,12 +37,16 @@ class ManyStarts:
         owners = np.zeros(len(counts), int)
         owners[rows] = labels[columns]
         self._unknowns, self._rows = (labels, _ranks(labels)), (owners, _ranks(owners))
-        self._entries = owners[rows], self._rows[1][rows], self._unknowns[1][columns]
         self._shape = labels.max() + 1, self._rows[1].max() + 1, self._unknowns[1].max() + 1
+        entries = owners[rows], self._rows[1][rows], self._unknowns[1][columns]
+        self._entries = np.ravel_multi_index(entries, self._shape)
         self._is_linear = self._padded(fit.linear_unknowns(self._unknowns, owners)) > 0
+        self._linear = np.flatnonzero(self._is_linear.any(0))  # places that are so in some part
         self._bounds = self._padded(graph.lower), self._padded(graph.upper)
+        self._is_unbounded = np.isinf([graph.lower, graph.upper]).all()
         self._low, self._high = np.zeros((2, *self._shape[:2]))
         self._low[self._rows], self._high[self._rows] = graph.low, graph.high
+        self._has_intervals = (graph.low < graph.high).any()
 
     def _padded(self, x: Array) -> Array:
         padded = np.zeros((*x.shape[:-1], self._shape[0], self._shape[2]))
@@ -52,7 +56,7 @@ class ManyStarts:
     def step_work(self, starts: int) -> float:
         (parts, rows, unknowns), entries = self._shape, self._derivatives.pattern.nnz
         work = costs.fit_step(len(self._graph.stages), entries, parts * rows, unknowns, starts)
-        return work * (1 + bool(self._is_linear.any()))
+        return work * (1 + bool(len(self._linear)))
 
     def __call__(self, starts: Array, clock: Clock, last_steps: int) -> tuple[Array, Array]:
         """The ends of the finalists, in rows; and the value of every start, in each part.
@@ -62,58 +66,68 @@ class ManyStarts:
         """
         x, dropped = self._padded(starts), list[Array]()
         while len(x) > FINALISTS:
-            x, values = self._descended(x, clock, ROUGH, STEPS_A_ROUND)
+            x, values, goes_on = self._descended(x, clock, ROUGH, STEPS_A_ROUND)
             count = max(len(x) // 2, FINALISTS)
+            count = count if goes_on[:count].any() else FINALISTS
             x, dropped = x[:count], [values[count:], *dropped]
-        x, values = self._descended(x, clock, FINE, last_steps)
-        if self._is_linear.any():
+        x, values, _ = self._descended(x, clock, FINE, last_steps)
+        if len(self._linear):
             x = self._completed(x)[0]
-            x, values = self._descended(x, clock, FINE, min(last_steps, POLISHING_STEPS), False)
+            x, values, _ = self._descended(x, clock, FINE, min(last_steps, POLISHING_STEPS), False)
         return x[(slice(None), *self._unknowns)], np.vstack([values, *dropped])
 
     def _descended(
         self, x: Array, clock: Clock, tolerance: float, steps: int, projects: bool = True
-    ) -> tuple[Array, Array]:
-        """The ends and their values, which each part has sorted but for the first."""
+    ) -> tuple[Array, Array, Array]:
+        """The ends, their values and which were cut short. Each part sorts all but its first."""
         x, (count, parts, size) = x.copy(), x.shape
+        evaluate = self._projected if projects and len(self._linear) else self._linearised
 
         def residuals(points: Array, which: Array) -> tuple[Array, Array]:
+            if parts == 1:
+                clock.work += self.step_work(len(points))
+                r, jacobians = evaluate(points[:, None])
+                return r[:, 0], jacobians[:, 0]
             starts, part = np.divmod(which, parts)
             x[starts, part] = points
             active, starts = np.unique(starts, return_inverse=True)
             clock.work += self.step_work(len(active))
-            is_projected = projects and self._is_linear.any()
-            r, jacobians = (self._projected if is_projected else self._linearised)(x[active])
+            r, jacobians = evaluate(x[active])
             return r[starts, part], jacobians[starts, part]
 
         lower, upper = (np.tile(bounds, (count, 1)) for bounds in self._bounds)
-        descent = LeastSquares(residuals, bounds=(lower, upper))
-        ends, values = descent.minimise(x.reshape(-1, size), clock, tolerance, steps)
+        descent = LeastSquares(residuals, bounds=None if self._is_unbounded else (lower, upper))
+        ends, values, goes_on = descent.descend(x.reshape(-1, size), clock, tolerance, steps)
         values = values.reshape(count, parts)
         order = np.argsort(np.vstack([np.full(parts, -np.inf), values[1:]]), 0), np.arange(parts)
-        return ends.reshape(x.shape)[order], values[order]
+        return ends.reshape(x.shape)[order], values[order], goes_on.reshape(count, parts)[order]
 
     def _linearised(self, x: Array) -> tuple[Array, Array]:
         """How far each residual is outside its interval, and the Jacobians of that."""
         graph, derivatives = self._graph, self._derivatives
         r, jacobians = np.zeros((len(x), *self._shape[:2])), np.zeros((len(x), *self._shape))
-        size = 1 + CACHED // derivatives.pattern.nnz
+        size, flat = 1 + CACHED // derivatives.pattern.nnz, jacobians.reshape(len(x), -1)
         for some in (slice(first, first + size) for first in range(0, len(x), size)):
             values = graph.values(x[(some, *self._unknowns)].T)
-            r[(some, *self._rows)] = values[graph.rows].T
-            jacobians[(some, *self._entries)] = derivatives.gradients(values)[self._places].T
+            r[(some, *self._rows)] = values.take(graph.rows, 0).T
+            flat[some, self._entries] = derivatives.gradients(values).take(self._places, 0).T
+        if not self._has_intervals:
+            return r - self._low, jacobians
         r -= r.clip(self._low, self._high)
         jacobians[(r == 0) & (self._low < self._high)] = 0
         return r, jacobians
 
     def _completed(self, x: Array) -> tuple[Array, Array, Array]:
         """The points with their best linear unknowns; the free ones' columns, and their inverse."""
-        x, own = np.where(self._is_linear, 0.0, x), np.flatnonzero(self._is_linear.any(0))
+        x, own = np.where(self._is_linear, 0.0, x), self._linear
         r, jacobians = self._linearised(x)
         r, columns = finite(r), finite(jacobians[..., own]) * self._is_linear[:, None, own]
         for _ in range(2):  # the second time, those that have met a bound are held there
             inverse = _pseudoinverse(columns)
             best = x[..., own] - (inverse @ r[..., None])[..., 0]
+            if self._is_unbounded:
+                x[..., own] = best
+                break
             inside = best.clip(*(bounds[:, own] for bounds in self._bounds))
             r, x[..., own] = r + (columns @ (inside - x[..., own])[..., None])[..., 0], inside
             if (is_free := inside == best).all():

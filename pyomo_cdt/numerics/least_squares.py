@@ -64,11 +64,17 @@ class LeastSquares:
     is_isotropic: bool = False  # whether all unknowns have one unit, and so are damped alike
     damping: float = 1e-3  # that of the first step; less suits a start that is close to a minimum
 
-    @np.errstate(all="ignore")
     def minimise(
         self, starts: Array, clock: Clock, tolerance: float, steps: int, enough: float = -np.inf
     ) -> tuple[Array, Array]:
-        """The last iterate from each start, and its value.
+        """The last iterate from each start, and its value."""
+        return self.descend(starts, clock, tolerance, steps, enough)[:2]
+
+    @np.errstate(all="ignore")
+    def descend(
+        self, starts: Array, clock: Clock, tolerance: float, steps: int, enough: float = -np.inf
+    ) -> tuple[Array, Array, Array]:
+        """The same, and for each start whether it was cut short.
 
         A start is done when a step changes its value by less than the fraction ``tolerance``.
         All are done when one has a value of ``enough``, or when the time is up.
@@ -96,7 +102,9 @@ class LeastSquares:
                 for new, old in zip(trial, at):
                     new[fails] = old[fails]
             at, ends[which], values[which] = trial, trial.x, trial.value
-        return ends, values
+        is_cut_short = np.zeros(len(starts), bool)
+        is_cut_short[which] = goes_on
+        return ends, values, is_cut_short
 
     def _evaluate(self, x: Array, which: Array) -> _Iterate:
         x = x if self.bounds is None else x.clip(*_chosen(self.bounds, which))

@@ -16,7 +16,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.graph.editing import rescaled
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite, row_of_entries, scale_rows
+from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite, row_of_entries, scale_rows
 from pyomo_cdt.numerics.rounding import DATA_ROUNDING
 from pyomo_cdt.numerics.symmetric import rough_least_squares
 
@@ -123,7 +123,7 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     """Fit the logarithms of the sizes of variables, forms and rows; return those of variables."""
     q = problem.quadratics
     forms, rows = q.n, q.n + len(q.offsets)  # where their unknowns start
-    equations: list[Sparse] = []
+    entries: list[tuple[Array, Array, Array]] = []
     targets: list[Array] = []
     all_weights: list[Array] = []
 
@@ -134,8 +134,8 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
         kept = np.flatnonzero(np.isfinite(factor) & (factor != 0))
         columns = np.concatenate([unknown[kept] for unknown, _ in powers])
         values = np.concatenate([np.broadcast_to(p, factor.shape)[kept] for _, p in powers])
-        places = np.tile(np.arange(len(kept)), len(powers))
-        equations.append(csr(values, places, columns, (len(kept), rows + q.m)))
+        places = sum(map(len, targets)) + np.tile(np.arange(len(kept)), len(powers))
+        entries.append((values, places, columns))
         targets.append(-np.log(np.abs(factor[kept])))
         all_weights.append(np.broadcast_to(weights, factor.shape)[kept])
 
@@ -166,8 +166,11 @@ def _fitted_sizes(problem: Problem, centre: Array) -> Array:
     variables = np.arange(q.n)
     balance(_half_widths(problem), np.where(problem.integer, 1, BOX_WEIGHT), (variables, -1))
     balance(np.ones(q.n), PRIOR_WEIGHT, (variables, 1))
-    matrix = sp.vstack(equations, format="csr")
     target, weights = np.concatenate(targets), np.concatenate(all_weights)
+    values, places, columns = map(np.concatenate, zip(*entries))
+    entries.clear()
+    matrix = csr(values, places, columns, (len(target), rows + q.m))
+    del values, places, columns  # in a large model, they take more memory than the matrix
     logs = np.zeros(matrix.shape[1])
     trust = weights
     for _ in range(FITS[0]):  # reweighting keeps a stray coefficient from dragging the rest along

@@ -13,6 +13,7 @@ ACTIVE = 1e-6  # slack, in a scaled problem, below which a constraint or bound m
 LARGEST_DENSE = 400  # variables plus constraints
 EXACT = 1e-16  # a residual that is only rounding
 STEP_RANK = 1e-12  # the relative singular value that counts as 0 in a step
+LAST_STEP = 1e-12  # relative; after so short a step, only rounding is left
 REFINEMENTS = 4  # steps; each gains many digits, so these reach rounding
 
 
@@ -59,4 +60,6 @@ def sharpen(nlp: SmoothProgram, x: Array, lower: Array, upper: Array) -> Array:
         step = scipy.linalg.lstsq(matrix, -residual, cond=STEP_RANK, lapack_driver="gelsy")[0]
         x[free] += step[: len(free)]
         multipliers[active] += step[len(free) :]
+        if (abs(step[: len(free)]) <= LAST_STEP * abs(x[free])).all():
+            break
     return x.clip(lower, upper)

@@ -160,6 +160,15 @@ def test_the_first_box_leaves_out_nothing_below_the_ceiling():
     assert 9.999 <= cover.bound.value <= 10
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_variable_is_confined_by_way_of_another(order):
+    def objective(*x):
+        a, b = x[::order]
+        return pyo.cosh(a) + pyo.cosh(b - 3 * a)
+
+    assert not len(Cover(limited(build(2, objective)), np.zeros(2), 3.0).unconfined)
+
+
 @pytest.mark.parametrize("name", ["offset", "absolute", "cauchy", "soft"])
 def test_the_search_alone_leaves_a_poor_start_and_proves_the_minimum(name):
     reference = build(3, OBJECTIVES[name], bounds=(-20, 20))

@@ -32,17 +32,29 @@ def _confined(limited: LimitedGraph, x: Array, ceiling: float) -> Array:
     """Lower and upper limits on the free variables, beyond which nothing is below the ceiling."""
     count, graph = len(x), limited.graph
     limits = np.array([graph.lower, graph.upper])
+
+    def candidates(side: int, j: int) -> Array:
+        ends = x[j] + (2 * side - 1) * DISTANCES
+        return ends[(limits[0, j] < ends) & (ends < limits[1, j])]
+
+    def excludes(sides: Array | int, axes: Array | int, ends: Array) -> Array:
+        """For each end, whether nothing beyond it is below the ceiling."""
+        beyond = np.repeat(limits[..., None], len(ends), 2)
+        beyond[1 - sides, axes, np.arange(len(ends))] = ends
+        return Enclosure(limited, beyond[0], beyond[1], has_axis=False).least >= ceiling
+
     for _ in range(count):
-        was_finite = np.isfinite(limits)
-        for side, j in np.ndindex(2, count):
-            candidates = x[j] + (2 * side - 1) * DISTANCES
-            candidates = candidates[(limits[0, j] < candidates) & (candidates < limits[1, j])]
-            if len(candidates):
-                beyond = np.repeat(limits[..., None], len(candidates), 2)
-                beyond[1 - side, j] = candidates
-                least = Enclosure(limited, beyond[0], beyond[1], has_axis=False).least
-                limits[side, j] = np.append(candidates[least >= ceiling], limits[side, j])[0]
-        if np.isfinite(limits).all() or (np.isfinite(limits) == was_finite).all():
+        before = limits.copy()
+        cuts = [(side, j) for side, j in np.ndindex(2, count) if len(candidates(side, j))]
+        if not cuts:
+            break
+        # Where the farthest candidate fails, all do, until some other limit has moved.
+        sides, axes = np.transpose(cuts)
+        may_hold = excludes(sides, axes, np.array([candidates(*cut)[-1] for cut in cuts]))
+        for (side, j), is_hopeful in zip(cuts, may_hold):
+            if (is_hopeful or (limits != before).any()) and len(ends := candidates(side, j)):
+                limits[side, j] = np.append(ends[excludes(side, j, ends)], limits[side, j])[0]
+        if np.isfinite(limits).all() or (np.isfinite(limits) == np.isfinite(before)).all():
             break
     return limits
 

@@ -50,7 +50,7 @@ def _highest(rate: Array, order: Array, starts: Array) -> Array:
     return np.where(grows, np.inf, np.exp(rate * s + order * np.log(s)) + SMALLEST)
 
 
-def leading(terms: Terms, owner: Array, count: int) -> tuple[Array, Array]:
+def _leading(terms: Terms, owner: Array, count: int) -> tuple[Array, Array]:
     """For each owner, the rate and the order of the largest scale among its terms."""
     rate, order = np.full((2, count), -np.inf)
     np.maximum.at(rate, owner, terms.rate)
@@ -58,7 +58,7 @@ def leading(terms: Terms, owner: Array, count: int) -> tuple[Array, Array]:
     return rate, order
 
 
-def added(spans: Span, owner: Array, count: int) -> Span:
+def _added(spans: Span, owner: Array, count: int) -> Span:
     low, high = np.zeros((2, count, spans[0].shape[1]))
     np.add.at(low, owner, spans[0] - DERIVED * abs(spans[0]))
     np.add.at(high, owner, spans[1] + DERIVED * abs(spans[1]))
@@ -92,17 +92,29 @@ class Asymptotics:
 
     def over(self, nodes: Array, rate: Array | float = 0.0, order: Array | float = 0.0) -> Span:
         """The range of each node over this scale."""
-        each, constants = np.arange(len(nodes)), self.unit(len(nodes)).scaled(self.constant[nodes])
-        spans = (t.relative(rate, order, self.starts) for t in (self.terms.take(nodes), constants))
-        low, high = map(np.vstack, zip(*spans))
-        return added((low, high), np.tile(each, 2), len(nodes))
+        return self._summed(self._parts(nodes, self.constant[nodes]), rate, order)
 
-    def unit(self, count: int) -> Terms:
-        return Terms(*np.zeros((2, count)), *np.ones((2, count, len(self.starts))))
+    def over_largest(self, nodes: Array, constants: Array) -> Span:
+        """With these constants in place of their own, over the largest scale among them all."""
+        parts = self._parts(nodes, constants)
+        [rate], [order] = _leading(parts, np.zeros(2 * len(nodes), int), 1)
+        return self._summed(parts, rate, order)
+
+    def _parts(self, nodes: Array, constants: Array) -> Terms:
+        """The terms of the nodes, and then the constants as terms."""
+        count = len(nodes)
+        ones = Terms(*np.zeros((2, count)), *np.ones((2, count, len(self.starts))))
+        return Terms(*map(np.concatenate, zip(self.terms.take(nodes), ones.scaled(constants))))
+
+    def _summed(self, parts: Terms, rate: Array | float, order: Array | float) -> Span:
+        count = len(parts.rate) // 2
+        owner = np.tile(np.arange(count), 2)
+        rate, order = (np.broadcast_to(each, count)[owner] for each in (rate, order))
+        return _added(parts.relative(rate, order, self.starts), owner, count)
 
     def _store(self, stage: Stage, parts: Terms, owner: Array) -> None:
-        rate, order = leading(parts, owner, count := len(stage.counts))
-        span = added(parts.relative(rate[owner], order[owner], self.starts), owner, count)
+        rate, order = _leading(parts, owner, count := len(stage.counts))
+        span = _added(parts.relative(rate[owner], order[owner], self.starts), owner, count)
         for array, new in zip(self.terms, (rate, order, *span)):
             array[stage.nodes] = new
 

@@ -7,7 +7,7 @@ of a column can go into its unknown, so each is divided by its largest scale.
 import numpy as np
 
 from pyomo_cdt.certify.boxes.projection import Forms, least_length, whitening
-from pyomo_cdt.graph.asymptotics import Asymptotics, Terms, added, leading
+from pyomo_cdt.graph.asymptotics import Asymptotics
 from pyomo_cdt.graph.editing import Editor
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.stages import PRODUCT, SUM
@@ -55,19 +55,10 @@ class Tails:
         ]
         spans = []
         for column in self._columns:
-            constant, terms = limits.constant[column], limits.terms.take(column)
-            if (terms.rate > -np.inf).any() and any(_is_multiple(constant, c) for c in fixed):
+            constant, varies = limits.constant[column], (limits.terms.rate[column] > -np.inf).any()
+            if varies and any(_is_multiple(constant, c) for c in fixed):
                 constant = 0 * constant
-            both = terms, limits.unit(len(column)).scaled(constant)
-            parts = Terms(*map(np.concatenate, zip(*both)))
-            [rate], [order] = leading(parts, np.zeros(2 * len(column), int), 1)
-            spans.append(
-                added(
-                    parts.relative(rate, order, STARTS),
-                    np.tile(np.arange(len(column)), 2),
-                    len(column),
-                )
-            )
+            spans.append(limits.over_largest(column, constant))
         return spans
 
 

@@ -1,12 +1,13 @@
 """The steps that raise the bound."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.boxes.cover import Cover
-from pyomo_cdt.certify.boxes.limits import Unsuited
+from pyomo_cdt.certify.boxes.limits import LimitedGraph, Unsuited
 from pyomo_cdt.certify.boxes.separable import SeparableCover
 from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.certify.nodes.propagation import Propagator
@@ -23,7 +24,7 @@ from pyomo_cdt.tree.nodes import NodeSolver
 from pyomo_cdt.tree.search import Tree
 
 FEW_UNKNOWNS = 4  # up to so many, all bounded, plain boxes close a gap sooner
-SEPARABLE_SHARE = 0.5  # of the work for boxes, where plain ones can follow
+EARLIER_SHARE = 0.5  # of the work for boxes, where another kind can follow
 LARGEST_SEPARABLE = 40  # unknowns; each linear one takes a sweep of every box
 LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom closes, so it is brief
 MOST_OPEN = 6  # the same holds beyond this many variables that nothing confines
@@ -86,14 +87,14 @@ def by_family(part: Part) -> None:
     part.take(part.family.proofs(part.gap, part.context))
 
 
-def suits_boxes(part: Part) -> bool:
+def _suits_plain_boxes(part: Part) -> bool:
     """Without heuristics, a canonical problem is left to the tree, which is then under test."""
     problem, settings = part.problem, part.context.settings
     is_few = 0 < (~problem.is_derived).sum() <= MOST_UNKNOWNS and not problem.integer.any()
     return is_few and settings.prove and (settings.heuristics or not problem.is_canonical)
 
 
-def suits_separation(part: Part) -> bool:
+def _suits_separation(part: Part) -> bool:
     """Whether its linear unknowns, if it has any, are worth minimising out of the boxes."""
     problem, is_free = part.problem, ~part.problem.is_derived
     is_awkward = is_free.sum() > FEW_UNKNOWNS or not problem.is_bounded[is_free].all()
@@ -101,27 +102,40 @@ def suits_separation(part: Part) -> bool:
     return is_awkward and is_fit and part.context.settings.prove and not problem.integer.any()
 
 
-def by_separable_boxes(part: Part) -> None:
-    by_boxes(part, partial(SeparableCover, zero=-part.scaled.origin[~part.problem.is_derived]))
+def _covers(part: Part) -> list[MakeCover]:
+    """The kinds of boxes that may suit it, with those that need the fewest bounds first."""
+    separable = partial(SeparableCover, zero=-part.scaled.origin[~part.problem.is_derived])
+    kinds: list[MakeCover] = [separable] if _suits_separation(part) else []
+    return [*kinds, Cover] if _suits_plain_boxes(part) else kinds
 
 
-def by_boxes(part: Part, kind: MakeCover = Cover) -> None:
-    problem, context, settings = part.problem, part.context, part.context.settings
-    start = filled(problem, part.start)
-    if part.gap.incumbent.x is None and not is_defined(problem, start):
-        start = nudged(problem, start, context)
-    try:
-        search = BoxSearch(part.gap, start, lambda x: part.family.descend(x, context), kind)
-    except Unsuited:
+def by_boxes(part: Part) -> None:
+    """Each kind of boxes in turn. They share one graph, unless the incumbent moves."""
+    problem, context, gap = part.problem, part.context, part.gap
+    if not (kinds := _covers(part)):
         return
-    work = budgets.patience(settings.time_limit, part.gap.tolerance.share, budgets.BOXES)
-    if kind is not Cover and suits_boxes(part):
-        work *= SEPARABLE_SHARE
+    start, built_at = filled(problem, part.start), None
+    if gap.incumbent.x is None and not is_defined(problem, start):
+        start = nudged(problem, start, context)
+    work = budgets.patience(context.settings.time_limit, gap.tolerance.share, budgets.BOXES)
     if problem.is_canonical:
         is_quadratic = not (problem.terms or problem.is_derived.any())
         work *= BOXES_ON_QUADRATICS if is_quadratic else BOXES_BEFORE_TREE
+    for kind in kinds:
+        with suppress(Unsuited):
+            if (x := start if gap.incumbent.x is None else gap.incumbent.x) is not built_at:
+                limited, built_at = LimitedGraph(problem, x, tolerant=gap.incumbent.x is None), x
+            search = BoxSearch(gap, limited, lambda y: part.family.descend(y, context), kind)
+            _search_boxes(part, search, work if kind is kinds[-1] else EARLIER_SHARE * work)
+        if gap.is_closed or gap.incumbent.diverges or part.ending is Verdict.NODE_LIMIT:
+            return
+        context.clock.check()
+
+
+def _search_boxes(part: Part, search: BoxSearch, work: float) -> None:
+    context, settings = part.context, part.context.settings
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
-    if kind is not Cover or not len(part.unconfined):  # the other asks for fewer bounds
+    if not len(part.unconfined):  # an earlier kind of boxes asks for fewer bounds
         part.unconfined = search.unconfined
     try:
         part.take(search.findings(work, limit, context))

@@ -104,9 +104,8 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
-        Step("boxes", proofs.by_separable_boxes, "auto", proofs.suits_separation),
         Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
-        Step("boxes", proofs.by_boxes, "auto", proofs.suits_boxes, goes_first=_fits_one_point),
+        Step("boxes", proofs.by_boxes, "auto", goes_first=_fits_one_point),
         Step("branching", proofs.by_branching, when=_suits_tree),
     ],
     # What is wanted even when the gap is closed.

@@ -28,14 +28,16 @@ MakeCover = Callable[[LimitedGraph, Array, float], Cover]
 
 class BoxSearch:
     def __init__(
-        self, gap: Gap, start: Array, descend: Callable[[Array], Array], kind: MakeCover
+        self,
+        gap: Gap,
+        limited: LimitedGraph,
+        descend: Callable[[Array], Array],
+        kind: MakeCover,
     ) -> None:
-        """The objective must be defined at the start. May raise ``Unsuited``."""
-        x = start if gap.incumbent.x is None else gap.incumbent.x
-        limited = LimitedGraph(gap.problem, x, tolerant=gap.incumbent.x is None)
+        """May raise ``Unsuited``."""
         self._graph, self._free = limited.graph, limited.free
         self._gap, self._descend = gap, descend
-        self.cover, self.batches = kind(limited, x[limited.free], gap.incumbent.value), 0
+        self.cover, self.batches = kind(limited, limited.x, gap.incumbent.value), 0
         if self.cover.axes > MOST_UNKNOWNS:
             raise Unsuited
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))

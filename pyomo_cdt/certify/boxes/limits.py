@@ -42,9 +42,10 @@ class LimitedGraph(NodeLimits):
         if len(graph.ends) > MOST_STAGES or graph.size > MOST_NODES:
             raise Unsuited
         self.free, x = np.flatnonzero(~problem.is_derived), problem.complete(x)
-        most = node_ranges(replace(graph, lower=x[self.free], upper=x[self.free]))[1]
+        self.x = x[self.free]
+        most = node_ranges(replace(graph, lower=self.x, upper=self.x))[1]
         offset = problem.objective(x) - problem.error_bound(x) - most[graph.objective]
-        if not np.isfinite(offset + graph.values(x[self.free])[graph.objective]):
+        if not np.isfinite(offset + graph.values(self.x)[graph.objective]):
             raise Unsuited
         slack = tolerant * problem.constraints.weight[: len(graph.rows)]
         graph = replace(graph, low=graph.low - slack, high=graph.high + slack)

@@ -59,6 +59,10 @@ def cholesky(matrix: Array) -> Solve | None:
     return lambda b: lapack.dpotrs(factor, b, lower=True)[0]
 
 
+def by_columns(solve: Solve) -> Solve:
+    return lambda b: np.column_stack([solve(np.ascontiguousarray(column)) for column in b.T])
+
+
 def envelope_work(pattern: Sparse) -> float:
     """Operations of a banded factorisation: a quick overestimate of those of a sparse one."""
     n = pattern.shape[0]
@@ -80,6 +84,8 @@ class Factoriser:
     def __init__(self, pattern: Sparse | None = None) -> None:
         self._ldl: qdldl.Solver | None = None
         self._seen: Array | None = None
+        self.operations = 0.0  # of a sparse factorisation, once one has been made
+        self.row_lengths: Array | None = None  # of its factor: the numbers that a pivot adds up
         if pattern is not None:
             n = pattern.shape[0]
             # The lower triangle by rows is the upper one by columns, which is what qdldl reads.
@@ -119,7 +125,11 @@ class Factoriser:
                 self._ldl.update(self._upper, upper=True)
         except (RuntimeError, ValueError):  # a zero pivot
             return None
-        return self._ldl.solve if (self._ldl.factors()[1] > 0).all() else None
+        factor, pivots, order = self._ldl.factors()
+        if self.row_lengths is None:
+            self.operations = float(np.square(np.diff(factor.indptr), dtype=float).sum())
+            self.row_lengths = 1 + add_up(order[factor.indices], np.ones(factor.nnz), len(order))
+        return self._ldl.solve if (pivots > 0).all() else None
 
 
 def _with_border(solve: Solve, border: Array, middle: Matrix) -> Solve | None:

@@ -16,6 +16,10 @@ def sparse_newton_step(hessian_entries: float) -> float:
     return 2e-3 + 2e-7 * hessian_entries
 
 
+def sparse_factorisation(entries: int, operations: float) -> float:
+    return 2e-4 + 3e-8 * entries + 5e-10 * operations
+
+
 def banded_factorisation(order: int, height: int) -> float:
     return 2e-11 * float(height) ** 2 * (order - 2 * height / 3)
 

@@ -6,6 +6,7 @@ import pytest
 from models import build, extracted, solve
 from pyomo.environ import cos, exp, log, sin, sqrt
 
+from pyomo_cdt.certify.manifolds.directions import Directions
 from pyomo_cdt.extraction.algebra import ONE
 from pyomo_cdt.extraction.assembly import assemble
 from pyomo_cdt.graph.point import Point
@@ -100,6 +101,24 @@ def test_every_listed_reduction_is_sampled():
     chains = [extracted(model_of(name), c).chain for name in MODELS for c in CHAINS.values()]
     used = {type(step) for chain in chains for step in chain.steps}
     assert used == {kind for kinds in CHAINS.values() for kind in kinds}
+
+
+@pytest.mark.parametrize("height", [0, 0.6])
+def test_directions_keep_the_value_forwards_and_lose_none_backwards(height):
+    """This reduction is made on the canonical problem, by the family that needs it."""
+
+    def objective(a, b, c, d):
+        first, second = sqrt(3 * (a - b) ** 2 + c**2 + height), sqrt(a**2 + d**2 + (b - 1) ** 2)
+        return 2 * (first - 1.5) ** 2 + (second - 4) ** 2 + a * d
+
+    problem, rng = extracted(build(4, objective)).problem, np.random.default_rng(0)
+    directions = Directions(problem)
+    assert not directions.problem.terms
+    for x, other in rng.uniform(-3, 3, (SAMPLES, 2, 4)):
+        assert directions.problem.is_feasible(y := directions.forward(x))
+        assert directions.problem.objective(y) == pytest.approx(problem.objective(x), 1e-12, 1e-12)
+        y[4:] = directions.forward(other)[4:]
+        assert directions.problem.objective(y) >= problem.objective(x) - 1e-12
 
 
 def lose_points(formulation, row):

@@ -163,6 +163,19 @@ class Quadratics:
     def plus_linear(self, linear: Sparse) -> Quadratics:
         return replace(self, linear=sp.csr_matrix(self.linear + linear))
 
+    def plus_squares(self, forms: Sparse, offsets: Array, weight: Array) -> Quadratics:
+        """With the weighted squares of further forms added to the first row."""
+        new = len(self.offsets) + np.arange(len(offsets))
+        return replace(
+            self,
+            forms=sp.vstack([self.forms, forms], format="csr"),
+            offsets=np.append(self.offsets, offsets),
+            row=np.append(self.row, 0 * new),
+            left=np.append(self.left, new),
+            right=np.append(self.right, new),
+            weight=np.append(self.weight, weight),
+        )
+
     def stack(self, other: Quadratics) -> Quadratics:
         """These rows, then the other's."""
         count = len(self.offsets)

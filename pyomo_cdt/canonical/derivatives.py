@@ -123,7 +123,10 @@ class Derivatives:
 
     def gradient(self, x: Array, s: Array) -> Array:
         """The gradient of ``s'q(x)``."""
-        u = self._forms @ x + self.quadratics.offsets
+        return self.gradient_by_forms(self._forms @ x + self.quadratics.offsets, s)
+
+    def gradient_by_forms(self, u: Array, s: Array) -> Array:
+        """The same where the forms have the values u."""
         pull = self._middle.filled(self._from_multipliers @ s) @ u
         return self._transposes[0] @ pull + self._transposes[1] @ s
 

@@ -60,6 +60,11 @@ class DualChecker:
     def _factorise(self) -> Factoriser | None:
         return self._derivatives.factoriser(MOST_WORK)
 
+    @property
+    def _allowances(self) -> Array | float:
+        """For the sums behind each variable's slope, and behind its row of G and of the factor."""
+        return self._allowance
+
     def check(self, s: Array, x: Array) -> Certificate:
         """The bound that s gives as it stands. x only sets where L is expanded."""
         q, refused = self.problem.quadratics, Certificate(NO_BOUND, x)
@@ -72,8 +77,7 @@ class DualChecker:
             slopes = sp.csr_matrix(q.linear[:, margin == 0])
             s, constant = self._priced(balanced(s, slopes, np.append(0, np.abs(s[1:]))))
             margin = self._margin(s)
-        flat, gradient = margin == 0, self._derivatives.gradient(x, s)
-        error = self._allowance * self._derivatives.absolute.gradient(np.abs(x), np.abs(s))
+        flat, (gradient, error) = margin == 0, self._gradient(x, s)
         if self._factorise is None or not (np.abs(gradient) <= error)[flat].all():
             return refused
         curvature = self._derivatives.hessian(s)
@@ -104,10 +108,15 @@ class DualChecker:
         s = np.concatenate([[1.0], s[1:], np.zeros(problem.m - len(s))])
         return priced(problem.outers, s, problem.quadratics.data_error, self._allowance)
 
+    def _gradient(self, x: Array, s: Array) -> tuple[Array, Array]:
+        """That of ``s'q`` at x, and a bound on its error."""
+        sizes = self._derivatives.absolute.gradient(np.abs(x), np.abs(s))
+        return self._derivatives.gradient(x, s), self._allowances * sizes
+
     def _margin(self, s: Array) -> Array:
         """A diagonal that dominates the rounding error of G; 0 where G has no entries."""
         sizes = self._derivatives.absolute.hessian(np.abs(s))
-        return self._allowance * (sizes @ np.ones(self.problem.n))
+        return self._allowances * (sizes @ np.ones(self.problem.n))
 
     def _value(self, s: Array, x: Array) -> float:
         """``s'q(x)``, less what rounding may have added."""

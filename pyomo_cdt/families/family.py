@@ -35,7 +35,7 @@ START_SPREAD, RESTART_SPREAD, DUAL_SPREAD = 0.3, 1.0, 0.1  # of new columns, in 
 MU_A_COLUMN = 0.1  # more columns come nearer to the SDP, which is only of use with a smaller mu
 MOST_COLUMNS = 4  # of a lifted restart
 STALLED = 1e-2  # a stair that raises the bound by less than this share of the gap is the last
-SOLVED = 0.3  # so is a stair whose bound is within this share of the gap of the lifted value
+SOLVED = 0.05  # so is a stair whose bound is within this share of the gap of the lifted value
 
 
 class Family:
@@ -45,6 +45,7 @@ class Family:
     symmetry = ""  # why every minimum has equally good neighbours, if it has
     knows_starts: ClassVar[bool] = False  # whether its start beats solving a piece of the problem
     is_costly = False  # whether a descent from a bad start takes longer than all the rest
+    rounds_dual = False  # whether the best points come from its proofs, so that a search needs them
     stairs: tuple[int, ...] = (1, 2, 4, 8)  # the columns of the low-rank dual, stair by stair
 
     def __init__(self, problem: Problem) -> None:

@@ -19,11 +19,12 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.certify.bound import CheckedBound, certified
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.manifolds.directions import Directions
 from pyomo_cdt.certify.manifolds.implied import implied_vectors
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
-from pyomo_cdt.numerics.rounding import ROUNDING
+from pyomo_cdt.numerics.rounding import EXTENDED, ROUNDING, allowance
 from pyomo_cdt.numerics.separators import factoriser
-from pyomo_cdt.numerics.symmetric import Factoriser
+from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.structures.equation_blocks import find_shapes
 
 
@@ -36,18 +37,22 @@ class Blocks:
 
 
 class OrthonormalBlocks:
-    """``problem`` has the minimum of the original or a lower one, in its variables ``columns``.
+    """``problem`` has the minimum of the original or a lower one.
 
-    Its first constraints are the inner products within each block, in the order of ``groups``.
+    Its variables are the ``columns`` of the original's and its ``directions``. Its first
+    constraints are the inner products within each block, in the order of ``groups``.
     """
 
-    def __init__(self, original: Problem, groups: list[Blocks], centre: Array, level: Array):
-        self.original, self._level = original, level
+    def __init__(self, directions: Directions, groups: list[Blocks], centre: Array, level: Array):
+        self.original, self.directions = directions.original, directions
+        original = directions.problem
         self._bare = original.keep_rows(
             np.flatnonzero(original.is_curved | (np.arange(original.m) == 0))
         )
         is_free = (level == 0) & ~original.is_derived
-        held = _origins(self._bare.quadratics, is_free)
+        self.floating = _floating(self._bare.quadratics, is_free)
+        kinds, first = np.unique(self.floating, return_index=True)
+        held = first[kinds >= 0]
         self.is_floating = bool(len(held))
         self.columns = np.setdiff1d(np.flatnonzero(~original.is_derived), held)
         place = np.full(original.n, -1)
@@ -59,11 +64,13 @@ class OrthonormalBlocks:
         self.radius = np.where(self.is_free, 1.0, np.sqrt(self._level))
 
     @classmethod
-    def find(cls, problem: Problem) -> OrthonormalBlocks | None:
+    def find(cls, original: Problem) -> OrthonormalBlocks | None:
+        limits = original.constraints
+        if original.links or (limits.low != limits.high).any():
+            return None
+        problem = (directions := Directions(original)).problem
         q, centre, level = problem.quadratics, np.zeros(problem.n), np.zeros(problem.n)
-        if problem.links or not all(
-            type(term) is Square and q.is_linear[term.rows].all() for term in problem.terms
-        ):
+        if not all(type(t) is Square and q.is_linear[t.rows].all() for t in problem.terms):
             return None
         if (shapes := find_shapes(problem)) is None:
             return None
@@ -85,11 +92,11 @@ class OrthonormalBlocks:
         if not found or problem.is_derived[q.take(rows).incidence().indices].any():
             return None
         groups = [Blocks(*map(np.concatenate, zip(*parts))) for parts in found.values()]
-        return cls(problem, groups, centre, level)
+        return cls(directions, groups, centre, level)
 
     @cached_property
     def problem(self) -> Problem:
-        n = self.original.n
+        n = self._bare.n
         free = np.full(n, np.inf)
         problem = replace(self._bare, lower=-free, upper=free, integer=np.zeros(n, bool))
         problem = problem.keep_variables(self.columns, np.zeros(n))
@@ -113,7 +120,8 @@ class OrthonormalBlocks:
     def back(self, bound: CheckedBound) -> CheckedBound:
         """A bound on the original from one on ``problem`` or on ``complete``."""
         is_plain = bound.identity in (None, self.problem.identity)
-        return certified(bound.on(self.problem if is_plain else self.complete), self.original)
+        value = bound.on(self.problem if is_plain else self.complete)
+        return self.directions.back(certified(value, self.directions.problem))
 
     def _with_products(self, problem: Problem, index: Array) -> Problem:
         i, j = np.array(list(combinations_with_replacement(range(index.shape[1]), 2))).T
@@ -137,12 +145,45 @@ class OrthonormalBlocks:
 
 
 class ManifoldChecker(DualChecker):
-    """Judges the cost of a factorisation by the graph's separators, as suits a map of poses."""
+    """Judges a factorisation's cost and rounding by the graph, as suits a map of poses."""
 
     @cached_property
     def _factorise(self) -> Factoriser | None:
         derivatives = self._derivatives
-        return Factoriser() if derivatives.is_dense else factoriser(derivatives.pattern())
+        return Factoriser() if derivatives.is_dense else factoriser(self._pattern)
+
+    @cached_property
+    def _pattern(self) -> Sparse:
+        return self._derivatives.pattern()
+
+    @cached_property
+    def _allowances(self) -> Array | float:
+        """By the length of each variable's own sums, which in a long path is far below its order.
+
+        That matters since the softest modes move far positions by thousands of steps, and the
+        margin on each position's diagonal is charged the square of that move.
+        """
+        derivatives, q, factorise = self._derivatives, self.problem.quadratics, self._factorise
+        if (
+            derivatives.is_dense
+            or derivatives.long_forms.any()
+            or type(factorise) is not Factoriser
+        ):
+            return self._allowance
+        factorise(Symmetric(self._pattern), 1.0 + self._pattern.getnnz(1))
+        if factorise.row_lengths is None:
+            return self._allowance
+        uses = np.bincount(np.append(q.left, q.right), minlength=len(q.offsets))
+        summands = q.absolute.forms.sign().T @ (uses + q.forms.getnnz(1)) + q.linear.getnnz(0)
+        return np.minimum(allowance(summands + factorise.row_lengths), self._allowance)
+
+    def _gradient(self, x: Array, s: Array) -> tuple[Array, Array]:
+        """Differences of far positions lose digits, so they are taken in extended precision."""
+        q, derivatives = self.problem.quadratics, self._derivatives
+        u = (q.forms.astype(np.longdouble) @ x.astype(np.longdouble) + q.offsets).astype(float)
+        reach = EXTENDED * (q.absolute.forms @ np.abs(x) + q.absolute.offsets)
+        sizes = derivatives.absolute.gradient_by_forms(np.abs(u) + reach, np.abs(s))
+        return derivatives.gradient_by_forms(u, s), self._allowances * sizes
 
 
 def _cofactors(index: Array, hand: Array, n: int) -> Quadratics:
@@ -177,15 +218,18 @@ def _labels(q: Quadratics, among: Array) -> Array:
     return connected_components(graph, directed=False)[1][: among.sum()]
 
 
-def _origins(q: Quadratics, is_free: Array) -> Array:
-    """One of each set of free variables that occur only in differences. It may be held at 0."""
-    if not is_free.any():
-        return np.zeros(0, int)
-    parts, labels = _affine_parts(q)[:, is_free], _labels(q, is_free)
-    is_difference = (np.diff(parts.indptr) == 2) & (parts @ np.ones(parts.shape[1]) == 0)
-    kinds, first = np.unique(labels, return_index=True)
-    is_tied = np.isin(kinds, labels[parts[~is_difference].indices])
-    return np.flatnonzero(is_free)[first[~is_tied]]
+def _floating(q: Quadratics, is_free: Array) -> Array:
+    """A label for each set of free variables that occur only in differences, and otherwise -1.
+
+    Such a set can move as a whole at no cost, so one of its variables may be held at 0.
+    """
+    sets = np.full(q.n, -1)
+    if is_free.any():
+        parts, labels = _affine_parts(q)[:, is_free], _labels(q, is_free)
+        is_difference = (np.diff(parts.indptr) == 2) & (parts @ np.ones(parts.shape[1]) == 0)
+        is_tied = np.isin(labels, labels[parts[~is_difference].indices])
+        sets[is_free] = np.where(is_tied, -1, labels)
+    return sets
 
 
 def _turned(index: Array, labels: Array) -> Array:

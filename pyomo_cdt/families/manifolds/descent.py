@@ -1,11 +1,13 @@
 """Riemannian trust regions with truncated conjugate gradients (after Absil, Baker and Gallivan)."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from pyomo_cdt.families.manifolds.landscape import Landscape, solver
+from pyomo_cdt.families.manifolds.landscape import Landscape
 from pyomo_cdt.numerics.arrays import EPS, Array
+from pyomo_cdt.numerics.symmetric import Solve
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
@@ -20,7 +22,18 @@ PLAIN_ACCURACY = 3e-7  # of the value; without a factorisation, further digits c
 EXACT = 1e-13  # of the value: a gain that is lost in rounding
 
 
-def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT) -> Array:
+class Watch(Protocol):
+    """Sees each iterate of a lifted descent."""
+
+    def stops_at(self, y: Array) -> bool: ...
+
+    def inverse(self) -> Solve | None:
+        """Roughly that of the Hessian at the last iterate, if it has one."""
+
+
+def descend(
+    land: Landscape, y: Array, context: Context, accuracy: float = EXACT, watch: Watch | None = None
+) -> Array:
     """A minimum near y, with as many columns."""
     value, radius, has_moved = land.value(y), np.inf, True
     steps = INNER_STEPS if land.can_factorise else PLAIN_STEPS
@@ -30,7 +43,11 @@ def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT
             break
         if has_moved:
             try:
-                gradient, hessian, precondition = _model(land, y)
+                if watch and watch.stops_at(y):
+                    break
+                gradient, hessian, precondition = _model(
+                    land, y, watch.inverse() if watch else None
+                )
             except OutOfTime:
                 break
         if (size := np.vdot(gradient, precondition(gradient))) <= 0:
@@ -52,7 +69,7 @@ def descend(land: Landscape, y: Array, context: Context, accuracy: float = EXACT
     return y
 
 
-def _model(land: Landscape, y: Array) -> tuple[Array, Map, Map]:
+def _model(land: Landscape, y: Array, inverse: Solve | None) -> tuple[Array, Map, Map]:
     """The gradient and the Hessian on the manifold, and an approximate inverse of that."""
     vectors, slope = land.vectors(y), land.gradient(y)
     multipliers = land.multipliers(vectors, slope)
@@ -61,12 +78,9 @@ def _model(land: Landscape, y: Array) -> tuple[Array, Map, Map]:
     def hessian(v: Array) -> Array:
         return land.tangent(vectors, land.less(land.hessian @ v, multipliers, land.vectors(v)))
 
-    if y.shape[1] == 1 and land.can_factorise:  # Gauss and Newton's matrix
-        basis = land.tangent_basis(y)
-        across = basis.T.tocsr()
-        if (solve := solver(across @ land.hessian @ basis)) is not None:
-            return gradient, hessian, lambda v: basis @ solve(across @ v)
-    if y.shape[1] > 1 and (inverse := land.inverse) is not None:
+    if y.shape[1] == 1 and land.can_factorise and (solve := land.tangent_inverse(y)) is not None:
+        return gradient, hessian, solve
+    if y.shape[1] > 1 and (inverse := inverse or land.inverse) is not None:
         return gradient, hessian, lambda v: land.tangent(vectors, inverse(v))
     return gradient, hessian, lambda v: v / land.stiffness[:, None]
 

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
-from pyomo_cdt.certify.manifolds.orthonormal import ManifoldChecker, OrthonormalBlocks
+from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
 from pyomo_cdt.families.family import BRANCHABLE, Family, Finding, Stair
 from pyomo_cdt.families.manifolds.annealing import HOT, REPLICAS
-from pyomo_cdt.families.manifolds.descent import descend
 from pyomo_cdt.families.manifolds.landscape import Landscape
 from pyomo_cdt.families.manifolds.local import ManifoldLocal
+from pyomo_cdt.families.manifolds.relaxation import LowRankRelaxation
 from pyomo_cdt.methods.dual_sdp import DualSdp, SdpFailed
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.definite import repaired_bound
@@ -24,11 +22,8 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
 FEW_BINARIES = 100  # up to so many, coordinate descent and the tree do better
-STAIRS = (2, 4, 8, 20)  # columns; binaries alone need many, and go straight to the last
-NEW_COLUMN = 0.3  # the typical entry of a column that is added
-LIFTED_ACCURACY = 1e-6  # relative; a lifted descent ends at such a gain
-SHIFT_SHARE = 0.1  # the first shift costs this share of the gap that is allowed or left
-SHIFT_GROWTH, MOST_SHIFTS = 4.0, 8  # until the matrix is definite
+STAIRS = (3, 5, 8, 20)  # columns; binaries alone need many, and go straight to the last
+QUICK_COSTS = np.array([0.1, 0.8])  # of the allowed gap, for a shift that covers rounding
 WARM = 0.7 * HOT  # keeps the outline of a rounded relaxation
 
 
@@ -39,8 +34,9 @@ class Manifolds(Family):
     def __init__(self, problem: Problem, frames: OrthonormalBlocks) -> None:
         super().__init__(problem)
         self.frames, self.land = frames, Landscape(frames)
-        self.local = ManifoldLocal(self.land)
+        self.local, self._relaxation = ManifoldLocal(self.land), LowRankRelaxation(self.land)
         self.stairs = STAIRS[-1:] if self.land.is_spin.all() else STAIRS
+        self.rounds_dual = problem.n > BRANCHABLE and not self.land.is_spin.all()
         kinds = (f"{len(g.index)} {_name(*g.index.shape[1:])}" for g in frames.groups)
         self.description = f"a quadratic over {' and '.join(kinds)}"
         if frames.is_floating:
@@ -62,9 +58,10 @@ class Manifolds(Family):
         x = self.local.outward(y)
         free = self.frames.columns[land.is_free]
         x[free] = problem.project(x)[free]
+        whole = self.frames.directions.problem
         reach = self.frames.radius * ~land.is_free
         ends = (self.frames.centre + way * reach for way in (-1, 1))
-        lower, upper = problem.lower[self.frames.columns], problem.upper[self.frames.columns]
+        lower, upper = whole.lower[self.frames.columns], whole.upper[self.frames.columns]
         is_inside = ((lower <= next(ends)) & (next(ends) <= upper)) | land.is_free
         is_convex = not len(free) or land.free_inverse is not None
         is_curved = (land.hessian.diagonal()[land.is_free] > 0).all()
@@ -72,14 +69,15 @@ class Manifolds(Family):
 
     def units(self) -> tuple[Array, Array]:
         """Each block's radius, and one size for all free variables, which evens the curvature."""
-        land, size = self.land, np.ones(self.problem.n)
+        land, whole, n = self.land, self.frames.directions.problem, self.problem.n
+        size = np.ones(whole.n)
         curvature = np.abs(land.hessian.diagonal())
         if land.is_free.any() and curvature[~land.is_free].any():
-            size[~self.problem.is_derived] = np.sqrt(
+            size[~whole.is_derived] = np.sqrt(
                 curvature[~land.is_free].mean() / curvature[land.is_free].mean()
             )
         size[self.frames.columns[~land.is_free]] = self.frames.radius[~land.is_free]
-        return np.zeros(self.problem.n), size
+        return np.zeros(n), size[:n]
 
     @property
     def has_start(self) -> bool:
@@ -110,7 +108,10 @@ class Manifolds(Family):
         if (x := gap.incumbent.x) is None or self.land.is_spin.all():
             return
         y = self.land.settled(self.local.inward(x))
-        yield "multipliers at the point", self._bound(y, gap.strict_allowance, 1, context)
+        yield (
+            "multipliers at the point",
+            self._relaxation.bound(y, gap.strict_allowance * QUICK_COSTS),
+        )
         if self.problem.n <= BRANCHABLE:
             yield from super().quick_proofs(gap, context)
 
@@ -132,50 +133,18 @@ class Manifolds(Family):
     def stair(self, z: Array | None, columns: int, gap: Gap, context: Context) -> Stair:
         land, x = self.land, gap.incumbent.x
         if z is None:
-            z = land.relaxed_start(context.rng) if x is None else self.local.inward(x)
-        new = land.falling_modes(z, columns - z.shape[1], context)
-        new *= NEW_COLUMN / np.sqrt(np.mean(new[~land.is_free] ** 2))
-        z = descend(land, land.settled(np.hstack([z, new])), context, LIFTED_ACCURACY)
-        relaxed = land.value(z)
-        slack = max(gap.strict_allowance, SHIFT_SHARE * (gap.incumbent.value - relaxed))
-        slack = slack if np.isfinite(slack) else SHIFT_SHARE * abs(relaxed)
-        return z, self._bound(z, slack, MOST_SHIFTS, context), relaxed
+            z = land.relaxed_start(context.rng) if x is None else land.settled(self.local.inward(x))
+        return self._relaxation.solve(z, columns, gap, context)
 
     def rounded(self, z: Array, columns: int, context: Context) -> Array:
         """By the first column, the principal direction, and random hyperplanes."""
         land, blocks = self.land, z[~self.land.is_free]
-        normals = context.rng.standard_normal((columns, REPLICAS))
-        normals[:, 0], normals[:, 1] = (
-            np.eye(len(normals))[0],
-            np.linalg.eigh(blocks.T @ blocks)[1][:, -1],
-        )
+        normals = context.rng.standard_normal((z.shape[1], REPLICAS))
+        normals[:, 0] = np.eye(len(normals))[0]
+        normals[:, 1] = np.linalg.eigh(blocks.T @ blocks)[1][:, -1]
         images = z @ (normals * np.where(normals[0] < 0, -1, 1))
         point = self.local.annealed(land.best_of(images), context, WARM, images)
         return self.local(self.local.outward(point), context)
-
-    @cached_property
-    def _frame_checker(self) -> DualChecker:
-        return ManifoldChecker(self.frames.problem)
-
-    def _bound(self, y: Array, slack: float, tries: int, context: Context) -> CheckedBound:
-        """From the multipliers at y, with those of the vectors' lengths raised by a shift."""
-        land, frames, problem = self.land, self.frames, self.frames.problem
-        x = frames.centre + frames.radius * y[:, 0]
-        s, shift = problem.slopes(problem.quadratics(x)), np.zeros(problem.m)
-        own, lengths = [], []
-        for group, matrix in zip(land.groups, land.multipliers(land.vectors(y), land.gradient(y))):
-            i, j = np.triu_indices(matrix.shape[1])
-            level = frames.radius[group.index[:, :1, 0]] ** 2
-            own.append((-matrix[:, i, j] * np.where(i == j, 0.5, 1) / level).ravel())
-            lengths.append(((i == j) / level).ravel())
-        rows = problem.constraints.rows
-        s[rows], shift[rows] = np.concatenate(own), np.concatenate(lengths)
-        shift *= SHIFT_SHARE * slack / np.count_nonzero(shift)
-        for _ in range(tries):
-            if (bound := self._frame_checker.check(s + shift, x).bound) > NO_BOUND:
-                return frames.back(bound)
-            shift *= SHIFT_GROWTH
-        return NO_BOUND
 
 
 def _name(count: int, length: int) -> str:

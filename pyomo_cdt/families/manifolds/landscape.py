@@ -14,23 +14,26 @@ import scipy.sparse as sp
 from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
 from pyomo_cdt.numerics.separators import is_solid
-from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric, conjugate_gradients
-from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.numerics.symmetric import (
+    Factoriser,
+    Solve,
+    Symmetric,
+    by_columns,
+    conjugate_gradients,
+)
 
 RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
 ROUGH = 1e-7, 600  # the accuracy and the most steps of conjugate gradients
 FAINT = 1e-6  # the weight of terms with free variables in a start, since they shrink the blocks
 INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
-SHIFTS = 6.0 ** np.arange(-6, 1)  # of the largest multiplier: tried until a Lagrangian is convex
 
 
-def solver(matrix: Sparse, ridge: float = RIDGE) -> Solve | None:
+def solver(matrix: Sparse, factorise: Factoriser | None = None) -> Solve | None:
     """Applies the inverse to each column, or is None if the matrix is not semidefinite."""
     diagonal = matrix.diagonal()
-    shift = ridge * np.where(diagonal > 0, diagonal, diagonal.max(initial=0))
-    if not len(diagonal) or (solve := Factoriser(matrix)(Symmetric(matrix), shift)) is None:
-        return None
-    return lambda b: np.column_stack([solve(np.ascontiguousarray(column)) for column in b.T])
+    shift = RIDGE * np.where(diagonal > 0, diagonal, diagonal.max(initial=0))
+    solve = (factorise or Factoriser(matrix))(Symmetric(matrix), shift) if len(diagonal) else None
+    return None if solve is None else by_columns(solve)
 
 
 def rough_solver(matrix: Sparse) -> Solve:
@@ -40,7 +43,7 @@ def rough_solver(matrix: Sparse) -> Solve:
         x = conjugate_gradients(Symmetric(matrix), RIDGE * matrix.diagonal(), b, *ROUGH)
         return 0 * b if x is None else x
 
-    return lambda b: np.column_stack([solve(column) for column in b.T])
+    return by_columns(solve)
 
 
 class Landscape:
@@ -147,7 +150,21 @@ class Landscape:
             y[self.is_free] -= self.free_inverse(self.gradient(y)[self.is_free])
         return y
 
-    def tangent_basis(self, y: Array) -> Sparse:
+    def tangent_inverse(self, y: Array) -> Solve | None:
+        """Of H on the tangent space at a point, as in Gauss and Newton's method."""
+        basis = self._tangent_basis(y)
+        across = basis.T.tocsr()
+        solve = solver(across @ self.hessian @ basis, self._tangent_factoriser)
+        return None if solve is None else lambda v: basis @ solve(across @ v)
+
+    @cached_property
+    def _tangent_factoriser(self) -> Factoriser:
+        """With the pattern at a random point, where no entry vanishes."""
+        anywhere = self.project(np.random.default_rng(0).standard_normal((self.n, 1)))
+        basis = abs(self._tangent_basis(anywhere))
+        return Factoriser(sp.csr_matrix(basis.T @ abs(self.hessian) @ basis))
+
+    def _tangent_basis(self, y: Array) -> Sparse:
         """At a point: a column for each free variable, and each plane in which a block can turn."""
         parts = [sp.identity(self.n, format="csc")[:, self.is_free]]
         for group, own in zip(self.groups, self.vectors(y)):
@@ -162,25 +179,8 @@ class Landscape:
                 parts.append(turn / np.sqrt(1 + (j < count)))
         return sp.hstack(parts, format="csr")
 
-    def falling_modes(self, y: Array, count: int, context: Context) -> Array:
-        """New columns along which y falls: roughly, the Lagrangian's lowest eigenvectors."""
-        modes, in_block = context.rng.standard_normal((self.n, count)), 1.0 * ~self.is_free
-        if not self.can_factorise:
-            return modes
-        curvature, size = self.hessian, 0.0
-        for group, matrix in zip(self.groups, self.multipliers(self.vectors(y), self.gradient(y))):
-            entries = np.broadcast_arrays(
-                matrix[..., None], group.index[:, :, None], group.index[:, None]
-            )
-            values, rows, columns = (each.ravel() for each in entries)
-            curvature = curvature - csr(values, rows, columns, curvature.shape)
-            size = max(size, 2 * group.index.shape[1] * largest(matrix))
-        for shift in size * SHIFTS:
-            if (solve := solver(curvature + sp.diags(shift * in_block))) is not None:
-                return self._inverse_iteration(solve, modes)
-        return modes
-
-    def _inverse_iteration(self, solve: Solve, modes: Array) -> Array:
+    def lowest_modes(self, solve: Solve, modes: Array) -> Array:
+        """By inverse iteration, with lengths measured in the blocks alone."""
         for _ in range(INVERSE_ITERATIONS):
             modes = solve(modes * ~self.is_free[:, None])
             modes /= largest(modes[~self.is_free])
@@ -201,5 +201,5 @@ class Landscape:
             if slope[~self.is_free].any():
                 y = solve(-slope[:, None])
             else:
-                y = self._inverse_iteration(solve, y)
+                y = self.lowest_modes(solve, y)
         return self.best_of(y)

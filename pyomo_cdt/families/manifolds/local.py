@@ -25,12 +25,22 @@ class ManifoldLocal(Local):
 
     def inward(self, x: Array) -> Array:
         frames = self._frames
+        x = frames.directions.forward(x)
         return ((x[frames.columns] - frames.centre) / frames.radius)[:, None]
 
     def outward(self, y: Array) -> Array:
-        frames, x = self._frames, np.zeros(self.problem.n)
+        """Positions that can move together at no cost are moved into their bounds."""
+        frames, problem = self._frames, self.problem
+        x = np.zeros(frames.directions.problem.n)
         x[frames.columns] = frames.centre + frames.radius * y[:, 0]
-        return self.problem.complete(x)
+        x, moves = x[: problem.n], np.flatnonzero(frames.floating >= 0)
+        if np.isfinite([problem.lower[moves], problem.upper[moves]]).any():
+            sets, (low, high) = frames.floating[moves], np.full((2, len(frames.floating)), np.inf)
+            np.minimum.at(low, sets, (x - problem.lower)[moves])
+            np.minimum.at(high, sets, (problem.upper - x)[moves])
+            low, high = -low[sets], high[sets]
+            x[moves] += np.where(low <= high, np.clip(0, low, high), (low + high) / 2)
+        return problem.complete(x)
 
     @cached_property
     def _annealer(self) -> Annealer:

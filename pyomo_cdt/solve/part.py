@@ -138,8 +138,6 @@ class Part:
         is_open = is_fresh and incumbent.x is not None and not gap.is_settled
         if is_open and (self.wants_proof or self._may_save_restarts()):
             clock.check()
-            if not self.wants_proof:
-                self._asked_for = self._asked_for or (gap.bound, gap.proved_by)
             self.take(self.family.quick_proofs(gap, self.context))
         clock.check()
         return value
@@ -159,11 +157,13 @@ class Part:
 
     def take(self, findings: Iterator[Finding]) -> None:
         """Bounds and points from a family, for as long as they are needed."""
+        if not self.context.settings.prove and self.gap.incumbent.x is not None:
+            self._asked_for = self._asked_for or (self.gap.bound, self.gap.proved_by)
         for step, found in findings:
             if isinstance(found, CheckedBound):
                 self.gap.raise_bound(found, step)
             else:
-                self.offer(found, step)
+                self.ends.append(self.offer(found, step))
             if self.gap.is_settled:
                 return
             self.context.clock.check()

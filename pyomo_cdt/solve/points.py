@@ -102,6 +102,13 @@ def from_structure(part: Part) -> None:
     part.ends.append(part.offer(family.descend(family.start(context), context), "lowrank"))
 
 
+def from_dual(part: Part) -> None:
+    """Without ``prove``: the points that the family's proofs round to, unless the first is best."""
+    part.take(part.family.quick_proofs(part.gap, part.context))
+    if not part.gap.is_settled:
+        part.take(part.family.proofs(part.gap, part.context))
+
+
 def from_recognised_terms(part: Part) -> None:
     """Solve the terms on their own, and start the whole problem from there."""
     problem, context, found = part.problem, part.context, recognised_part(part.problem)

@@ -94,6 +94,9 @@ PHASES = {
     "search": [
         Step("many starts", fits.from_many_starts, "auto", lambda p: not p.is_written_fit),
         Step("restarts", points.restarts, "auto lowrank", lambda part: not _is_searched(part)),
+        Step(
+            "dual", points.from_dual, "auto", lambda p: p.family.rounds_dual and not p.wants_proof
+        ),
         Step("neighbours", points.from_neighbours, "auto", _has_unprovable_integers),
     ],
     # The same without heuristics, for debugging.

@@ -20,6 +20,7 @@ import library
 import numpy as np
 import peers
 import poses
+import ranges
 import pyomo.environ as pyo
 import small_fits
 from instances import Network, long_sum
@@ -255,6 +256,11 @@ SECTIONS = {
     "huge": (lambda: [isolated(huge.row)], "A huge network without a proof", huge.HEADS),
     "largest": (lambda: proof_cost([100_000]), "The largest proof", PROOF_COST),
     "poses": (lambda: (isolated(poses.row, *c) for c in poses.CASES), "Pose graphs", poses.HEADS),
+    "ranges": (
+        lambda: (isolated(ranges.row, *case) for case in ranges.CASES),
+        "Poses with ranges",
+        ranges.HEADS,
+    ),
     "estimation": (
         lambda: (isolated(estimation.row, buses) for buses in estimation.SIZES),
         "State estimation",

@@ -119,6 +119,11 @@ class Family:
         """Points that may be as good as x."""
         return [-x]
 
+    @property
+    def has_quick_proofs(self) -> bool:
+        """Multipliers prove nothing outside the canonical form."""
+        return self.problem.is_canonical
+
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """The bounds that are worth a try at every new best point."""
         if (x := gap.incumbent.x) is not None:

@@ -12,6 +12,7 @@ from pyomo_cdt.families.networks.intervals.family import DistanceIntervals
 from pyomo_cdt.families.networks.pinned import Pinned
 from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.positions.family import Positions
+from pyomo_cdt.families.ratios.family import RatioFit
 from pyomo_cdt.families.robust.family import RobustFit
 from pyomo_cdt.numerics.arrays import Array
 
@@ -34,6 +35,7 @@ FAMILIES: list[type[Family]] = [
     DistanceIntervals,
     Clocks,
     Packing,
+    RatioFit,
 ]
 AT_ONCE = Positions  # takes its parts of a problem all together, before any is tried on its own
 

@@ -136,7 +136,8 @@ class Part:
         is_fresh = incumbent.x is not before or (not self.has_descended and value < np.inf)
         self.has_descended = True
         is_open = is_fresh and incumbent.x is not None and not gap.is_settled
-        if is_open and (self.wants_proof or self._may_save_restarts()):
+        is_asked = self.context.settings.prove
+        if is_open and self.family.has_quick_proofs and (is_asked or self._may_save_restarts()):
             clock.check()
             self.take(self.family.quick_proofs(gap, self.context))
         clock.check()
@@ -144,7 +145,7 @@ class Part:
 
     def _may_save_restarts(self) -> bool:
         """Whether a quick proof pays even without ``prove``, as the cheapest end to the search."""
-        is_cheap = self.problem.is_canonical and self.problem.m <= CHEAP_TO_CHECK
+        is_cheap = self.problem.m <= CHEAP_TO_CHECK
         is_search = self.method == "auto" and self.context.settings.heuristics
         return (
             is_cheap and is_search and self.family.restarts_wanted(self.gap.incumbent.x, False) > 0

@@ -43,7 +43,10 @@ def greatest_fall(ratios: Ratios, x: Array) -> float:
     z = Inexact.exact(np.append(1.0, x)[:, None])
     at_x = ratios.denominators @ z
     r = ratios.numerators @ z / at_x
-    a, c = ratios.numerators[:, 1:] / at_x, ratios.denominators[:, 1:] / at_x
+    moves = np.arange(len(x) + 1) > 0
+    if ratios.is_homogeneous:  # the largest entry of x then fixes the scale, in place of the 1
+        moves[1 + abs(x).argmax()] = False
+    a, c = ratios.numerators[:, moves] / at_x, ratios.denominators[:, moves] / at_x
     # Any m is valid. This mean makes A'r the gradient J'r, which vanishes at a minimum.
     squares = r.value.T**2
     m = Inexact.exact(squares @ c.value / squares.sum())
@@ -57,9 +60,9 @@ def greatest_fall(ratios: Ratios, x: Array) -> float:
 
 def _orthonormalising(a: Array) -> Inexact | None:
     """A basis in which the columns are orthonormal, so that norms lose nothing to the units."""
-    if len(a) < a.shape[1] or not np.isfinite(a).all():
+    if not (0 < a.shape[1] <= len(a) and np.isfinite(a).all()):
         return None
-    triangle = np.linalg.qr(a, mode="r")
+    triangle = np.linalg.qr(a)[1]
     return Inexact.exact(np.linalg.inv(triangle)) if triangle.diagonal().all() else None
 
 

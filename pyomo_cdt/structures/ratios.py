@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cdt.graph.editing import Editor
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.stages import CONSTANT, POWER, PRODUCT, SUM, Stage
 from pyomo_cdt.numerics.arrays import Array
@@ -25,18 +26,61 @@ class Ratios(NamedTuple):
     numerators: Inexact
     denominators: Inexact
 
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether no form has a constant, so that the scale of x does not matter."""
+        return not (self.numerators.size[:, 0].any() or self.denominators.size[:, 0].any())
+
 
 def find_ratios(graph: Graph) -> Ratios | None:
-    nodes, weights, _ = graph.summands
     is_small = max(graph.size, len(graph.nodes.operands)) * (graph.n + 1) <= MOST_COEFFICIENTS
-    if not (is_small and len(nodes) and ((graph.nodes.kind[nodes] == PRODUCT) & (weights > 0)).all()):
+    if not (is_small and _has_only_products(graph)):
         return None
+    graph = _with_squared_quotients(graph)
+    nodes, weights, _ = graph.summands
     forms, (left, right) = _NodeRatios(graph), graph.first_operands(nodes, 2)
     top, bottom = forms.top, forms.bottom
     is_square = _are_equal(top[left], top[right]) & _are_equal(bottom[left], bottom[right])
-    if not (is_square & forms.is_ratio[left] & forms.is_ratio[right]).all():
+    if not (is_square & (weights > 0) & forms.is_ratio[left] & forms.is_ratio[right]).all():
         return None
     return Ratios(top[left] * Inexact.rounded(np.sqrt(weights))[:, None], bottom[left])
+
+
+def _has_only_products(graph: Graph) -> bool:
+    kinds = graph.nodes.kind[graph.summands.nodes]
+    return bool(len(kinds) and (kinds == PRODUCT).all())
+
+
+def _with_squared_quotients(graph: Graph) -> Graph:
+    """Each summand like ``(u*u + v*v) / q**2`` becomes ``(u/q) * (u/q) + (v/q) * (v/q)``."""
+    (kind, constant, counts, operands, weight), starts = graph.nodes, graph.nodes.starts()
+    editor, summands = Editor(graph.nodes), graph.summands.nodes
+
+    def below(node: int) -> Array:
+        return operands[starts[node] : starts[node] + counts[node]]
+
+    def divisors(node: int) -> list[int]:
+        """Two nodes, if this one is the reciprocal of their product."""
+        if kind[node] == POWER and constant[node] == -2:
+            return 2 * below(node).tolist()
+        is_reciprocal = kind[node] == POWER and constant[node] == -1
+        is_split = is_reciprocal and kind[below(node)[0]] == PRODUCT
+        return below(below(node)[0]).tolist() if is_split else []
+
+    is_edited, factors = False, graph.first_operands(summands, 2)
+    for summand in summands[(kind[factors] == POWER).any(0)].tolist():
+        above, under = below(summand) if kind[below(summand)[1]] == POWER else below(summand)[::-1]
+        is_sum = kind[above] == SUM and constant[above] == 0
+        terms = below(above) if is_sum else np.array([above])
+        if (pair := divisors(under)) and (kind[terms] == PRODUCT).all():
+            inverses = [editor.call("power", q, -1) for q in pair]
+            squares = [editor.product(*map(editor.product, below(t), inverses)) for t in terms]
+            weights = weight[starts[above] :][: len(terms)] if is_sum else [1.0]
+            editor.replace(summand, editor.sum(list(zip(squares, weights))))
+            is_edited = True
+    if not is_edited:
+        return graph
+    return editor.graph(np.arange(graph.n), [graph.objective], [], graph.domains)
 
 
 class _NodeRatios:
@@ -95,4 +139,4 @@ def _are_numbers(forms: Inexact) -> Array:
 
 
 def _are_equal(forms: Inexact, others: Inexact) -> Array:
-    return (forms.value == others.value).all(1)
+    return np.all(forms.value == others.value, axis=1)

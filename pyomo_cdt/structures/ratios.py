@@ -139,4 +139,4 @@ def _are_numbers(forms: Inexact) -> Array:
 
 
 def _are_equal(forms: Inexact, others: Inexact) -> Array:
-    return np.all(forms.value == others.value, axis=1)
+    return np.asarray((forms.value == others.value).all(1))

@@ -135,8 +135,8 @@ class _NodeRatios:
 
 
 def _are_numbers(forms: Inexact) -> Array:
-    return ~forms.size[:, 1:].any(1)
+    return forms.size[:, 1:].sum(1) == 0
 
 
 def _are_equal(forms: Inexact, others: Inexact) -> Array:
-    return np.asarray((forms.value == others.value).all(1))
+    return (forms.value == others.value).all(1)

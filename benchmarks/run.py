@@ -20,8 +20,8 @@ import library
 import numpy as np
 import peers
 import poses
-import ranges
 import pyomo.environ as pyo
+import ranges
 import small_fits
 from instances import Network, long_sum
 

@@ -55,7 +55,8 @@ def least_of_arm(length):
 @pytest.mark.parametrize("name", LENGTHS)
 def test_a_range_beside_a_rotation_is_proved_without_a_search(name):
     least, optimum = least_of_arm(LENGTHS[name])
-    assert isinstance(family_of(extract(model := arm_model(LENGTHS[name]))), Manifolds)
+    model = arm_model(LENGTHS[name])
+    assert isinstance(family_of(extract(model)), Manifolds)
     outcome = exposed(model, optimum, node_limit=0)
     assert not outcome.contradictions
     assert least - 1e-4 * abs(least) <= outcome.bound <= least + 1e-9

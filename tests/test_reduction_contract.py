@@ -115,7 +115,8 @@ def test_directions_keep_the_value_forwards_and_lose_none_backwards(height):
     directions = Directions(problem)
     assert not directions.problem.terms
     for x, other in rng.uniform(-3, 3, (SAMPLES, 2, 4)):
-        assert directions.problem.is_feasible(y := directions.forward(x))
+        y = directions.forward(x)
+        assert directions.problem.is_feasible(y)
         assert directions.problem.objective(y) == pytest.approx(problem.objective(x), 1e-12, 1e-12)
         y[4:] = directions.forward(other)[4:]
         assert directions.problem.objective(y) >= problem.objective(x) - 1e-12

@@ -14,6 +14,6 @@ def allowance(count: Any) -> Any:
 
 ROUNDING = allowance(0)  # of a handful of operations, such as evaluating a row
 OUTWARDS = allowance(50_000)  # of intervals and linear programs, whose operations are not counted
-EXTENDED = float(np.finfo(np.longdouble).eps) / EPS  # the rounding of those; 1 on some platforms
+EXTENDED = float(np.finfo(np.longdouble).eps) / EPS  # long doubles round this much less, if at all
 WHOLE = 1e-9  # a bound this close to a whole number counts as that number
 DATA_ROUNDING = 2 * EPS  # of a decimal datum, and of the few operations that prepare it

@@ -59,6 +59,10 @@ def _has_unprovable_integers(part: Part) -> bool:
     return bool(part.problem.integer.any()) and not (part.problem.is_canonical and part.wants_proof)
 
 
+def _needs_dual_for_points(part: Part) -> bool:
+    return part.family.rounds_dual and not part.wants_proof
+
+
 def _suits_tree(part: Part) -> bool:
     return part.problem.is_canonical and (part.method == "auto" or _lacks_point(part))
 
@@ -94,9 +98,7 @@ PHASES = {
     "search": [
         Step("many starts", fits.from_many_starts, "auto", lambda p: not p.is_written_fit),
         Step("restarts", points.restarts, "auto lowrank", lambda part: not _is_searched(part)),
-        Step(
-            "dual", points.from_dual, "auto", lambda p: p.family.rounds_dual and not p.wants_proof
-        ),
+        Step("dual", points.from_dual, "auto", _needs_dual_for_points),
         Step("neighbours", points.from_neighbours, "auto", _has_unprovable_integers),
     ],
     # The same without heuristics, for debugging.

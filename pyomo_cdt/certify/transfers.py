@@ -62,6 +62,12 @@ class Scaling:
         value = bound.on(self.scaled.problem) * self.scaled.unit
         return CheckedBound(value, self._identity, seal=SEAL)
 
+    def onward(self, bound: CheckedBound) -> CheckedBound:
+        """From a bound on the original that is not confined to a box."""
+        everywhere = np.array([-np.inf]), np.array([np.inf])
+        value = bound.on_box(self._identity, everywhere)
+        return certified(value / self.scaled.unit, self.scaled.problem)
+
 
 class Decomposition(Components):
     """Makes problems of independent parts, and adds up bounds that count each part once."""

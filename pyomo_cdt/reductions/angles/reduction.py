@@ -15,6 +15,7 @@ from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into
 from pyomo_cdt.extraction.formulation import Formulation, Row, Values, Variable
 from pyomo_cdt.graph.point import VIOLATION
 from pyomo_cdt.numerics.arrays import EPS
+from pyomo_cdt.reductions.angles.chords import Chord, find_chords
 from pyomo_cdt.reductions.angles.harmonics import Spectra, Wave, find_magnitudes, find_waves
 from pyomo_cdt.reductions.angles.rectangular import Rewriter
 from pyomo_cdt.reductions.angles.turns import GROUND, TURN, Limits, unwrapped
@@ -24,6 +25,7 @@ from pyomo_cdt.runtime.words import count
 
 FREE = -math.inf, math.inf
 NARROW = 0.5  # radians; at the ends of a shorter arc the cosine is too flat to hold the angle
+WIDE = 0.95 * TURN  # bounds this far apart, such as 3.14 either way, only choose the turn
 SLIVER = 1e-3  # radians; the sides of a thinner wedge admit its opposite within their tolerance
 
 
@@ -45,11 +47,12 @@ class _Coordinate(NamedTuple):
 class Angles(Reduction):
     """Applies if the model is then canonical, and no angle occurs outside sines and cosines."""
 
-    cuts_loose = False  # whether some angle must be left, free of its vector
+    relaxes = False  # whether it applies all the same, for a start and a bound
 
     def __init__(
         self, before: Formulation, units: dict[int, float], waves: dict[int, Wave]
     ) -> None:
+        self._chords, units = find_chords(before, units) if self.relaxes else ({}, units)
         self.units, self._variables = units, before.variables
         self._algebra, self._new_variables = (
             (algebra := before.algebra.copy()),
@@ -77,7 +80,8 @@ class Angles(Reduction):
         variables = {s: each for s, each in self._new_variables.items() if s not in self._gone}
         super().__init__(before, Formulation(algebra, before.source, variables, objective, rows))
         self._is_loose = not rewrite.kept.isdisjoint(units)
-        self.is_exact = not self._is_loose and all(b == GROUND for _, b in self._limits)
+        self.is_exact = all(b == GROUND for _, b in self._limits)
+        self.is_exact &= not (self._is_loose or self._chords)
 
     @classmethod
     def find(cls, formulation: Formulation) -> Angles | None:
@@ -90,7 +94,7 @@ class Angles(Reduction):
             found = cls(formulation, units, waves) if units else None
         except (ArithmeticError, RecursionError):  # the second for products nested hundreds deep
             return None
-        applies = found and found._is_loose == cls.cuts_loose and is_canonical(found.after)
+        applies = found and (cls.relaxes or (not found._is_loose and is_canonical(found.after)))
         return found if applies else None
 
     @property
@@ -163,13 +167,32 @@ class Angles(Reduction):
                     v = rest[0][0]
                     if v in paired or (v in beside and self._is_reference(v)):
                         meters[key] = v, offset
-        total = rewrite({key: c for key, c in objective.items() if key not in meters})
+        apart = meters.keys() | self._chords.keys()
+        total = rewrite({key: c for key, c in objective.items() if key not in apart})
+        self._chords = {k: c for k, c in self._chords.items() if self._is_free_to_turn(c)}
+        for key in [key for key in objective if key in apart and key not in meters]:
+            own = self._chord(self._chords[key]) if key in self._chords else rewrite({key: 1.0})
+            add_into(total, own, objective[key])
         for key, (v, offset) in meters.items():
             if v in rewrite.kept:
                 add_into(total, {key: objective[key]})
                 continue
             root = algebra.power(rewrite.squared(v), 0.5)
             add_into(total, algebra.square({**root, ONE: offset}), objective[key])
+        return total
+
+    def _is_free_to_turn(self, chord: Chord) -> bool:
+        """Otherwise the square, which grows without end, says more than its chord does."""
+        spans = (self._limits.get((a, GROUND), FREE) for a in chord.pair if a != GROUND)
+        is_held = any(a in self._rewrite.kept or a in self.magnitudes for a in chord.pair)
+        return not is_held and all(high - low >= WIDE for low, high in spans)
+
+    def _chord(self, chord: Chord) -> Poly:
+        """The squared distance between one phasor and the other, turned by the target."""
+        (a, b), turn, total = chord.pair, cmath.exp(1j * chord.target), Poly()
+        for c, own in zip((1, -1j), self._phasors[a]):
+            other = self._rewrite.real_part(c * turn, (), () if b == GROUND else ((b, 1),))
+            add_into(total, self._algebra.square(add_into({own: 1.0}, other, -1.0)), chord.gain)
         return total
 
     def _is_reference(self, v: int) -> bool:
@@ -235,14 +258,18 @@ class Angles(Reduction):
                 z = -z
             phases[angle] = cmath.phase(z) if z and cmath.isfinite(z) else math.nan
             starts[angle] = self.units[angle] * variable.nearest(variable.start)
-        for angle, phase in unwrapped(phases, starts, self._limits).items():
+        near = {c.pair: (c.target - math.pi, c.target + math.pi) for c in self._chords.values()}
+        for angle, phase in unwrapped(phases, starts, near | self._limits).items():
             values[angle] = _clipped(phase / self.units[angle], *self._bounds_of(angle))
 
 
 class LooseAngles(Angles):
-    """Where an angle also occurs elsewhere. The problem is then good only for a bound."""
+    """For any model with angles. The problem is then good only for a start and a bound.
 
-    cuts_loose = True
+    The square of an angle, or of a difference of two, becomes that of its chord, which is shorter.
+    """
+
+    relaxes = True
 
 
 def _within(limits: tuple[float, float], row: Row, slope: float) -> tuple[float, float]:

@@ -4,14 +4,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_cdt.canonical.outer import LogSumExp
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.parts import Parts
-from pyomo_cdt.numerics.arrays import Array, csr, row_of_entries, scale_rows
+from pyomo_cdt.numerics.arrays import Array, csr, row_of_entries
 
 
 class Components:
@@ -75,21 +74,3 @@ class Components:
             return None
         rows = problem.constraints.rows[: len(graph.rows)]
         return Parts(graph, self.of_variable[~problem.is_derived], self.of_row[rows])
-
-
-def recognised_part(problem: Problem) -> tuple[Array, Problem] | None:
-    """The terms that use no derived variable, with only bounds: their variables and problem."""
-    q = problem.quadratics
-    incidence = q.incidence()
-    rows = np.concatenate([np.zeros(0, int), *(term.rows for term in problem.terms)])
-    rows = np.sort(rows[(incidence @ (1.0 * problem.is_derived))[rows] == 0])
-    if not len(rows):
-        return None
-    others = 1.0 * (np.arange(q.m) > 0)
-    products = {name: getattr(q, name)[q.row > 0] for name in ("row", "left", "right", "weight")}
-    linear = sp.csr_matrix(scale_rows(others, q.linear))
-    linear.eliminate_zeros()
-    q = replace(q, linear=linear, constant=q.constant * others, **products)
-    columns = np.unique(incidence[rows].indices)
-    part = replace(problem, quadratics=q, links=(), integer=np.zeros(q.n, bool))
-    return columns, part.keep_rows(np.append(0, rows)).keep_variables(columns, np.zeros(q.n))

@@ -13,6 +13,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
+from pyomo_cdt.certify.subsets import Selection
 from pyomo_cdt.methods.diving import dive
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.lowrank import FIRST_MU, LowRank
@@ -28,6 +29,7 @@ from pyomo_cdt.tree.gap import Gap
 Finding = tuple[str, CheckedBound | Array]  # the name of a step, and its bound or local minimum
 Stair = tuple[Array, CheckedBound, float | None]  # a lifted point, its bound, its value if feasible
 
+COPIES = 48  # of a symmetric minimum; in the plane, one is then within some degrees of any other
 BRANCHABLE = 64  # variables; a tree over so few is likely to finish, and finds points itself
 FEW_RESTARTS, MANY_RESTARTS = 3, 10  # without a gain: where each is strong, and where it is not
 SMALLEST_LIFT = 6  # variables; in fewer, plain restarts find the minimum sooner
@@ -57,6 +59,15 @@ class Family:
     def find(cls, problem: Problem) -> Family | None:
         """The family, if the problem's algebra shows that it belongs."""
         return cls(problem)
+
+    @classmethod
+    def owned(cls, problem: Problem) -> Selection | None:
+        """What the family could take of a problem that has more. Here, all plain terms."""
+        q, rows = problem.quadratics, np.zeros(problem.m, bool)
+        for term in problem.terms:
+            rows[term.rows] = True
+        rows &= q.incidence() @ (1.0 * problem.is_derived) == 0
+        return Selection(rows, np.zeros(len(q.row), bool)) if rows.any() else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker gets the problem and sets up for itself."""
@@ -123,6 +134,10 @@ class Family:
     def has_quick_proofs(self) -> bool:
         """Multipliers prove nothing outside the canonical form."""
         return self.problem.is_canonical
+
+    def copies(self, x: Array, context: Context) -> list[Array]:
+        """The minimum x turned and mirrored in many ways, where its symmetry allows that."""
+        return []
 
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """The bounds that are worth a try at every new best point."""

@@ -1,7 +1,13 @@
 """The families, in the order in which they are tried."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import Scaled, scale
+from pyomo_cdt.certify.subsets import Subset
+from pyomo_cdt.certify.transfers import Decomposition
 from pyomo_cdt.families.box_quadratics.family import BoxQuadratic
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.grids.family import PhasorFit
@@ -37,6 +43,10 @@ FAMILIES: list[type[Family]] = [
     Packing,
     RatioFit,
 ]
+# The families that may own some terms of a problem. The last takes any plain terms.
+OWNERS: list[type[Family]] = [Manifolds, NormFit, Family]
+FEW_PIECES = 20  # terms that fall into more independent parts than this are no use as a start
+MOST = 0.5  # of the unknowns; a core with fewer leaves too much to chance
 AT_ONCE = Positions  # takes its parts of a problem all together, before any is tried on its own
 
 
@@ -48,3 +58,38 @@ def scaled_family(problem: Problem, start: Array | None = None) -> tuple[Scaled,
     """The problem in the units that suit its family, and the family of that."""
     scaled = scale(problem, family_of(problem).units(), start)
     return scaled, family_of(scaled.problem)
+
+
+class Core(NamedTuple):
+    """The terms of a problem that some family owns, and their independent parts."""
+
+    subset: Subset
+    components: Decomposition
+    share: float  # of the problem's unknowns that lie in parts whose family knows starts
+
+    @property
+    def knows_starts(self) -> bool:
+        return bool(self.share > MOST)
+
+
+def core_of(problem: Problem) -> Core | None:
+    """That of the first owner which takes most of the problem; or else all the plain terms."""
+    for kind in OWNERS:
+        if (chosen := kind.owned(problem)) is None or chosen.is_all_of(problem):
+            continue
+        subset = Subset(problem, chosen)
+        if not 0 < (components := Decomposition(subset.problem)).count <= FEW_PIECES:
+            continue
+        pieces = (components.part(label)[1] for label in range(components.count))
+        known = sum(piece.n for piece in pieces if family_of(piece).knows_starts)
+        core = Core(subset, components, known / np.count_nonzero(~problem.is_derived))
+        if core.knows_starts or kind is Family:
+            return core
+    return None
+
+
+def has_structure(problem: Problem) -> bool:
+    """Whether a family brings starts for the problem, or for most of it."""
+    if family_of(problem).knows_starts:
+        return True
+    return (core := core_of(problem)) is not None and core.knows_starts

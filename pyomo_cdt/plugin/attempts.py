@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.errors import ModelError
+from pyomo_cdt.families.listed import has_structure
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import Audit, audit, feasible_start, with_bound
@@ -18,9 +20,16 @@ from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.driver import Driver
 from pyomo_cdt.solve.outcome import Outcome, Verdict, stopped
+from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
 RELAXED_SHARE = 0.9  # of the time, for a problem whose point may be refused and need replacing
+GUIDE_SHARE = 0.7  # of the time, for a relaxation whose answer the model then only refines
 OPEN = (Verdict.LOCAL, Verdict.UNSETTLED, Verdict.NOT_FOUND)  # with a gap, and time to narrow it
+
+
+class Relaxed(NamedTuple):
+    extraction: Extraction
+    outcome: Outcome
 
 
 def first_extraction(model: Model, context: Context) -> Extraction | None:
@@ -55,9 +64,13 @@ def audited(
         values, found_by = [start.value for start in rivals], "start" * len(rivals)
         return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
     start_values, known = model.start(), None if optimum is None else model.vector(optimum)
+    guide = _guide(extraction, context)
     sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
-    reduced = _solved(extraction, start_values, context if extraction.is_exact else sooner, known)
+    own = context if extraction.is_exact else sooner
+    reduced = _solved(extraction, start_values, own, known, guide)
     last = first = audit(extraction, reduced, rivals, context)
+    if guide is not None and not first.fault:
+        return extraction, with_bound(first, *guide, context.settings)
     if not first.fault:
         return extraction, _with_relaxation(extraction, first, context)
     context.log.line("audit", f"{first.fault}; solving again without reductions")
@@ -71,29 +84,52 @@ def audited(
     return extraction if last is first else plain, last
 
 
-def _with_relaxation(extraction: Extraction, local: Audit, context: Context) -> Audit:
-    """A local answer with the bound from letting sines and cosines go free of their angles."""
-    model, settings = extraction.model, context.settings
+def _loosened(extraction: Extraction, context: Context) -> Extraction | None:
+    """The relaxation in which sines and cosines go free of their angles, if it has any."""
     has_angles = any(link.function in ("sin", "cos") for link in extraction.problem.links)
-    wants_bound = local.outcome.verdict in OPEN and settings.prove and settings.method == "auto"
-    loose = _extracted(model, RELAXING, context) if has_angles and wants_bound else None
-    if loose is None or loose.obstacles:
+    is_wanted = has_angles and context.settings.method == "auto"
+    return _extracted(extraction.model, RELAXING, context) if is_wanted else None
+
+
+def _guide(extraction: Extraction, context: Context) -> Relaxed | None:
+    """That relaxation, solved before the model, where a family brings it a start."""
+    is_large = (~extraction.problem.is_derived).sum() > MOST_UNKNOWNS
+    loose = _loosened(extraction, context) if is_large and context.settings.heuristics else None
+    if loose is None or not has_structure(loose.problem):
+        return None
+    context.log.line("relaxation", "sines and cosines go free of their angles, for a start")
+    own = context.branch(GUIDE_SHARE, quiet=True)
+    own.settings = replace(own.settings, node_limit=0, solutions=1)
+    return Relaxed(loose, _solved(loose, extraction.model.start(), own))
+
+
+def _with_relaxation(extraction: Extraction, local: Audit, context: Context) -> Audit:
+    """A local answer with the bound of that relaxation."""
+    settings = context.settings
+    wants_bound = local.outcome.verdict in OPEN and settings.prove
+    if not wants_bound or (loose := _loosened(extraction, context)) is None or loose.obstacles:
         return local
     context.log.line("relaxation", "sines and cosines go free of their angles, for a bound")
     # Its points are of no use, and it is too loose to repay a tree.
     root = replace(settings, heuristics=False, node_limit=1 if settings.node_limit != 0 else 0)
-    start = local.points[0].x if local.points else model.start()
+    start = local.points[0].x if local.points else extraction.model.start()
     proof = _solved(loose, start, replace(context.branch(quiet=True), settings=root))
     return with_bound(local, loose, proof, settings)
 
 
 def _solved(
-    extraction: Extraction, start: Array, context: Context, optimum: Array | None = None
+    extraction: Extraction,
+    start: Array,
+    context: Context,
+    optimum: Array | None = None,
+    guide: Relaxed | None = None,
 ) -> Outcome:
     problem, sense = extraction.problem, extraction.model.sense
     known = None if optimum is None else problem.complete(extraction.forward(optimum))
-    start = extraction.forward(start)
-    return Driver(problem, start, sense, context, known, extraction.wrapper).solve()
+    start, guess = extraction.forward(start), None
+    if guide is not None and guide.outcome.points:
+        guess = extraction.forward(guide.extraction.backward(guide.outcome.points[0]))
+    return Driver(problem, start, sense, context, known, extraction.wrapper, guess).solve()
 
 
 def _extracted(

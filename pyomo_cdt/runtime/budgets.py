@@ -5,6 +5,7 @@ FINDING_SHARE = 0.5  # of the time left, for the points of several parts, when p
 LEAST_TIME_SHARE = 0.02  # of the time left that one of many parts gets, since most need none
 LEAST_WORK_SHARE = 0.05  # of a budget that one of many parts gets, for the same reason
 DESCENT_SHARE, RESTART_SHARE = 0.5, 0.3  # of the time left, for a first descent and for a later one
+CORE_SHARE = 0.8  # of the time left, for the bound of the terms that a family owns
 MANY_DESCENTS = 1000  # unknowns; a larger model may have time for only one run of Ipopt
 MANY_STARTS = 1.5  # work after which a fit gets no further round of starts
 NEIGHBOURS = 4.0  # work without a gain, after which other assignments of integers are given up

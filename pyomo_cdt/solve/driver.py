@@ -14,6 +14,7 @@ from pyomo_cdt.certify.transfers import Decomposition
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.listed import AT_ONCE
 from pyomo_cdt.methods.dual_sdp import check_size
+from pyomo_cdt.methods.starts import filled
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.clock import Clock, OutOfTime
@@ -31,7 +32,10 @@ SMALL = 30  # variables; many parts this small are first tried all at once
 
 
 class Driver:
-    """``start`` is NaN where the user gave no value. For debugging, an optimum may be given."""
+    """``start`` is NaN where the user gave no value, and ``guess`` is a relaxation's answer.
+
+    For debugging, an optimum may be given.
+    """
 
     def __init__(
         self,
@@ -41,13 +45,14 @@ class Driver:
         context: Context,
         optimum: Array | None,
         wrapper: Wrapper,
+        guess: Array | None = None,
     ) -> None:
         self._wrapper, self._settings = wrapper, context.settings
         self._gap_shares = GapShares(self._settings, wrapper)
         if wrapper.layers:  # the parts know nothing of the model's own objective
             context, sense = replace(context, settings=replace(context.settings, abs_gap=None)), 1
         self._problem, self._start, self._sense = problem, start, sense
-        self._context, self._optimum = context, optimum
+        self._context, self._optimum, self._guess = context, optimum, guess
         # The problem falls into the settled positions and the rest, and the rest into its parts.
         self._outer = self._components = Decomposition(problem)
         self._positions: Placed = []
@@ -115,6 +120,8 @@ class Driver:
         if np.isfinite(best := self._best[columns]).all():
             method = "local solve" if self._settings.heuristics else "start"
             part.gap.offer(part.scaled.inward(best), method, is_rough=True)
+        if self._guess is not None:
+            part.guess = filled(part.problem, part.scaled.inward(self._guess[columns]))
         if self._optimum is not None:
             x = part.scaled.inward(self._optimum[columns])
             part.gap.witness("optimum", part.problem.complete(x))

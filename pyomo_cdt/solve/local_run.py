@@ -88,7 +88,7 @@ class LocalRun:
         """
         if self.is_brief:
             return part.has_start and part.has_twin
-        return not (part.gap.is_closed or part.family.knows_starts)
+        return not (part.gap.is_closed or part.is_guided)
 
     def offer(self) -> None:
         """Give every part the run's point, which it takes if that is no worse than its own."""

@@ -14,7 +14,7 @@ from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
-from pyomo_cdt.families.listed import family_of
+from pyomo_cdt.families.listed import Core, core_of, family_of
 from pyomo_cdt.methods.fit_search import FitSearch
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
@@ -49,6 +49,7 @@ class Part:
         self.scaled = self._scaling.scaled
         self.family = family or family_of(self.scaled.problem)
         self.problem, self.context, self._sense = self.scaled.problem, context, sense
+        self._unscaled = None if self.family.knows_starts or problem.integer.any() else problem
         self.start = np.where(problem.is_derived, np.nan, self.scaled.inward(start))
         settings = context.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit
@@ -58,6 +59,8 @@ class Part:
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # why its proofs stopped with the gap open
         self.ends: list[float] = []  # the value that each start has led to
+        self.guess: Array | None = None  # the answer to a relaxation of the model
+        self.pieces: list[tuple[Array, Part]] = []  # of its core, each with its variables
         self.nodes = 0
         self.tree: Tree | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
@@ -109,6 +112,20 @@ class Part:
     def is_written_fit(self) -> bool:
         """Whether it is a fit whose canonical form would make every other descent slow."""
         return bool(self.problem.is_derived.any() and self.fit_search)
+
+    @cached_property
+    def core(self) -> Core | None:
+        """It is in the units that the part was given in, since scaling hides structure."""
+        return None if self._unscaled is None else core_of(self._unscaled)
+
+    def raise_unscaled_bound(self, bound: CheckedBound, step: str) -> None:
+        self.gap.raise_bound(self._scaling.onward(bound), step)
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether some structure gives it a start that a random one is unlikely to beat."""
+        is_own = self.family.knows_starts or self.guess is not None
+        return is_own or (self.core is not None and self.core.knows_starts)
 
     @cached_property
     def region(self) -> Region:

@@ -5,9 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from pyomo_cdt.canonical.components import Components, recognised_part
 from pyomo_cdt.families.family import BRANCHABLE, Family
-from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.methods.neighbours import neighbours
 from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
@@ -21,7 +19,6 @@ from pyomo_cdt.solve.twins import seek_twins
 TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where a full one is costly
 HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is given up
 TINY, TINY_STEPS, STEPS = 10, 300, 3000  # up to so many variables, restarts beat a long descent
-FEW_PIECES = 20  # terms that fall into more pieces than this are no use as a start
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 NEIGHBOUR_STEPS = 100  # of a local solve; most that need more have no feasible point
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
@@ -109,20 +106,10 @@ def from_dual(part: Part) -> None:
         part.take(part.family.proofs(part.gap, part.context))
 
 
-def from_recognised_terms(part: Part) -> None:
-    """Solve the terms on their own, and start the whole problem from there."""
-    problem, context, found = part.problem, part.context, recognised_part(part.problem)
-    if found is None or (pieces := Components(found[1])).count > FEW_PIECES:
-        return
-    x, is_solved = filled(problem, part.start), False
-    for label in range(pieces.count):
-        columns, piece = pieces.part(label)
-        scaled, family = scaled_family(piece)
-        if family.knows_starts or not part.family.has_start:
-            y = family.descend(family.start(context), context)
-            x[found[0][columns]], is_solved = scaled.outward(y), True
-    if is_solved and is_defined(problem, x):
-        part.offer(part.family.descend(x, context), "lowrank")
+def from_guess(part: Part) -> None:
+    """From the answer to a relaxation of the model."""
+    assert part.guess is not None
+    part.ends.append(part.offer(part.family.descend(part.guess, part.context), "relaxation"))
 
 
 def _restart(family: Family, number: int, context: Context) -> tuple[Array, float]:
@@ -137,6 +124,7 @@ def restarts(part: Part) -> None:
     family, gap, incumbent, context = part.family, part.gap, part.gap.incumbent, part.context
     tree_follows = part.method == "auto" and part.wants_proof and part.problem.n <= BRANCHABLE
     is_slow = not part.problem.has_only_bounds and context.clock.work > budgets.RESTARTS
+    is_slow |= family.local.is_by_ipopt and not part.affords_many_descents and part.is_guided
     if not family.restarts_wanted(incumbent.x, tree_follows) or (
         is_slow and incumbent.x is not None
     ):

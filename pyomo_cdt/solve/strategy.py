@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.solve import fits, named_methods, points, proofs
+from pyomo_cdt.solve import core, fits, named_methods, points, proofs
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
+from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
 Condition = Callable[[Part], bool]
 
@@ -40,10 +41,25 @@ def _needs_descent(part: Part) -> bool:
     return _starts_early(part) and not any(value < np.inf for value in part.ends)
 
 
-def _has_other_terms(part: Part) -> bool:
-    problem = part.problem
-    is_special = problem.integer.any() or part.family.knows_starts or _is_searched(part)
-    return bool(problem.terms) and not is_special
+def _needs_core_first(part: Part) -> bool:
+    """On a large problem, Ipopt from a poor start may leave no time for a good one."""
+    return not part.affords_many_descents and part.guess is None and _has_strong_core(part)
+
+
+def _needs_core(part: Part) -> bool:
+    is_open = part.guess is None and not (part.pieces or _is_searched(part))
+    return is_open and part.core is not None and (part.core.share > 0 or not part.family.has_start)
+
+
+def _has_strong_core(part: Part) -> bool:
+    return part.core is not None and part.core.knows_starts
+
+
+def _suits_core_bound(part: Part) -> bool:
+    """Boxes prove a small problem outright."""
+    is_large = (~part.problem.is_derived).sum() > MOST_UNKNOWNS
+    is_wanted = part.context.settings.prove and part.guess is None  # a relaxation has its own
+    return is_wanted and is_large and _has_strong_core(part)
 
 
 def _lacks_point(part: Part) -> bool:
@@ -68,8 +84,10 @@ def _suits_tree(part: Part) -> bool:
 
 
 FIRST_LOOK = [
+    Step("local solve", points.from_guess, "auto", lambda part: part.guess is not None),
+    Step("lowrank", core.from_core, "auto", _needs_core_first),
     Step("local solve", points.from_start, "auto", _needs_descent),
-    Step("lowrank", points.from_recognised_terms, "auto", _has_other_terms),
+    Step("lowrank", core.from_core, "auto", _needs_core),
     Step("lowrank", points.from_structure, "auto", lambda part: part.family.has_start),
     Step("local solve", points.from_start, "auto", lambda p: p.has_start and not _starts_early(p)),
 ]
@@ -109,6 +127,7 @@ PHASES = {
     ],
     # Close the gap, or find a first feasible point, or show that there is none.
     "prove": [
+        Step("dual", core.by_core, "auto", _suits_core_bound),
         Step("dual", proofs.by_family, "auto lowrank", lambda part: part.problem.is_canonical),
         Step("boxes", proofs.by_boxes, "auto", goes_first=_fits_one_point),
         Step("branching", proofs.by_branching, when=_suits_tree),

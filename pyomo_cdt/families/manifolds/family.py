@@ -10,10 +10,12 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
-from pyomo_cdt.families.family import BRANCHABLE, Family, Finding, Stair
+from pyomo_cdt.certify.subsets import Selection
+from pyomo_cdt.families.family import BRANCHABLE, COPIES, Family, Finding, Stair
 from pyomo_cdt.families.manifolds.annealing import HOT, REPLICAS
 from pyomo_cdt.families.manifolds.landscape import Landscape
 from pyomo_cdt.families.manifolds.local import ManifoldLocal
+from pyomo_cdt.families.manifolds.ownership import owned_by_blocks
 from pyomo_cdt.families.manifolds.relaxation import LowRankRelaxation
 from pyomo_cdt.methods.dual_sdp import DualSdp, SdpFailed
 from pyomo_cdt.numerics.arrays import Array
@@ -50,6 +52,10 @@ class Manifolds(Family):
             return None
         family = cls(problem, frames)
         return family if family._fits() else None
+
+    @classmethod
+    def owned(cls, problem: Problem) -> Selection | None:
+        return owned_by_blocks(problem)
 
     def _fits(self) -> bool:
         """Whether points of the manifolds are feasible, and the free variables have a minimum."""
@@ -103,6 +109,16 @@ class Manifolds(Family):
             return None
         starts = np.hstack([self.local.inward(x) for x in samples])
         return self.local.outward(self.local.annealed(starts[:, :1], context, 0, starts))
+
+    def copies(self, x: Array, context: Context) -> list[Array]:
+        """Where nothing fixes the frame, each turned copy is a null vector of the Lagrangian."""
+        land = self.land
+        if land.slope.any() or not land.can_factorise:
+            return []
+        lagrangian, y = self._relaxation.lagrangian, land.settled(self.local.inward(x))
+        guesses = context.rng.standard_normal((land.n, COPIES // 2))
+        modes = lagrangian.falling_modes(lagrangian.at(y, context.clock), guesses)
+        return [self.local.outward(land.best_of(mode[:, None])) for mode in modes.T]
 
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         if (x := gap.incumbent.x) is None or self.land.is_spin.all():

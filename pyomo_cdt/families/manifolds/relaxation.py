@@ -31,7 +31,7 @@ class LowRankRelaxation:
         self.land = land
 
     @cached_property
-    def _lagrangian(self) -> Lagrangian:
+    def lagrangian(self) -> Lagrangian:
         return Lagrangian(self.land)
 
     @cached_property
@@ -52,17 +52,17 @@ class LowRankRelaxation:
             y = descend(land, self._widened(y, new, NEW_COLUMNS[:1]), context, LIFTED_ACCURACY)
             first = max(allowed, BLIND_SHARE * width(land.value(y)))
             return y, self.bound(y, first * UNKNOWN_COST), land.value(y)
-        watch = _Watch(self._lagrangian, y, lambda v: max(allowed, SOLVED * width(v)), context)
+        watch = _Watch(self.lagrangian, y, lambda v: max(allowed, SOLVED * width(v)), context)
         with context.within(DESCENT_SHARE) as own:
             if y.shape[1] > 1:  # it may have stopped early, under a worse incumbent
                 y = descend(land, y, own, LIFTED_ACCURACY, watch)
             if not watch.is_solved():
                 new = own.rng.standard_normal((land.n, columns - y.shape[1]))
-                new = self._lagrangian.falling_modes(watch.last, new)
+                new = self.lagrangian.falling_modes(watch.last, new)
                 y = descend(land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch)
         best, bound = watch.best, NO_BOUND
         if land.value(best.y) - best.cost / 2 > gap.bound.value:
-            cost = self._lagrangian.refined(best, BISECTIONS, context.clock).cost
+            cost = self.lagrangian.refined(best, BISECTIONS, context.clock).cost
             bound = self.bound(best.y, max(cost, allowed) * np.array(KNOWN_COST))
         # A tight dual leaves only what the check charges for rounding, which no column wins back.
         return y, bound, bound.value if best.cost <= allowed else land.value(y)

@@ -9,9 +9,11 @@ from itertools import count
 
 import numpy as np
 
+from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
+from pyomo_cdt.certify.subsets import Selection
+from pyomo_cdt.families.family import COPIES, FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.networks.derivatives import LocalByBlocks
 from pyomo_cdt.families.networks.motions import rigid_symmetry
 from pyomo_cdt.families.networks.proofs import gram_sdp
@@ -60,6 +62,29 @@ class NormFit(Family):
         return (Network if geometry.is_distances and geometry.points > 1 else NormFit)(
             problem, geometry
         )
+
+    @classmethod
+    def owned(cls, problem: Problem) -> Selection | None:
+        """The fits of sums of squares, as far as they have the commonest number of those."""
+        if (chosen := super().owned(problem)) is None:
+            return None
+        q, is_fit = problem.quadratics, np.zeros(problem.m, bool)
+        for term in problem.terms:
+            is_fit[term.rows] = isinstance(term, Square | Range)
+        rows = chosen.rows & is_fit & q.is_convex & (abs(q.linear) @ np.ones(q.n) == 0)
+        if not rows.any():
+            return None
+        axes = np.bincount(q.row, minlength=q.m)
+        return chosen._replace(rows=rows & (axes == np.bincount(axes[rows]).argmax()))
+
+    def copies(self, x: Array, context: Context) -> list[Array]:
+        geometry, places = self.geometry, x[self.geometry.index]
+        if not geometry.is_floating:
+            return []
+        normal = context.rng.standard_normal((COPIES, geometry.dimension, geometry.dimension))
+        left, _, right = np.linalg.svd(normal)
+        middle = places.mean(0)
+        return [geometry.variables(middle + (places - middle) @ turn) for turn in left @ right]
 
     @cached_property
     def repairer(self) -> Repairer:

@@ -11,7 +11,8 @@ from scipy.spatial import Delaunay
 
 LOOPS = 0.2  # of the other neighbours in the plane that are joined too: 1.4 lines a bus in all
 FLOW_ERROR, VOLTAGE_ERROR = 0.01, 0.004  # standard deviations, per unit
-SIZES, HEADS = (100, 1000), ["Buses", "Verdict", "Time", "NL writer and Ipopt", "Ratio"]
+CASES = [(100, 1.0), (1000, 1.0), (10_000, 1.0), (1000, 0.7)]  # buses, and the share of meters
+HEADS = ["Buses", "Meters", "Verdict", "Gap", "Time", "NL writer and Ipopt", "Ratio"]
 
 
 class MeteredGrid:
@@ -88,10 +89,13 @@ class MeteredGrid:
         return m
 
 
-def row(buses):
-    model = MeteredGrid(buses).model()
+def row(buses, metered):
+    model = MeteredGrid(buses, metered=metered).model()
     peer = peers.nl_writer_time(model) + peers.ipopt_from_values(model)[1]
     started = time.perf_counter()
-    verdict = pyo.SolverFactory("cdt").solve(model).solver.termination_condition
+    results = pyo.SolverFactory("cdt").solve(model)
     seconds = time.perf_counter() - started
-    return f"{buses:,}", verdict, f"{seconds:.2f} s", f"{peer:.2f} s", f"{seconds / peer:.1f}"
+    gap = 1 - results.problem.lower_bound / results.problem.upper_bound
+    outcome = results.solver.termination_condition, f"{gap:.1%}"
+    times = f"{seconds:.2f} s", f"{peer:.2f} s", f"{seconds / peer:.1f}"
+    return f"{buses:,}", f"{metered:.0%}", *outcome, *times

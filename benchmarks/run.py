@@ -262,7 +262,7 @@ SECTIONS = {
         ranges.HEADS,
     ),
     "estimation": (
-        lambda: (isolated(estimation.row, buses) for buses in estimation.SIZES),
+        lambda: (isolated(estimation.row, *case) for case in estimation.CASES),
         "State estimation",
         estimation.HEADS,
     ),

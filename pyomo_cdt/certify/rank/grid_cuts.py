@@ -9,6 +9,7 @@ it, through *ties* along lines where a bus has none.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified
+from pyomo_cdt.certify.disjoint import DisjointTerms
 from pyomo_cdt.certify.rank.minorant import Minorant, minorant_at
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, add_up_complex, csr
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, add_up_complex, csr, selection
 from pyomo_cdt.numerics.patterns import Assembler
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING, allowance
 from pyomo_cdt.numerics.symmetric import Factoriser, Solve, Symmetric
@@ -42,7 +44,7 @@ class Grid:
     def __init__(self, problem: Problem, x: Array) -> None:
         if (phasors := find_phasors(problem)) is None:
             raise ValueError("The problem is no fit of phasors.")
-        self._problem = problem
+        self._problem, self._x, self.phasors = problem, x, phasors
         self.minorant, self.value, self.ceiling = minorant_at(problem, x)
         v, row, i, j = phasors.voltages(x), phasors.row, phasors.first, phasors.second
         self.buses, self.rows, self._is_regular = len(v), problem.m - 1, bool(v.all())
@@ -63,7 +65,7 @@ class Grid:
         self.allowance = allowance(2 * len(v))
         self.low, self.high = np.zeros(len(v)), np.full(len(v), np.inf)  # on each |u_i|
         self.reach = np.full(len(keys), np.inf)  # on each |u_i - u_j|
-        self._limit_by_meters()
+        self._limit_by_meters(np.zeros(self.rows, int), np.zeros(1))
 
     def _lay_out(self, row: Array, i: Array, j: Array, h: Array) -> None:
         """The real matrices of the rows, and then of each ``|u_i - u_j|^2``, in (Re u, Im u)."""
@@ -105,16 +107,39 @@ class Grid:
         self.gain = ((total - abs(twist)) / 2 - SAFETY * total).clip(0)
         self.cost = self.members.T @ (weight * (abs(self._readings) + OUTWARDS * self._sizes) ** 2)
 
-    def _limit_by_meters(self) -> None:
-        """No row, and no group of rows, can take more than the whole objective."""
+    def limit_by_regions(self, terms: DisjointTerms, bounds: Iterable[CheckedBound]) -> None:
+        """Narrow the limits, since no region can take what the others are known to need."""
+        if terms.problem.identity != self._problem.identity:
+            raise ValueError("The regions are of another problem.")
+        labels, least = terms.labelled(bounds)
+        values = self._problem.row_values(self._problem.quadratics(self._x))[1:]
+        # This much is gained by a region's bound over the least of its rows' minorants.
+        needs = least + add_up(labels[1:], self._offsets**2 - values, len(least))
+        rounding = (
+            self.ceiling - self.value + SAFETY * (values.sum() + self._offsets @ self._offsets)
+        )
+        self._limit_by_meters(labels[1:], (needs - rounding).clip(0))
+
+    @property
+    def _offsets(self) -> Array:
+        """A row's minorant is ``(sqrt(weight) D + o)^2 - o^2``, for an o of at most this size."""
         stress, weight, error = self.minorant
-        offsets = (abs(stress) + error) / (2 * np.sqrt(weight))
-        radius = (1 + SAFETY) * np.sqrt(offsets @ offsets + self.ceiling - self.value)
+        return (abs(stress) + error) / (2 * np.sqrt(weight))
+
+    def _limit_by_meters(self, regions: Array, needs: Array) -> None:
+        """No rows can take more than the whole objective, less what the other regions need."""
+        weight, offsets = self.minorant.weight, self._offsets
+        spare = max(offsets @ offsets + self.ceiling - self.value - needs.sum(), 0.0)
+
+        def radius(own: Array) -> Array:
+            return (1 + SAFETY) * np.sqrt(spare + own)
+
         row, bus, h = self._meters
-        change = (radius + offsets[row]) / np.sqrt(weight[row]) / abs(h)
+        change = (radius(needs[regions[row]]) + offsets[row]) / np.sqrt(weight[row]) / abs(h)
         np.fmax.at(self.low, bus, np.sqrt((1 - change).clip(0)))
         np.fmin.at(self.high, bus, np.sqrt(1 + change))
-        self._radii = radius + np.sqrt(self.members.T @ offsets**2)
+        touched = (self.members.T @ selection(regions, len(needs))).sign()
+        self._radii = radius(touched @ needs) + np.sqrt(self.members.T @ offsets**2)
         self._carry()
 
     def _carry(self) -> None:

@@ -10,19 +10,22 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.families.family import FEW_RESTARTS, Family, Finding
 from pyomo_cdt.families.grids.proving import GridProof
+from pyomo_cdt.families.grids.regions import Regions
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.structures.phasors import Phasors, find_phasors
 from pyomo_cdt.tree.gap import Gap
 
 LARGEST_LIFT = 2000  # variables; beyond it, each low-rank run takes a hundred times the first solve
-PLAIN_DUAL_GAP = 0.2  # the plain dual of a noisy grid leaves more, so below this it cannot help
+WIDE_GAP = 0.2  # below this the plain dual of a noisy grid cannot help, and regions seldom do
 
 
 class PhasorFit(Family):
     def __init__(self, problem: Problem, phasors: Phasors) -> None:
         super().__init__(problem)
         self._phasors, self._tried = phasors, np.inf
+        self._work = max(budgets.REGIONS, budgets.REGIONS_A_BUS * phasors.bus.max())  # on regions
         self.description = f"Hermitian forms in {phasors.bus.max() + 1} phasors"
         if (np.bincount(phasors.bus) == 2).all():
             self.symmetry = "turning all the phasors together changes nothing"
@@ -45,7 +48,7 @@ class PhasorFit(Family):
         return FEW_RESTARTS * (self.problem.n <= LARGEST_LIFT)
 
     def quick_proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        """All of the proof, which costs less than a restart."""
+        """All of the proof of the whole grid, which costs less than a restart."""
         x, incumbent = gap.incumbent.x, gap.incumbent
         if x is None or context.settings.method != "auto":
             yield from super().quick_proofs(gap, context)
@@ -56,6 +59,8 @@ class PhasorFit(Family):
             with suppress(np.linalg.LinAlgError):
                 yield from proof.by_tensions()
             self.weak_variables = self._variables_of(proof.loose_buses)
+            if proof.is_too_large and context.settings.prove:
+                yield from Regions(self.problem, x, proof, context).bounds(self._work, False)
 
     def _variables_of(self, buses: Array) -> Array:
         order = np.argsort(self._phasors.bus, kind="stable")
@@ -63,5 +68,14 @@ class PhasorFit(Family):
         return order[np.column_stack([first, after - 1])]
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
-        if self.problem.n <= LARGEST_LIFT and not gap.width < PLAIN_DUAL_GAP * gap.incumbent.value:
+        x, settings = gap.incumbent.x, context.settings
+        if x is not None and settings.method == "auto" and _is_wide(gap):
+            proof = GridProof(self.problem, x, gap.strict_allowance, context)
+            work = budgets.patience(settings.time_limit, gap.tolerance.share, self._work)
+            yield from Regions(self.problem, x, proof, context).bounds(work, True)
+        if self.problem.n <= LARGEST_LIFT and _is_wide(gap):
             yield from super().proofs(gap, context)
+
+
+def _is_wide(gap: Gap) -> bool:
+    return not gap.width < WIDE_GAP * gap.incumbent.value

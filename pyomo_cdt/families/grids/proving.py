@@ -9,11 +9,12 @@ import scipy.sparse as sp
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.rank.grid_cuts import Grid, Shares
-from pyomo_cdt.numerics.arrays import Array, add_up, csr, finite
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, csr, finite
 from pyomo_cdt.numerics.modes import Softness
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.relaxations.tensions import Structure, definite_tensions
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.runtime.costs import rank_cut_round
 
 SPENT, ALL = 0.6, 0.999  # of each weight goes to the cuts: if tensions need the rest, and if not
 LEAST_THETA = 0.2  # below this a cut costs far more and gains little
@@ -28,12 +29,14 @@ WEAK = 0.5  # a magnitude that may fall below this gives a poor cut
 MOST_WEAK = 100  # such buses; each may need tensions of its own, and with more they take minutes
 OVERSHOOTS = (1.0, 0.1, 3.0, 0.1, 0.02)  # large ones confine, and small ones give the best bound
 STIRRED = 0.05  # of the lowest mode's largest squared move: a bus that moves more takes part in it
+FAULTY = 0.3  # the same for a bus that is to lose its meters, which few should
+SETTING_UP = 4  # matrices of tensions that take as long as a region's minimum and its cuts
 
 
 class GridProof:
     def __init__(self, problem: Problem, x: Array, allowed: float, context: Context) -> None:
         """``allowed`` is the gap that may be left."""
-        self._grid, self._context = (grid := Grid(problem, x)), context
+        self.grid, self._context = (grid := Grid(problem, x)), context
         rows, columns = grid.assemble.rows, grid.assemble.columns
         self._entries = entries = grid.entries[:, : grid.rows].T.tocsr()
         each, shape = np.arange(len(rows)), (len(rows), 2 * grid.buses)
@@ -49,36 +52,67 @@ class GridProof:
         metric = self._touching.T @ np.sqrt(grid.minorant.weight)
         self._softness = Softness(grid.factorise, metric + np.median(metric))
         self.loose_buses = np.zeros(0, int)
+        self._last = grid.matrix(grid.minorant.stress, np.zeros(len(grid.lines)))  # that was tried
+        context.clock.work += SETTING_UP * self._matrix_work
+
+    @property
+    def _matrix_work(self) -> float:
+        return rank_cut_round(self._last.nnz) / 2  # a round assembles two
+
+    @property
+    def weak_buses(self) -> Array:
+        return np.flatnonzero(self.grid.low < WEAK)
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether the misfit of so many meters leaves even buses with a voltage meter weak."""
+        weak = self.weak_buses
+        return len(weak) > MOST_WEAK and bool(self.grid.voltage_weight[weak].any())
+
+    def faulty_buses(self) -> Array:
+        """Those that move most in the modes that tensions failed to lift: weak ones, if any are."""
+        values, modes = self._softness.lowest(self._last, self._context.rng)
+        moves = np.add(*np.split(modes[:, : max(1, (values < 0).sum())] ** 2, 2))
+        among = self.weak_buses if len(self.weak_buses) else np.arange(self.grid.buses)
+        return among[(moves[among] > FAULTY * moves[among].max(0)).any(1)]
 
     def by_cuts(self) -> CheckedBound:
-        return self._grid.bound(self._shares(ALL), self._grid.minorant.stress + self._taut)
+        return self.grid.bound(self._shares(ALL), self.grid.minorant.stress + self._taut)
 
-    def by_tensions(self) -> Iterator[tuple[str, CheckedBound]]:
+    def by_tensions(
+        self, overshoots: tuple[float, ...] = OVERSHOOTS
+    ) -> Iterator[tuple[str, CheckedBound]]:
         """Each bound confines the lines without a cut, and some of them then get one."""
-        grid = self._grid
-        for overshoot in OVERSHOOTS if (grid.low < WEAK).sum() <= MOST_WEAK else ():
+        grid = self.grid
+        for overshoot in overshoots if len(self.weak_buses) <= MOST_WEAK else ():
             if (cut := grid.cut(shares := self._shares(SPENT))) is None:
                 return
-            matrix = partial(grid.matrix, line_stress=cut[1])
+            matrix = partial(self._matrix, line_stress=cut[1])
             mode = self._softness.lowest(matrix(grid.minorant.stress), self._context.rng)[1][:, 0]
             moves = (mode**2).reshape(2, -1).sum(0)
             self.loose_buses = np.argsort(-moves)[: (moves > STIRRED * moves.max()).sum()]
             own = grid.minorant.stress, self._taut, grid.value, self._rigidity, self._touching
             structure = Structure(cut[0], *own, matrix, self._strains, self._softness)
             tension = definite_tensions(structure, overshoot, self._context)
+            matrix(tension)
             yield "rank cuts and tensions", (bound := grid.bound(shares, tension))
             if not np.isfinite(bound.value):
                 return
             grid.confine(shares, tension, np.flatnonzero((grid.low[grid.lines] < WEAK).any(1)))
             yield "rank cuts and localisation", self.by_cuts()
 
+    def _matrix(self, tension: Array, line_stress: Array) -> Sparse:
+        self._context.clock.work += self._matrix_work
+        self._last = self.grid.matrix(tension, line_stress)
+        return self._last
+
     def _strains(self, rows: Array, modes: Array) -> Array:
-        assemble = self._grid.assemble
+        assemble = self.grid.assemble
         return self._entries[rows] @ (modes[assemble.rows] * modes[assemble.columns])
 
     def _shares(self, spent: float) -> Shares:
         """As much as rounding allows, and less at buses whose ``d^2`` could not be paid for."""
-        grid, home = self._grid, self._grid.home
+        grid, home = self.grid, self.grid.home
         spans = grid.high[grid.lines].sum(1) ** 2
         gains = grid.gain * grid.low[home] ** 2 * np.tile(np.isfinite(spans), 2)
         sharers = (

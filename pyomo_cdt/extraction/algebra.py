@@ -178,6 +178,13 @@ class Algebra:
         (a, f), (b, g) = self.form(first), self.form(second)
         return {(f, g) if f <= g else (g, f): a * b}
 
+    def times(self, first: Poly, second: Poly) -> Poly:
+        """The product of any two polys, constant ones too. That of one with itself is a square."""
+        for number, other in (first, second), (second, first):
+            if len(number) <= (ONE in number):
+                return pruned(scaled(other, number.get(ONE, 0.0)))
+        return self.square(first) if first is second else self.multiply(first, second)
+
     def square(self, poly: Poly) -> Poly:
         if not is_affine(poly):
             symbol = self._new_atom(Atom("quadratic", poly))

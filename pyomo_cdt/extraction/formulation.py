@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from pyomo_cdt.canonical.outer import Outer
-from pyomo_cdt.extraction.algebra import Algebra, Poly
+from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.printing import Printer
 
@@ -40,6 +40,14 @@ class Row(NamedTuple):
     low: float
     high: float
     tolerance: float
+
+    def narrowed(self, limits: tuple[float, float], slope: float) -> tuple[float, float]:
+        """The limits on u, with those of this row, which is ``slope * u`` plus a constant."""
+        ends = [(end - self.poly.get(ONE, 0.0)) / slope for end in (self.low, self.high)]
+        low, high = ends if slope > 0 else ends[::-1]
+        if not (low < math.inf and high > -math.inf):
+            raise ArithmeticError("a coefficient is not finite")
+        return max(limits[0], low), min(limits[1], high)
 
 
 class Term(NamedTuple):

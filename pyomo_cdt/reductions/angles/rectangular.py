@@ -58,7 +58,7 @@ class Rewriter:
             if key[0] in self._angle_of:
                 return self.squared(key[0])
             inside = self._inside(key[0])
-            return self._times(inside, inside)
+            return self._algebra.times(inside, inside)
         harmonics = self._spectra.of_product(key)
         if harmonics is not None and (key in self._spectra.waves or self._is_polar(harmonics)):
             total: Poly = {}
@@ -67,7 +67,7 @@ class Rewriter:
                     add_into(total, self.real_part(c, letters, multiples), 2 if multiples else 1)
             return total
         if type(key) is tuple:
-            return self._times(self._inside(key[0]), self._inside(key[1]))
+            return self._algebra.times(self._inside(key[0]), self._inside(key[1]))
         if key in algebra.atoms:
             return self._atom(key)
         if key in self._phasors or key in self._angle_of:
@@ -118,13 +118,6 @@ class Rewriter:
         self._algebra.spend(4 * ITEM_WORK)
         half = len(factors) // 2
         (a, b), (c, d) = self._product(factors[:half]), self._product(factors[half:])
-        real = add_into(self._times(a, c), self._times(b, d), -1.0)
-        return pruned(real), pruned(add_into(self._times(a, d), self._times(b, c)))
-
-    def _times(self, first: Poly, second: Poly) -> Poly:
-        for number, other in (first, second), (second, first):
-            if len(number) <= (ONE in number):
-                return pruned(scaled(other, number.get(ONE, 0.0)))
-        if first is second:
-            return self._algebra.square(first)
-        return self._algebra.multiply(first, second)
+        times = self._algebra.times
+        real = add_into(times(a, c), times(b, d), -1.0)
+        return pruned(real), pruned(add_into(times(a, d), times(b, c)))

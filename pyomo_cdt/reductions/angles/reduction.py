@@ -115,14 +115,14 @@ class Angles(Reduction):
             keys = [key for key in row.poly if key != ONE] if len(row.poly) <= 3 else []
             if len(keys) == 1 and keys[0] in self._variables:
                 [a] = keys
-                self._bounds[a] = _within(self._bounds_of(a), row, row.poly[a])
+                self._bounds[a] = row.narrowed(self._bounds_of(a), row.poly[a])
                 bounding.append((a, row))
                 continue
             if len(keys) == 2 and all(key in units for key in keys):
                 a, b = sorted(keys)
                 slope = row.poly[a] / units[a]
                 if math.isclose(slope, -row.poly[b] / units[b], rel_tol=4 * EPS):
-                    self._limits[a, b] = _within(self._limits.get((a, b), FREE), row, slope)
+                    self._limits[a, b] = row.narrowed(self._limits.get((a, b), FREE), slope)
                     self._owners[a, b] = row.component
                     continue
             others.append(row)
@@ -270,15 +270,6 @@ class LooseAngles(Angles):
     """
 
     relaxes = True
-
-
-def _within(limits: tuple[float, float], row: Row, slope: float) -> tuple[float, float]:
-    """The limits on u, narrowed by a row that is ``slope * u`` plus a constant."""
-    ends = [(end - row.poly.get(ONE, 0.0)) / slope for end in (row.low, row.high)]
-    low, high = ends if slope > 0 else ends[::-1]
-    if not (low < math.inf and high > -math.inf):
-        raise ArithmeticError("a coefficient is not finite")
-    return max(limits[0], low), min(limits[1], high)
 
 
 def _clipped(value: float, low: float, high: float) -> float:

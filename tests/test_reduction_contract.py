@@ -38,6 +38,16 @@ MODELS = {
         [lambda a, b, c, d: (-1, a - b, 2), lambda a, b, c, d: a >= -1.5],
         None,
     ),
+    "quaternion": (
+        lambda w, x, y, z: (w * x - y * z - 1) ** 2 + (w**2 + y**2) * (x * z + 2) + w * y,
+        [lambda w, x, y, z: w**2 + x**2 + y**2 + z**2 == 4, lambda w, x, y, z: w >= 0],
+        lambda *q: 2 * np.array(q) / np.linalg.norm(q),
+    ),
+    "euler angles": (
+        lambda a, b, c, d: (cos(a) * sin(b) * sin(c) - sin(a) * cos(c) - d) ** 2 + d * sin(b),
+        [lambda a, b, c, d: cos(b) * cos(c) <= 0.5],
+        None,
+    ),
     "plain angle": (lambda a, b, c, d: sin(3 * a) * b + (a - c) ** 2 + d, [], None),
     "convex terms": (
         lambda a, b, c, d: exp(a * b) + (sqrt(c**2 + d**2) - 2) ** 2 - log(3 + a * c) + abs(b * d),

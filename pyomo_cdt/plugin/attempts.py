@@ -9,12 +9,13 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_cdt.errors import ModelError
 from pyomo_cdt.families.listed import has_structure
+from pyomo_cdt.graph.point import Point
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.audit import Audit, audit, feasible_start, with_bound
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.reading.model import Model
-from pyomo_cdt.reductions.listed import REDUCTIONS, RELAXING, SAFEST
+from pyomo_cdt.reductions.listed import DISPENSABLE, REDUCTIONS, RELAXING, SAFEST
 from pyomo_cdt.reductions.reduction import Reduction
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
@@ -63,25 +64,39 @@ def audited(
         rivals = [start for start in rivals if model and not model.confirm(start)]
         values, found_by = [start.value for start in rivals], "start" * len(rivals)
         return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
-    start_values, known = model.start(), None if optimum is None else model.vector(optimum)
+    known = None if optimum is None else model.vector(optimum)
+    return _confirmed(extraction, rivals, context, known)
+
+
+def _confirmed(
+    extraction: Extraction, rivals: list[Point], context: Context, known: Array | None
+) -> tuple[Extraction, Audit]:
+    """After a fault it does without the dispensable reductions, and then with only the safest."""
+    model, chain = extraction.model, extraction.chain
     guide = _guide(extraction, context)
     sooner = replace(context, clock=context.clock.branch(RELAXED_SHARE))
     own = context if extraction.is_exact else sooner
-    reduced = _solved(extraction, start_values, own, known, guide)
-    last = first = audit(extraction, reduced, rivals, context)
+    reduced = _solved(extraction, model.start(), own, known, guide)
+    used, last = extraction, (first := audit(extraction, reduced, rivals, context))
     if guide is not None and not first.fault:
         return extraction, with_bound(first, *guide, context.settings)
     if not first.fault:
         return extraction, _with_relaxation(extraction, first, context)
-    context.log.line("audit", f"{first.fault}; solving again without reductions")
-    plain = None if context.clock.expired else _extracted(model, SAFEST, context)
+    has_spare = chain is not None and any(type(step) in DISPENSABLE for step in chain.steps)
+    kinds = [kind for kind in REDUCTIONS if kind not in DISPENSABLE] if has_spare else SAFEST
+    how = "with fewer" if has_spare else "without"
+    context.log.line("audit", f"{first.fault}; solving again {how} reductions")
+    plain = None if context.clock.expired else _extracted(model, kinds, context)
     if plain is not None and (context.settings.fallback or not plain.obstacles):
-        outcome = _solved(plain, start_values, context, known)
-        outcome.contradictions.update(first.outcome.contradictions)
-        last = audit(plain, outcome, first.points[:1], context)
+        if has_spare:
+            used, last = _confirmed(plain, first.points[:1], context, known)
+        else:
+            outcome = _solved(plain, model.start(), context, known)
+            used, last = plain, audit(plain, outcome, first.points[:1], context)
+        last.outcome.contradictions.update(first.outcome.contradictions)
     if not extraction.is_exact:  # a point of a relaxation may fail, while its bound holds
         last = with_bound(last, extraction, reduced, context.settings)
-    return extraction if last is first else plain, last
+    return used, last
 
 
 def _loosened(extraction: Extraction, context: Context) -> Extraction | None:

@@ -9,6 +9,7 @@ from pyomo_cdt.reductions.plain_rows import PlainRows
 from pyomo_cdt.reductions.presolve import Presolve
 from pyomo_cdt.reductions.quartics import Quartics
 from pyomo_cdt.reductions.reduction import Reduction
+from pyomo_cdt.reductions.rotations.reduction import Rotations
 from pyomo_cdt.reductions.unwrapping import Unwrapping
 
 REDUCTIONS: list[type[Reduction]] = [
@@ -16,6 +17,7 @@ REDUCTIONS: list[type[Reduction]] = [
     PlainRows,
     HuberSplits,
     Unwrapping,
+    Rotations,
     Angles,
     ConvexTerms,
     Quartics,
@@ -28,3 +30,5 @@ SAME_OBJECTIVE = [kind for kind in REDUCTIONS if kind is not Unwrapping]
 RELAXING = [LooseAngles if kind is Angles else kind for kind in REDUCTIONS]
 # For a second solve, when the model does not confirm the first: these rewrite no function.
 SAFEST: list[type[Reduction]] = [ConvexTerms, StrictDomains]
+# These only bring a model to a family. Where they fail, it is first solved with all the others.
+DISPENSABLE: tuple[type[Reduction], ...] = (Rotations,)

@@ -1,0 +1,1 @@
+"""Quaternions and Euler angles as rotation matrices."""

@@ -22,6 +22,7 @@ import peers
 import poses
 import pyomo.environ as pyo
 import ranges
+import rigid_fits
 import small_fits
 from instances import Network, long_sum
 
@@ -260,6 +261,11 @@ SECTIONS = {
         lambda: (isolated(ranges.row, *case) for case in ranges.CASES),
         "Poses with ranges",
         ranges.HEADS,
+    ),
+    "rotations": (
+        lambda: (isolated(rigid_fits.row, *case) for case in rigid_fits.CASES),
+        "Spellings of a rotation",
+        rigid_fits.HEADS,
     ),
     "estimation": (
         lambda: (isolated(estimation.row, *case) for case in estimation.CASES),

@@ -15,6 +15,9 @@ from pyomo_cdt.families.listed import family_of, scaled_family
 from pyomo_cdt.families.manifolds.family import Manifolds
 from pyomo_cdt.families.manifolds.lagrangian import Lagrangian
 from pyomo_cdt.methods.dual_sdp import DualSdp
+from pyomo_cdt.numerics.arrays import csr
+from pyomo_cdt.numerics.separators import factoriser, is_solid
+from pyomo_cdt.numerics.symmetric import Symmetric
 from pyomo_cdt.runtime.clock import OutOfTime
 
 LENGTHS = {
@@ -146,7 +149,7 @@ def test_a_long_path_is_proved_far_from_its_origin():
 
 
 def test_positions_that_can_move_together_are_moved_into_their_bounds(monkeypatch):
-    model, _ = noisy_run(60, 0)
+    model, _ = noisy_run(150, 0)
     free = solve(model.clone()).problem.upper_bound
     for variable in (*model.x.values(), *model.y.values(), *model.beacon.values()):
         variable.unfix()
@@ -154,3 +157,17 @@ def test_positions_that_can_move_together_are_moved_into_their_bounds(monkeypatc
     monkeypatch.setattr("pyomo_cdt.methods.local.solve_nlp", None)
     monkeypatch.setattr("pyomo_cdt.runtime.budgets.MANY_DESCENTS", 0)
     assert solve(model, node_limit=0).problem.upper_bound == pytest.approx(free, rel=1e-5)
+
+
+@pytest.mark.parametrize("sightings", [40, 150, 1500])
+def test_landmarks_do_not_make_a_path_solid(sightings):
+    """Each is joined to poses all along the path, so that no band is narrow."""
+    rng, poses, marks = np.random.default_rng(0), 6000, 30
+    path = [(i, i + step) for i in range(poses - 3) for step in (1, 2, 3)]
+    seen = [(i, poses + k) for k in range(marks) for i in rng.choice(poses, sightings)]
+    i, j = np.transpose(path + seen)
+    pattern = csr(np.ones(2 * len(i)), np.append(i, j), np.append(j, i), (poses + marks,) * 2)
+    assert not is_solid(pattern)
+    factorise = factoriser(pattern)
+    assert factorise(Symmetric(pattern), 1.0 + pattern @ np.ones(poses + marks))
+    assert factorise.operations < poses * (marks + 6) ** 2

@@ -18,7 +18,7 @@ NARROW = 400  # a band's width, up to which any method is quick
 SOLID = 20  # times the order of a connected matrix; the squared width of a map stays below this
 LARGEST_BAND = 1.5e8  # entries, of 8 bytes
 WIDEST = 2000  # beyond it, a sparse factorisation of a solid graph takes a minute
-HUB = 20  # times the median degree: a vertex like a landmark that is seen from everywhere
+HUB = 3  # times the median degree: a vertex like a landmark, which is seen from far apart
 
 
 class Banded(Factoriser):
@@ -55,8 +55,8 @@ def is_solid(pattern: Sparse) -> bool:
         return False
     # A few hubs widen any band, but a sparse factorisation leaves them to the end at little cost.
     degrees = pattern.getnnz(1)
-    is_hub = degrees > HUB * np.median(degrees.clip(1))
-    if 0 < is_hub.sum() <= NARROW:
+    is_hub = degrees > max(HUB * np.median(degrees.clip(1)), np.sort(degrees)[-NARROW])
+    if is_hub.any():
         pattern = sp.csr_matrix(pattern)[~is_hub][:, ~is_hub]
         if (width := _width(pattern)) <= NARROW:
             return False

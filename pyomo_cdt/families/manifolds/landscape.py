@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.manifolds.orthonormal import OrthonormalBlocks
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, largest, scale_rows
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, csr, finite, largest, scale_rows
 from pyomo_cdt.numerics.separators import is_solid
 from pyomo_cdt.numerics.symmetric import (
     Factoriser,
@@ -25,6 +25,7 @@ from pyomo_cdt.numerics.symmetric import (
 RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be factorised
 ROUGH = 1e-7, 600  # the accuracy and the most steps of conjugate gradients
 FAINT = 1e-6  # the weight of terms with free variables in a start, since they shrink the blocks
+TURNS = 3  # of loose vectors and free variables; more save few steps of the descent
 INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
 
 
@@ -144,11 +145,46 @@ class Landscape:
         return y
 
     def settled(self, y: Array) -> Array:
-        """Projected, and with the best values of the free variables."""
+        """Projected, and with the best values of the free variables.
+
+        Loose vectors, such as the directions of ranges, take turns with those. A long step then
+        stays in the curved valley that they make.
+        """
         y = self.project(y)
-        if self.free_inverse is not None:
-            y[self.is_free] -= self.free_inverse(self.gradient(y)[self.is_free])
+        if (solve := self.free_inverse) is None:
+            return y
+        for turn in range(1 + TURNS * bool(self._loose)):
+            for index, rows, curvature in self._loose if turn else ():
+                best = y[index] - self._gradient_of(rows, y).reshape(y[index].shape) / curvature
+                lengths = np.sqrt(np.einsum("bac,bac->b", best, best))[:, None, None]
+                y[index] = np.where(lengths > 0, best / lengths.clip(SMALLEST), y[index])
+            y[self.is_free] -= solve(self._gradient_of(self._free_rows, y))
         return y
+
+    def _gradient_of(self, rows: tuple[Sparse, Array], y: Array) -> Array:
+        gradient = rows[0] @ y
+        gradient[:, 0] += rows[1]
+        return gradient
+
+    @cached_property
+    def _free_rows(self) -> tuple[Sparse, Array]:
+        return self.hessian[self.is_free], self.slope[self.is_free]
+
+    @cached_property
+    def _loose(self) -> list[tuple[Array, tuple[Sparse, Array], Array]]:
+        """Unit vectors that meet no other block and are equally stiff in all directions.
+
+        For each group: their variables, their rows of H and c, and their curvature.
+        """
+        is_alone, diagonal = self.hessian[:, ~self.is_free].getnnz(1) == 1, self.hessian.diagonal()
+        found = []
+        for index in (g.index[:, 0] for g in self.groups if g.index.shape[1] == 1):
+            own = diagonal[index]
+            is_round = (own > 0) & np.isclose(own, own[:, :1], atol=0)
+            if len(index := index[(is_alone[index] & is_round).all(1) & (index.shape[1] > 1)]):
+                rows = self.hessian[index.ravel()], self.slope[index.ravel()]
+                found.append((index, rows, diagonal[index][..., None]))
+        return found
 
     def tangent_inverse(self, y: Array) -> Solve | None:
         """Of H on the tangent space at a point, as in Gauss and Newton's method."""

@@ -184,7 +184,8 @@ class Family:
 
     def staircase(self, gap: Gap, context: Context) -> Iterator[Finding]:
         """The low-rank dual with more and more columns: its bounds, and the points it rounds to."""
-        z, enough = None, context.clock.work + budgets.STAIRCASE
+        limit, share = context.settings.time_limit, gap.tolerance.share
+        z, started, first = None, context.clock.work, gap.bound
         for columns in self.stairs:
             before = gap.bound.value
             if (stair := self.stair(z, columns, gap, context)) is None:
@@ -192,11 +193,14 @@ class Family:
             z, bound, value = stair
             yield "low-rank dual", bound
             yield "lowrank", self.rounded(z, columns, context)
+            work = context.clock.work - started
             if value is None:
                 has_stalled = abs(gap.bound.value - before) <= STALLED * gap.width < np.inf
-                if (has_stalled and columns > 2) or context.clock.work > enough:
+                if (has_stalled and columns > 2) or work > budgets.STAIRCASE:
                     return
-            elif value - gap.bound.value <= SOLVED * gap.width < np.inf:
+            elif value - gap.bound.value <= SOLVED * gap.width < np.inf or (
+                gap.bound > first and work > budgets.patience(limit, share, budgets.STAIRCASE)
+            ):
                 return
 
     def stair(self, z: Array | None, columns: int, gap: Gap, context: Context) -> Stair | None:

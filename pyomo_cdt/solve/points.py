@@ -69,7 +69,8 @@ def from_local_run(part: Part, end: Array) -> None:
 
 def from_beside(part: Part, end: Array) -> None:
     """A descent may end at a saddle, which one from a little off leaves."""
-    if not (part.gap.is_settled or branches_first(part)) and part.gap.incumbent.escape is None:
+    is_needless = part.gap.is_settled or part.family.rounds_dual or branches_first(part)
+    if not is_needless and part.gap.incumbent.escape is None:
         with part.context.within(budgets.RESTART_SHARE) as own:
             end = part.family.local(nudged(part.problem, end, own), own)
         part.offer(end, "local solve")

@@ -24,8 +24,10 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 
 FEW_BINARIES = 100  # up to so many, coordinate descent and the tree do better
-STAIRS = (3, 5, 8, 20)  # columns; binaries alone need many, and go straight to the last
+STAIRS = (3, 4, 6, 10, 20)  # columns; binaries alone need many, and go straight to the last
 QUICK_COSTS = np.array([0.1, 0.8])  # of the allowed gap, for a shift that covers rounding
+IDLE_ROUNDINGS = 8  # by random hyperplanes without a gain, after which more seldom help
+ROUNDING_WORK, ROUNDING_SHARE = 0.1, 0.1  # for those roundings: at least, and of a time limit
 WARM = 0.7 * HOT  # keeps the outline of a rounded relaxation
 
 
@@ -38,6 +40,7 @@ class Manifolds(Family):
         self.frames, self.land = frames, Landscape(frames)
         self.local, self._relaxation = ManifoldLocal(self.land), LowRankRelaxation(self.land)
         self.stairs = STAIRS[-1:] if self.land.is_spin.all() else STAIRS
+        self._lifted: Array | None = None  # the point of the last stair
         self.rounds_dual = problem.n > BRANCHABLE and not self.land.is_spin.all()
         kinds = (f"{len(g.index)} {_name(*g.index.shape[1:])}" for g in frames.groups)
         self.description = f"a quadratic over {' and '.join(kinds)}"
@@ -133,9 +136,22 @@ class Manifolds(Family):
 
     def proofs(self, gap: Gap, context: Context) -> Iterator[Finding]:
         yield from self.staircase(gap, context)
+        if self.rounds_dual:
+            yield from self._further_roundings(gap, context)
         if (problem := self.frames.problem).n <= BRANCHABLE and self.frames.complete is not problem:
             with suppress(SdpFailed):
                 yield from self._by_complete_dual(context)
+
+    def _further_roundings(self, gap: Gap, context: Context) -> Iterator[Finding]:
+        """A loose relaxation mixes several minima, such as a beacon and its mirror image."""
+        z, clock, idle = self._lifted, context.clock, 0
+        limit = context.settings.time_limit or 0.0
+        end = clock.work + max(ROUNDING_WORK, ROUNDING_SHARE * limit * gap.tolerance.share)
+        while z is not None and z.shape[1] > 1 and idle < IDLE_ROUNDINGS and clock.work < end:
+            y = self.land.best_of(z @ context.rng.standard_normal((z.shape[1], 1)))
+            before = gap.incumbent.value - gap.incumbent.leeway
+            yield "lowrank", self.local(self.local.outward(y), context)
+            idle = 0 if gap.incumbent.value < before else idle + 1
 
     def _by_complete_dual(self, context: Context) -> Iterator[Finding]:
         """With every implied equation, which tells a rotation from its mirror image."""
@@ -150,7 +166,8 @@ class Manifolds(Family):
         land, x = self.land, gap.incumbent.x
         if z is None:
             z = land.relaxed_start(context.rng) if x is None else land.settled(self.local.inward(x))
-        return self._relaxation.solve(z, columns, gap, context)
+        self._lifted, bound, value = self._relaxation.solve(z, columns, gap, context)
+        return self._lifted, bound, value
 
     def rounded(self, z: Array, columns: int, context: Context) -> Array:
         """By the first column, the principal direction, and random hyperplanes."""

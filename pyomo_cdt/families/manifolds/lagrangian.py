@@ -1,6 +1,6 @@
 """The Hessian ``S = H - Lambda`` of the Lagrangian, with the multipliers of a lifted point.
 
-The least *shift* on the blocks' variables that makes S definite says how far the point is from
+A *shift* on the blocks' variables that makes S definite says how far the point is from
 solving the relaxation. The shifted S also preconditions the step from there: it tends to the exact
 Hessian as the shift vanishes, where H alone misses every bending mode of a long path under stress.
 """
@@ -28,8 +28,9 @@ MOST_OPERATIONS = 2e4  # of a lifted factorisation, for each unknown: about 100 
 class Shifted(NamedTuple):
     y: Array
     matrix: Sparse  # S
-    shift: float  # infinite if none makes S definite
-    cost: float  # how far below the value at y the bound from that shift lies
+    gradient: Array  # of the Lagrangian
+    shift: float
+    cost: float  # how far below the value at y the bound lies; infinite unless S is made definite
 
 
 class Lagrangian:
@@ -41,41 +42,54 @@ class Lagrangian:
         ends = np.append(entries.row, rows), np.append(entries.col, columns)
         self._assemble = Assembler(*ends, entries.shape)
         self._factorise = Factoriser(self._assemble.pattern)
-        self._vectors = sum(group.index[..., 0].size for group in land.groups)
+        self.vectors = sum(group.index[..., 0].size for group in land.groups)
+        self._has_slope = bool(land.slope.any())  # without one, the least shift is the best
         self._stiffness = float(np.median(land.stiffness[~land.is_free]))
         self._shift, self._lift = FIRST_SHIFT * self._stiffness, (0, Factoriser(), self._assemble)
 
     def at(self, y: Array, clock: Clock) -> Shifted:
-        """The search for the shift starts from the last one."""
-        land = self.land
-        multipliers = land.multipliers(land.vectors(y), land.gradient(y))
+        """With the best shift, roughly. The search for it starts from the last one."""
+        land, vectors, slope = self.land, self.land.vectors(y), self.land.gradient(y)
+        multipliers = land.multipliers(vectors, slope)
         own = [m.repeat(g.index.shape[2]) for m, g in zip(multipliers, land.groups)]
         matrix = self._assemble(np.append(self._entries.data, -np.concatenate(own)))
+        at = Shifted(y, matrix, land.less(slope, multipliers, vectors), np.inf, np.inf)
         # No eigenvalue of the multipliers lies above this, nor one of H below minus the stiffness.
         ample = largest(land.stiffness) + max(m.shape[1] * largest(m) for m in multipliers)
-        shift, least = self._shift, LEAST_SHIFT * self._stiffness
-        if self._is_definite(matrix, shift, clock):
-            while shift > least and self._is_definite(matrix, shift / COARSE, clock):
-                shift /= COARSE
-        else:
-            while not self._is_definite(matrix, shift := COARSE * shift, clock):
-                if not shift < ample:  # the free variables have no single minimum
-                    return Shifted(y, matrix, np.inf, np.inf)
-        self._shift = shift
-        return Shifted(y, matrix, shift, shift * self._vectors / 2)
+        best, may_fall = self._shifted(at, self._shift, clock), True
+        while best.cost == np.inf:
+            if not best.shift < ample:  # the free variables have no single minimum
+                return at
+            best, may_fall = self._shifted(at, COARSE * best.shift, clock), False
+        first = best
+        best = self._followed(best, 1 / COARSE, clock) if may_fall else best
+        best = self._followed(best, COARSE, clock) if best is first and self._has_slope else best
+        self._shift = best.shift
+        return best
 
-    def refined(self, at: Shifted, bisections: int, clock: Clock) -> Shifted:
-        """With a shift nearer to the least."""
-        factor = COARSE
-        for _ in range(bisections):
-            if self._is_definite(at.matrix, at.shift / (factor := factor**0.5), clock):
-                at = at._replace(shift=at.shift / factor, cost=at.cost / factor)
+    def _followed(self, at: Shifted, factor: float, clock: Clock) -> Shifted:
+        """The shift is multiplied for as long as that gains, since the cost is convex in it."""
+        while factor * at.shift > LEAST_SHIFT * self._stiffness:
+            if not (new := self._shifted(at, factor * at.shift, clock)).cost < at.cost:
+                break
+            at = new
         return at
 
-    def _is_definite(self, matrix: Sparse, shift: float, clock: Clock) -> bool:
-        is_definite = self._factorise(Symmetric(matrix), shift * self._in_block) is not None
-        clock.work += costs.sparse_factorisation(matrix.nnz, self._factorise.operations)
-        return is_definite
+    def refined(self, at: Shifted, bisections: int, clock: Clock) -> Shifted:
+        for factor in COARSE ** (0.5 ** np.arange(1, 1 + bisections)):
+            shifts = at.shift / factor, *[at.shift * factor] * self._has_slope
+            at = min([at, *(self._shifted(at, s, clock) for s in shifts)], key=lambda a: a.cost)
+        return at
+
+    def _shifted(self, at: Shifted, shift: float, clock: Clock) -> Shifted:
+        """The cost is how far the shifted Lagrangian falls from y to its minimum."""
+        solve = self._factorise(Symmetric(at.matrix), shift * self._in_block)
+        clock.work += costs.sparse_factorisation(at.matrix.nnz, self._factorise.operations)
+        cost = np.inf if solve is None else shift * self.vectors / 2
+        if solve is not None and self._has_slope:
+            gradient = at.gradient + shift * self._in_block[:, None] * at.y
+            cost = float(np.vdot(gradient, by_columns(solve)(gradient))) / 2
+        return at._replace(shift=shift, cost=cost)
 
     def falling_modes(self, at: Shifted, guesses: Array) -> Array:
         """New columns along which the value falls: roughly, the lowest eigenvectors of S."""
@@ -108,7 +122,7 @@ class Lagrangian:
         None if it is too dear.
         """
         land, columns = self.land, at.y.shape[1]
-        if at.shift == np.inf or self._operations * columns**2 > MOST_OPERATIONS:
+        if at.cost == np.inf or self._operations * columns**2 > MOST_OPERATIONS:
             return None
         if self._lift[0] != columns:
             assemble = Assembler(*self._coupled(columns), (at.y.size,) * 2)

@@ -17,9 +17,12 @@ from pyomo_cdt.tree.gap import Gap
 
 NEW_COLUMNS = 0.3 * 3.0 ** -np.arange(5)  # typical entries that are tried for an added column
 LIFTED_ACCURACY = 1e-6  # relative; a lifted descent ends at such a gain
+FINE_ACCURACY = 1e-8  # the same before columns are added; the bound lags behind the value
+UNUSED = 1e-3  # of the largest singular value
 DESCENT_SHARE = 0.8  # of the time left; the rest is for checking the bound and rounding the point
 SHIFT_SHARE = 0.1  # a shift may always cost this share of the gap that is allowed
 SOLVED = 0.03  # of the gap: a shift that costs less is not worth lowering
+CLOSE = 2e-3  # nor is one that costs this share of the value, where a larger gap must remain
 BISECTIONS = 3  # of the shift that is checked, which then costs at most 12% more than the least
 # Factors on the cost of a shift, until the check passes: where the least is known, and where not.
 KNOWN_COST, UNKNOWN_COST = (1.02, 1.3, *4.0 ** np.arange(0.5, 8)), 4.0 ** np.arange(8)
@@ -52,20 +55,31 @@ class LowRankRelaxation:
             y = descend(land, self._widened(y, new, NEW_COLUMNS[:1]), context, LIFTED_ACCURACY)
             first = max(allowed, BLIND_SHARE * width(land.value(y)))
             return y, self.bound(y, first * UNKNOWN_COST), land.value(y)
-        watch = _Watch(self.lagrangian, y, lambda v: max(allowed, SOLVED * width(v)), context)
+
+        def enough(value: float) -> float:
+            return max(allowed, SOLVED * width(value), min(CLOSE * abs(value), width(value) / 2))
+
+        watch = _Watch(self.lagrangian, y, enough, context)
+        has_spare = False  # whether a column goes unused, so that a further one would too
         with context.within(DESCENT_SHARE) as own:
             if y.shape[1] > 1:  # it may have stopped early, under a worse incumbent
-                y = descend(land, y, own, LIFTED_ACCURACY, watch)
-            if not watch.is_solved():
+                y = descend(land, y, own, FINE_ACCURACY, watch)
+            sizes = np.linalg.svd(y[~land.is_free], compute_uv=False)
+            has_spare = sizes[-1] < UNUSED * sizes[0]
+            if not (watch.is_solved() or has_spare):
                 new = own.rng.standard_normal((land.n, columns - y.shape[1]))
                 new = self.lagrangian.falling_modes(watch.last, new)
                 y = descend(land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch)
         best, bound = watch.best, NO_BOUND
         if land.value(best.y) - best.cost / 2 > gap.bound.value:
-            cost = self.lagrangian.refined(best, BISECTIONS, context.clock).cost
-            bound = self.bound(best.y, max(cost, allowed) * np.array(KNOWN_COST))
-        # A tight dual leaves only what the check charges for rounding, which no column wins back.
-        return y, bound, bound.value if best.cost <= allowed else land.value(y)
+            shift = self.lagrangian.refined(best, BISECTIONS, context.clock).shift
+            first = max(shift * self.lagrangian.vectors / 2, allowed)
+            bound = self.bound(best.y, first * np.array(KNOWN_COST))
+        # What the check charges for rounding beyond the cost, no further column wins back.
+        value = land.value(y)
+        is_close = watch.is_solved() and best.cost <= CLOSE * abs(value)
+        is_final = best.cost <= allowed or is_close or has_spare
+        return y, bound, max(bound, gap.bound).value if is_final else value
 
     def _widened(self, y: Array, new: Array, sizes: Array) -> Array:
         land = self.land

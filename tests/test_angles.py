@@ -217,7 +217,8 @@ def test_an_angle_that_also_occurs_plainly_gets_a_bound():
     results = solve_new(model)
     least = (np.sin(3 * grid) + (grid - 1.2) ** 2).min()
     assert results.incumbent_objective == pytest.approx(least)
-    assert results.objective_bound == pytest.approx(-1, abs=1e-3)
+    by_chord = (np.sin(3 * grid) + (2 - 2 * np.cos(3 * grid - 3.6)) / 9).min()
+    assert results.objective_bound == pytest.approx(by_chord, abs=1e-3)
     assert results.solution_status.name == "feasible"
     assert verdict(build(1, lambda a: a - cos(a), bounds=(0, 1))) == "optimal"
     assert verdict(build(1, lambda a: a**2, lambda a: sin(a) >= 2)) == "infeasible"

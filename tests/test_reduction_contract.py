@@ -49,6 +49,11 @@ MODELS = {
         None,
     ),
     "plain angle": (lambda a, b, c, d: sin(3 * a) * b + (a - c) ** 2 + d, [], None),
+    "chords": (
+        lambda a, b, c, d: (2 * a - 2 * b + 1) ** 2 + (b - 3) ** 2 + c * sin(a) * d,
+        [],
+        None,
+    ),
     "convex terms": (
         lambda a, b, c, d: exp(a * b) + (sqrt(c**2 + d**2) - 2) ** 2 - log(3 + a * c) + abs(b * d),
         [],

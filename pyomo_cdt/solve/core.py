@@ -43,9 +43,10 @@ def from_core(part: Part) -> None:
     if not is_solved:
         return
     for columns, piece in part.pieces:  # the other terms decide where a piece lies
-        own = piece.family.copies(piece.scaled.inward(x[columns]), context)
-        starts = np.tile(x, (1 + len(own), 1))
-        starts[1:, columns] = piece.scaled.outward(np.reshape(own, (-1, len(columns))))
+        copies = piece.family.copies(piece.scaled.inward(x[columns]), context)
+        starts = np.tile(x, (1 + len(copies), 1))
+        for start, copy in zip(starts[1:], copies):
+            start[columns] = piece.scaled.outward(copy)
         x = min(starts, key=lambda y: _merit(problem, part.scaled.inward(y)))
     if is_defined(problem, x := part.scaled.inward(x)):
         value = part.offer(part.family.descend(x, context), "lowrank")

@@ -42,8 +42,8 @@ def _needs_descent(part: Part) -> bool:
 
 
 def _needs_core_first(part: Part) -> bool:
-    """On a large problem, Ipopt from a poor start may leave no time for a good one."""
-    return not part.affords_many_descents and part.guess is None and _has_strong_core(part)
+    """Ipopt from a poor start may leave no time for a good one."""
+    return _needs_core(part) and _has_strong_core(part)
 
 
 def _needs_core(part: Part) -> bool:

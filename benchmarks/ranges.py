@@ -15,7 +15,7 @@ import range_aided
 
 HEADS = ["Poses, noise of a turn", "Gap", "cdt", "NL writer + Ipopt", "Ratio", "Ipopt's value"]
 COMPARED = 3000  # poses; of longer runs only our own time is taken
-CASES = [(300, 0.003), (3000, 0.003), (30_000, 0.003), (3000, 0.03)]
+CASES = [(300, 0.003), (3000, 0.003), (30_000, 0.003), (3000, 0.08)]
 
 
 def row(count, slip):

@@ -13,7 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from comparison import compare, objective
 
-SLIP, BLUR, ECHO = 0.03, 0.05, 0.3  # the noise of a turn in radians, of a move and of a range
+SLIP, BLUR, ECHO = 0.08, 0.05, 0.3  # the noise of a turn in radians, of a move and of a range
 BEACONS = np.array([-45 - 30j, 50 - 35j, 40 + 45j, -35 + 40j])
 
 
@@ -101,8 +101,8 @@ def draw(run, panels, picture):
     figure.savefig(picture, dpi=90, bbox_inches="tight")
 
 
-def main(picture=None, count=800):
-    run = survey(count, np.random.default_rng(0))
+def main(picture=None, count=600):
+    run = survey(count, np.random.default_rng(1))
     model = navigation(run)
     reckoned = model.clone()
     result = compare(model, lambda solved: f"{path_error(solved, run):.2f} m off")

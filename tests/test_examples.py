@@ -13,6 +13,7 @@ import phase_retrieval
 import positioning
 import power_state
 import pytest
+import range_aided
 import sensors
 from comparison import objective
 from models import WELL_X
@@ -65,6 +66,12 @@ def test_sensors(tmp_path):
 def test_the_truth_is_recovered(run, error, most):
     result, truth = run()
     assert error(result.ours, truth) < most
+
+
+def test_range_aided(tmp_path):
+    result, run = range_aided.main(tmp_path / "picture.png", count=150)
+    assert range_aided.path_error(result.ours, run) < 1
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_positioning(tmp_path):

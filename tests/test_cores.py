@@ -12,6 +12,7 @@ from pyomo_cdt.certify.bound import floor_of_terms
 from pyomo_cdt.certify.subsets import Selection, Subset
 from pyomo_cdt.families.listed import core_of
 from pyomo_cdt.reductions.listed import RELAXING
+from pyomo_cdt.solve import points
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value")  # a solve silences these itself
 
@@ -173,7 +174,22 @@ def test_a_chord_is_below_its_square_and_meets_it_at_zero(name):
     extraction = extracted(build(2, lambda a, b: sin(a) + other(a, b), bounds=bounds), RELAXING)
     problem, graph = extraction.problem, extraction.model.graph
     assert (problem.n == 4) == is_chord and not extraction.is_exact
-    points = np.random.default_rng(0).uniform(*bounds or (-7, 7), (3000, 2))
-    values = [problem.objective(problem.complete(extraction.forward(x))) for x in points]
-    losses = graph.values(points.T)[graph.objective] - values
+    samples = np.random.default_rng(0).uniform(*bounds or (-7, 7), (3000, 2))
+    values = [problem.objective(problem.complete(extraction.forward(x))) for x in samples]
+    losses = graph.values(samples.T)[graph.objective] - values
     assert -1e-12 < losses.min() < 1e-7
+
+
+@pytest.mark.parametrize("angles", [False, True], ids=["vectors", "angles"])
+def test_an_interruption_after_the_core_is_solved_keeps_its_point(monkeypatch, angles):
+    from_structure = points.from_structure
+
+    def interrupted(piece):
+        from_structure(piece)
+        piece.context.clock.interrupt.set()
+
+    best = solve(poses(EXTRAS["false closures"], angles, True), method="local").problem.upper_bound
+    monkeypatch.setattr(points, "from_structure", interrupted)
+    results = solve(poses(EXTRAS["false closures"], angles), load_solutions=False)
+    assert results.solver.termination_condition == "userInterrupt"
+    assert results.problem.upper_bound < 1.1 * best

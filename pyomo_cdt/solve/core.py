@@ -1,5 +1,6 @@
 """The steps that solve a part's *core*: the terms that a family owns, without the others."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.methods.starts import filled, is_defined
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets
+from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import points
 from pyomo_cdt.solve.part import Part
@@ -42,15 +44,21 @@ def from_core(part: Part) -> None:
             x[columns], is_solved = piece.scaled.outward(piece.gap.incumbent.x), True
     if not is_solved:
         return
-    for columns, piece in part.pieces:  # the other terms decide where a piece lies
-        copies = piece.family.copies(piece.scaled.inward(x[columns]), context)
-        starts = np.tile(x, (1 + len(copies), 1))
-        for start, copy in zip(starts[1:], copies):
-            start[columns] = piece.scaled.outward(copy)
-        x = min(starts, key=lambda y: _merit(problem, part.scaled.inward(y)))
+    with suppress(OutOfTime):  # the point is offered all the same
+        for columns, piece in part.pieces:
+            x = _best_placed(part, x, columns, piece)
     if is_defined(problem, x := part.scaled.inward(x)):
         value = part.offer(part.family.descend(x, context), "lowrank")
         part.ends += [value] * part.is_guided
+
+
+def _best_placed(part: Part, x: Array, columns: Array, piece: Part) -> Array:
+    """x with the turned or mirrored copy of a piece that suits the other terms best."""
+    copies = piece.family.copies(piece.scaled.inward(x[columns]), part.context)
+    starts = np.tile(x, (1 + len(copies), 1))
+    for start, copy in zip(starts[1:], copies):
+        start[columns] = piece.scaled.outward(copy)
+    return min(starts, key=lambda y: _merit(part.problem, part.scaled.inward(y)))
 
 
 def _merit(problem: Problem, x: Array) -> tuple[bool, float]:

@@ -122,6 +122,7 @@ class Driver:
             part.gap.offer(part.scaled.inward(best), method, is_rough=True)
         if self._guess is not None:
             part.guess = filled(part.problem, part.scaled.inward(self._guess[columns]))
+            part.gap.offer(part.guess, "relaxation", is_rough=True)  # no time may be left for more
         if self._optimum is not None:
             x = part.scaled.inward(self._optimum[columns])
             part.gap.witness("optimum", part.problem.complete(x))

@@ -193,3 +193,21 @@ def test_an_interruption_after_the_core_is_solved_keeps_its_point(monkeypatch, a
     results = solve(poses(EXTRAS["false closures"], angles), load_solutions=False)
     assert results.solver.termination_condition == "userInterrupt"
     assert results.problem.upper_bound < 1.1 * best
+
+
+@pytest.mark.parametrize("angles", [False, True], ids=["vectors", "angles"])
+def test_an_integer_in_the_other_terms_leaves_the_start_and_the_bound(angles):
+    def laps(m, _):
+        m.laps = pyo.Var(within=pyo.Integers, bounds=(-3, 3))
+        return 1e-3 * (m.x[4] - m.x[0] - m.laps) ** 2
+
+    least = solve(poses(lambda m, _: 0, angles, True), method="local").problem.upper_bound
+    ends = solve(poses(laps, angles), node_limit=0).problem
+    assert 0.95 * least < ends.lower_bound <= ends.upper_bound <= least + 0.1
+
+
+def test_terms_in_integers_are_no_core():
+    model = build(2, lambda x, y: (x**2 + y**2 - 4) ** 2 + sin(x * y), bounds=(-3, 3))
+    assert core_of(extract(model)) is not None
+    model.x[0].domain = pyo.Integers
+    assert core_of(extract(model)) is None

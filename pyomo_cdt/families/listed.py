@@ -73,17 +73,21 @@ class Core(NamedTuple):
 
 
 def core_of(problem: Problem) -> Core | None:
-    """That of the first owner which takes most of the problem; or else all the plain terms."""
+    """That of the first owner which takes most of the problem; or else all the plain terms.
+
+    Integers have searches of their own, so they may occur only beside a core that knows starts.
+    """
     for kind in OWNERS:
         if (chosen := kind.owned(problem)) is None or chosen.is_all_of(problem):
             continue
-        subset = Subset(problem, chosen)
+        if (subset := Subset(problem, chosen)).problem.integer.any():
+            continue
         if not 0 < (components := Decomposition(subset.problem)).count <= FEW_PIECES:
             continue
         pieces = (components.part(label)[1] for label in range(components.count))
         known = sum(piece.n for piece in pieces if family_of(piece).knows_starts)
         core = Core(subset, components, known / np.count_nonzero(~problem.is_derived))
-        if core.knows_starts or kind is Family:
+        if core.knows_starts or (kind is Family and not problem.integer.any()):
             return core
     return None
 

@@ -49,7 +49,7 @@ class Part:
         self.scaled = self._scaling.scaled
         self.family = family or family_of(self.scaled.problem)
         self.problem, self.context, self._sense = self.scaled.problem, context, sense
-        self._unscaled = None if self.family.knows_starts or problem.integer.any() else problem
+        self._unscaled = None if self.family.knows_starts else problem
         self.start = np.where(problem.is_derived, np.nan, self.scaled.inward(start))
         settings = context.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit

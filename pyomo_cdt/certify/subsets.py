@@ -22,7 +22,7 @@ class Selection(NamedTuple):
     """Masks of what is chosen."""
 
     rows: Array  # of terms and constraints; the first stands for the objective's linear part
-    products: Array  # of which only the objective's own count
+    products: Array  # of all the quadratics; only those in the objective's own row are read
 
     def is_all_of(self, problem: Problem) -> bool:
         q = problem.quadratics

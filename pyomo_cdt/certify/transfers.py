@@ -46,7 +46,7 @@ class Penalty:
 
 
 class Scaling:
-    """A problem in other units. The original is not kept, since a worker has no use for it."""
+    """A problem in other units. Only the original's identity is kept, to label bounds."""
 
     def __init__(
         self, original: Problem, units: tuple[Array, Array] | None, start: Array, is_kept: bool

@@ -46,7 +46,7 @@ FAMILIES: list[type[Family]] = [
 # The families that may own some terms of a problem. The last takes any plain terms.
 OWNERS: list[type[Family]] = [Manifolds, NormFit, Family]
 FEW_PIECES = 20  # terms that fall into more independent parts than this are no use as a start
-MOST = 0.5  # of the unknowns; a core with fewer leaves too much to chance
+LEAST_SHARE = 0.5  # of the unknowns; a core with fewer leaves too many of them without a start
 AT_ONCE = Positions  # takes its parts of a problem all together, before any is tried on its own
 
 
@@ -69,7 +69,7 @@ class Core(NamedTuple):
 
     @property
     def knows_starts(self) -> bool:
-        return bool(self.share > MOST)
+        return bool(self.share > LEAST_SHARE)
 
 
 def core_of(problem: Problem) -> Core | None:

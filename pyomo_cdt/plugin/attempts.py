@@ -107,7 +107,7 @@ def _loosened(extraction: Extraction, context: Context) -> Extraction | None:
 
 
 def _guide(extraction: Extraction, context: Context) -> Relaxed | None:
-    """That relaxation, solved before the model, where a family brings it a start."""
+    """The relaxation of the angles, solved before the model, if a family brings it a start."""
     is_large = (~extraction.problem.is_derived).sum() > MOST_UNKNOWNS
     loose = _loosened(extraction, context) if is_large and context.settings.heuristics else None
     if loose is None or not has_structure(loose.problem):
@@ -119,7 +119,7 @@ def _guide(extraction: Extraction, context: Context) -> Relaxed | None:
 
 
 def _with_relaxation(extraction: Extraction, local: Audit, context: Context) -> Audit:
-    """A local answer with the bound of that relaxation."""
+    """A local answer with the bound from the relaxation of the angles."""
     settings = context.settings
     wants_bound = local.outcome.verdict in OPEN and settings.prove
     if not wants_bound or (loose := _loosened(extraction, context)) is None or loose.obstacles:

@@ -115,7 +115,7 @@ class Part:
 
     @cached_property
     def core(self) -> Core | None:
-        """It is in the units that the part was given in, since scaling hides structure."""
+        """The terms that some family owns, in the original units, since scaling hides structure."""
         return None if self._unscaled is None else core_of(self._unscaled)
 
     def raise_unscaled_bound(self, bound: CheckedBound, step: str) -> None:

@@ -165,9 +165,8 @@ def _candidates(formulation: Formulation) -> tuple[list[Group], dict[int, Wave]]
     for symbol in (symbol for each in quaternions for symbol in each.symbols):
         del variables[symbol]
     groups: list[Group] = []
-    if (
-        quaternions
-    ):  # in a model that is quadratic in it, a quaternion is a sphere, which is tighter
+    # In a model that is quadratic in it, a quaternion stays: its sphere gives a tighter bound.
+    if quaternions:
         atoms = {s for poly in polys for s in algebra.mentioned(poly) if s in algebra.atoms}
         buried = algebra.reachable(algebra.atoms[atom].argument for atom in atoms)
         groups += [each for each in quaternions if not buried.isdisjoint(each.symbols)]

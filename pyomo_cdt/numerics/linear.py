@@ -10,9 +10,16 @@ import highspy
 import numpy as np
 
 from pyomo_cdt.numerics.arrays import Array, Sparse
-from pyomo_cdt.runtime.clock import check_deadline
+from pyomo_cdt.runtime import costs
+from pyomo_cdt.runtime.clock import Clock, check_deadline
 
-OPTIONS = {"output_flag": False, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
+OPTIONS = {
+    "output_flag": False,
+    "dual_feasibility_tolerance": 1e-9,
+    "presolve": "off",
+    "simplex_dual_edge_weight_strategy": 1,  # Devex; exact weights take longer than a warm solve
+}
+DUAL, PRIMAL = 1, 4  # values of HiGHS's simplex_strategy
 
 
 @contextmanager
@@ -49,31 +56,62 @@ class LinearSolution(NamedTuple):
     multipliers: Array  # positive where a row is at its top; without x, a dual ray or zeros
 
 
+class Basis:
+    """Where a solve ended, for a later one with as many rows. A worker gets none."""
+
+    def __init__(self, basis: highspy.HighsBasis | None = None, shape: tuple[int, int] = (0, 0)):
+        self.basis, self.shape, self.nbytes = basis, shape, sum(shape)
+
+    def __reduce__(self) -> tuple[type[Basis], tuple[()]]:
+        return Basis, ()
+
+
 class LinearProgram:
-    """``lower`` and ``upper`` may be narrowed between solves, which start from the last basis."""
+    """One HiGHS model, changed in place. Each solve starts from the last basis.
+
+    The ``lower`` and ``upper`` of its polytope may be narrowed between solves.
+    """
 
     def __init__(self, polytope: Polytope) -> None:
-        self.polytope, (matrix, low, high, lower, upper) = polytope, polytope
-        self._highs = highs = highspy.Highs()
+        self._highs = highspy.Highs()
         for name, value in OPTIONS.items():
-            highs.setOptionValue(name, value)
-        highs.addVars(len(lower), lower, upper)
-        highs.addRows(
-            len(low), low, high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
+            self._highs.setOptionValue(name, value)
+        self._highs.addVars(len(polytope.lower), polytope.lower, polytope.upper)
+        self._columns = np.arange(len(polytope.lower), dtype=np.int32)
+        self.change(polytope, Basis())
 
-    def minimise(self, cost: Array, seconds: float) -> LinearSolution:
+    @property
+    def basis(self) -> Basis:
+        return Basis(self._highs.getBasis(), (self._highs.getNumRow(), len(self._columns)))
+
+    def change(self, polytope: Polytope, basis: Basis | None = None) -> None:
+        """To other rows in the same variables. Those beyond the basis start out slack."""
+        highs, (matrix, low, high, *_), basis = self._highs, polytope, basis or self.basis
+        self.polytope, known = polytope, basis.shape[0]
+        if known > len(low) or basis.basis is None or not basis.basis.valid:
+            known = 0
+        highs.deleteRows(count := highs.getNumRow(), np.arange(count, dtype=np.int32))
+        for first, last in (0, known), (known, len(low)):
+            if first < last:
+                starts = matrix.indptr[first : last + 1]
+                own, limits = slice(starts[0], starts[-1]), (low[first:last], high[first:last])
+                entries = starts[:-1] - starts[0], matrix.indices[own], matrix.data[own]
+                highs.addRows(last - first, *limits, starts[-1] - starts[0], *entries)
+                if last == known == highs.getNumRow():
+                    highs.setBasis(basis.basis)
+
+    def minimise(self, cost: Array, clock: Clock, is_primal: bool = False) -> LinearSolution:
+        """The primal simplex method suits a change of the cost, and the dual one any other."""
         check_deadline()
-        highs, each, count = (
-            self._highs,
-            np.arange(len(cost), dtype=np.int32),
-            len(self.polytope.low),
-        )
+        highs, each, count = self._highs, self._columns, len(self.polytope.low)
         highs.changeColsCost(len(cost), each, cost)
         highs.changeColsBounds(len(cost), each, self.polytope.lower, self.polytope.upper)
-        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+        highs.setOptionValue("simplex_strategy", PRIMAL if is_primal else DUAL)
         with _solved(highs):  # asking for a ray may solve again
             status = highs.getModelStatus() if highs.getNumRow() == count else None
+            steps = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            clock.work += costs.linear_program(self.polytope.matrix.nnz, count, steps)
             if status == highspy.HighsModelStatus.kOptimal:
                 solution = highs.getSolution()
                 return LinearSolution(np.array(solution.col_value), -np.array(solution.row_dual))

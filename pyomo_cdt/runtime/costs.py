@@ -3,7 +3,7 @@
 The figures were fitted on one core of an AMD EPYC. Only their proportions matter much.
 """
 
-NODE = 3e-3  # propagating and splitting one node of the tree
+NODE = 5e-4  # keeping and splitting one node of the tree
 LOCAL_SEARCH = 2e-3  # setting one up
 OPERATIONS_PER_ROW = 2e4  # to order and assemble a matrix for Ipopt, however sparse it is
 
@@ -45,8 +45,17 @@ def placing_a_point(layouts: int) -> float:
     return 2e-4 + 1e-5 * layouts
 
 
-def linear_program(entries: int) -> float:
-    return 3e-3 + 3e-6 * entries
+def linear_program(entries: int, rows: int, steps: float) -> float:
+    """A warm solve of so many simplex steps, with its check."""
+    return 1.5e-4 + 1e-7 * entries + steps * (5e-6 + 2.5e-8 * rows)
+
+
+def polytope(entries: int) -> float:
+    return 3e-4 + 1e-7 * entries
+
+
+def propagation(entries: int) -> float:
+    return 6e-4 + 5e-7 * entries
 
 
 def conic_sdp(order: int) -> float:

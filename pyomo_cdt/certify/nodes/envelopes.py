@@ -1,138 +1,190 @@
-"""The linear relaxation on a box: McCormick's envelopes for products, tangents for outer terms.
+"""The polytope of a box in the columns of a linearisation. Its pattern is the same for every box.
 
-Its variables are x, one for each distinct product, and one for each term.
+Most rows are *cuts* ``sign (F - a)(G - b) >= 0``, for two factors and an end of each one's range.
+For the factors of a product these are McCormick's envelopes. For a linear constraint and a variable
+they are those of the reformulation-linearisation technique (RLT).
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cdt.canonical.outer import Interval
-from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
+from pyomo_cdt.certify.nodes.linearisation import Linearisation
 from pyomo_cdt.certify.nodes.propagation import Box
-from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, scale_rows, selection
+from pyomo_cdt.numerics.arrays import Array, Sparse, finite, row_of_entries, selection
 from pyomo_cdt.numerics.intervals import product_spans
 from pyomo_cdt.numerics.linear import Polytope
-from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING
+from pyomo_cdt.numerics.patterns import Assembler
+from pyomo_cdt.numerics.rounding import OUTWARDS
 
 STEEPEST = 1e7  # a row with larger coefficients would only upset the LP solver
 TANGENTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # places along the span of a term's argument
+LOW, HIGH, MIDDLE, HINT, LAST, ZERO = range(6)  # values of a factor; any will do in a square
+# The two values and the sign of each cut: for any product, and then for squares alone.
+PLANES = [(LOW, LOW, 1), (HIGH, HIGH, 1), (LOW, HIGH, -1)]
+CROSSED_PLANES, SQUARE_PLANES = [(HIGH, LOW, -1)], [(k, k, 1) for k in (MIDDLE, HINT, LAST)]
+
+
+class Cuts(NamedTuple):
+    """With the sign 0, the first factor is the body of an equation, and the cut is one too."""
+
+    first: Array
+    second: Array
+    first_value: Array
+    second_value: Array
+    sign: Array
+    product: Sparse  # of the two factors, in the columns
+    constant: Array  # of that product
+
+    def take(self, which: Array) -> Cuts:
+        return Cuts(*(each[which] for each in self))
+
+
+def _joined(parts: list[Cuts]) -> Cuts:
+    *tables, products, constants = zip(*parts)
+    table = [np.concatenate(column) for column in tables]
+    return Cuts(*table, sp.vstack(products, format="csr"), np.concatenate(constants))  # type: ignore[call-arg]
+
+
+def _cuts(pairs: Array, kind: tuple[int, int, int], product: Sparse, constant: Array) -> Cuts:
+    return Cuts(*pairs, *(np.full(pairs.shape[1], k) for k in kind), product, constant)  # type: ignore[call-arg]
+
+
+class CutPool:
+    """``standing`` cuts are in every polytope, and ``optional`` ones only where they are chosen."""
+
+    def __init__(self, linearisation: Linearisation) -> None:
+        self.linearisation = lin = linearisation
+        problem, pairs, parts = lin.problem, lin.pairs, []
+        is_square = pairs[0] == pairs[1]
+        for chosen, kinds in [
+            (np.arange(len(is_square)), PLANES),
+            (np.flatnonzero(~is_square), CROSSED_PLANES),
+            (np.flatnonzero(is_square), SQUARE_PLANES),
+        ]:
+            columns = selection(problem.n + chosen, lin.width), np.zeros(len(chosen))
+            parts += [_cuts(pairs[:, chosen], kind, *columns) for kind in kinds]
+        self.planes = sum(len(part.sign) for part in parts)
+        limits = problem.constraints
+        place = np.flatnonzero(problem.quadratics.is_linear[limits.rows])
+        self.tolerances = np.append(np.zeros(lin.first_row), limits.weight[place])  # by factor
+        low, high = (
+            end[place[lin.multiples[0] - lin.first_row]] for end in (limits.low, limits.high)
+        )
+        products = lin.products(*lin.multiples)
+
+        def multiples(is_chosen: Array, kind: tuple[int, int, int]) -> Cuts:
+            return _cuts(lin.multiples, kind, *products).take(np.flatnonzero(is_chosen))
+
+        self.standing = _joined([*parts, multiples(low == high, (LOW, ZERO, 0))])
+        self.optional = _joined(
+            [
+                multiples(np.isfinite(limit) & (low < high), (side, end, 1 if side == end else -1))
+                for side, limit in ((LOW, low), (HIGH, high))
+                for end in (LOW, HIGH)
+            ]
+        )
+
+    def values(self, box: Box, hint: Array, last: Array) -> Array:
+        """A row for each of ``LOW`` to ``ZERO``, and a column for each factor."""
+        lin, (low, high) = self.linearisation, self.linearisation.spans(box)
+        at_points = (lin.factors @ np.column_stack([hint, last])).T + lin.offsets
+        return np.vstack([low, high, (low + high) / 2, at_points.clip(low, high), 0 * lin.offsets])
+
+    def slacks(self, cuts: Cuts, values: Array, columns: Array) -> Array:
+        """How far a point of the polytope is inside each cut; NaN where a range has no end."""
+        lin = self.linearisation
+        factors = lin.wide_factors @ columns + lin.offsets
+        a, b = values[cuts.first_value, cuts.first], values[cuts.second_value, cuts.second]
+        product = cuts.product @ columns + cuts.constant
+        return cuts.sign * (product - b * factors[cuts.first] - a * factors[cuts.second] + a * b)
 
 
 class Envelopes:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        q, forms = problem.quadratics, max(1, len(problem.quadratics.offsets))
-        keys = np.minimum(q.left, q.right).astype(np.int64) * forms + np.maximum(q.left, q.right)
-        pairs, which = np.unique(keys, return_inverse=True)
-        self._left, self._right = self.pairs = np.divmod(pairs, forms)
-        self._term_count = sum(len(term.rows) for term in problem.terms)
-        self._width = width = q.n + len(pairs) + self._term_count
-        self._rows = q.widen(width).linear + csr(q.weight, q.row, q.n + which, (q.m, width))
-        self._forms = q.widen(width).forms
-        self._products = selection(q.n + np.arange(len(pairs)), width)
-        self.cost = self._rows[0].toarray().ravel()
-        self.cost[width - self._term_count :] = 1
+    """The rows are the objective, the constraints, ties, tangents of terms, and then cuts."""
 
-    def polytope(self, box: Box, hint: Array, cutoff: float, tolerant: bool) -> Polytope:
-        """It holds the box's feasible points that beat the cutoff. The constraints come first."""
-        q, limits = self.problem.quadratics, self.problem.constraints
-        low, high = self.problem.limits(tolerant) - q.constant[limits.rows]
-        blocks = [(self._rows[limits.rows], low, high)]
-        if cutoff < np.inf:
-            blocks.append(_at_most(sp.csr_matrix(self.cost), np.array([cutoff - q.constant[0]])))
-        low, high = box.forms
-        for a, b, sign in [(low, low, -1), (high, high, -1), (low, high, 1), (high, low, 1)]:
-            blocks.append(self._planes(a[self._left], b[self._right], sign))
-        square = np.where(self._left == self._right, 1.0, np.inf)
-        for point in ((low + high) / 2, q.forms @ hint + q.offsets):
-            blocks.append(self._planes(square * point[self._left], point[self._left], -1))
-        first, at_hint = self._width - self._term_count, q(hint)
-        for term in self.problem.terms:
-            near = at_hint[term.rows]
-            ends = [np.where(np.isfinite(e[term.rows]), e[term.rows], near) for e in box.rows]
-            for u in [near, *(ends[0] + t * (ends[1] - ends[0]) for t in TANGENTS)]:
-                s = term.clip(term.slope(u).clip(-STEEPEST, STEEPEST))
-                rows = scale_rows(s, self._rows[term.rows])
-                rows -= selection(first + np.arange(len(s)), self._width)
-                blocks.append(_at_most(rows, term.conjugate(s) - s * q.constant[term.rows]))
-            first += len(term.rows)
-        products = product_spans(box.forms, self._left, self._right)
-        floors = [np.full(len(term.rows), term.floor) for term in self.problem.terms]
-        matrices, lows, highs = zip(*blocks)
-        return Polytope(
-            sp.vstack(matrices, format="csr"),
+    def __init__(self, pool: CutPool, chosen: Array) -> None:
+        """``chosen`` numbers some of the pool's optional cuts."""
+        self.pool, self.chosen, lin = pool, chosen, pool.linearisation
+        self._cuts = cuts = _joined([pool.standing, pool.optional.take(chosen)])
+        problem, (ties, self._tie_constants, self._tied) = lin.problem, lin.ties()
+        self._limited = problem.constraints.rows
+        self._fixed = sp.vstack([sp.csr_matrix(lin.cost), lin.rows[self._limited], ties], "csr")
+        self.fixed = self._fixed.shape[0]
+        self._terms = np.concatenate([np.zeros(0, int), *(term.rows for term in problem.terms)])
+        arguments = lin.rows[np.tile(self._terms, 1 + len(TANGENTS))]
+        own = np.tile(lin.width - lin.terms + np.arange(lin.terms), 1 + len(TANGENTS))
+        self.first_cut = self.fixed + len(own)
+        factors = lin.wide_factors
+        self._blocks = [arguments, cuts.product, factors[cuts.first], factors[cuts.second]]
+        self._owners = [row_of_entries(block) for block in self._blocks]
+        starts = self.fixed, *[self.first_cut] * 3
+        rows = [row_of_entries(self._fixed), self.fixed + np.arange(len(own))]
+        rows += [start + owners for start, owners in zip(starts, self._owners)]
+        columns = [self._fixed.indices, own, *(block.indices for block in self._blocks)]
+        shape = self.first_cut + len(cuts.sign), lin.width
+        self._assemble = Assembler(np.concatenate(rows), np.concatenate(columns), shape)
+        self._static = np.append(self._fixed.data, -np.ones(len(own)))
+        self._sizes, self._limits = abs(lin.factors), [problem.limits(t) for t in (False, True)]
+
+    def polytope(
+        self, box: Box, values: Array, hint: Array, tolerant: bool
+    ) -> tuple[Polytope, Array]:
+        """It holds the box's feasible points. Also how far each row moves with the tolerances."""
+        lin, cuts, problem = self.pool.linearisation, self._cuts, self.pool.linearisation.problem
+        ends = np.abs(finite(values[: HIGH + 1])).max(0)
+        reach = self._sizes @ ends[: problem.n] + np.abs(
+            lin.offsets
+        )  # bounds what a factor adds up
+        a, b = values[cuts.first_value, cuts.first], values[cuts.second_value, cuts.second]
+        is_used = np.maximum(np.abs(a), np.abs(b)) < STEEPEST
+        a, b = np.where(is_used, a, 0.0), np.where(is_used, b, 0.0)
+        constant = cuts.constant + a * (b - lin.offsets[cuts.second]) - b * lin.offsets[cuts.first]
+        other = np.where(is_used, reach[cuts.second] + np.abs(b), 0.0)
+        allowance = OUTWARDS * (reach[cuts.first] + np.abs(a)) * other
+        allowance += np.where(cuts.sign, 0.0, (values[HIGH] - values[LOW])[cuts.first] * other)
+        moves = self.pool.tolerances[cuts.first] * other
+        allowance += tolerant * moves
+        slopes, tangent_limits = self._tangents(box, hint)
+        factors = slopes, 1.0 * is_used, -b, -a
+        data = (block.data * f[own] for block, f, own in zip(self._blocks, factors, self._owners))
+        # Multiplying out a product of two forms rounds in proportion to their sizes.
+        low, high = self._limits[tolerant] - lin.constant[self._limited]
+        ties = OUTWARDS * reach[lin.pairs[:, self._tied]].prod(0)
+        lows = [[-np.inf], low, -self._tie_constants - ties, np.full(len(slopes), -np.inf)]
+        lows.append(np.where(is_used & (cuts.sign >= 0), -constant - allowance, -np.inf))
+        highs = [[np.inf], high, ties - self._tie_constants, tangent_limits]
+        highs.append(np.where(is_used & (cuts.sign <= 0), allowance - constant, np.inf))
+        products = product_spans((values[LOW], values[HIGH]), *lin.pairs)
+        floors = [np.full(len(term.rows), term.floor) for term in problem.terms]
+        polytope = Polytope(
+            self._assemble(np.concatenate([self._static, *data])),
             np.concatenate(lows),
             np.concatenate(highs),
             np.concatenate([box.lower, products[0], *floors]),
-            np.concatenate([box.upper, products[1], np.full(self._term_count, np.inf)]),
+            np.concatenate([box.upper, products[1], np.full(lin.terms, np.inf)]),
+        )
+        still = np.zeros(self.first_cut - 1 - len(low))
+        return polytope, np.concatenate([[0], problem.constraints.weight, still, moves]) * (
+            not tolerant
         )
 
-    def _planes(self, a: Array, b: Array, sign: int) -> tuple[sp.csr_matrix, Array, Array]:
-        """``sign * (u_left - a)(u_right - b) <= 0``, wherever a and b are moderate."""
-        kept = np.flatnonzero((np.abs(a) < STEEPEST) & (np.abs(b) < STEEPEST))
-        a, b, left, right = a[kept], b[kept], self._left[kept], self._right[kept]
-        rows = self._products[kept] - scale_rows(b, self._forms[left])
-        rows -= scale_rows(a, self._forms[right])
-        offsets = self.problem.quadratics.offsets
-        parts = np.array([b * offsets[left], a * offsets[right], -a * b])
-        return _at_most(sign * rows, sign * parts.sum(0) + OUTWARDS * np.abs(parts).sum(0))
-
-
-class LinearChecker:
-    """Checks multipliers for the polytope of one box, or a ray that shows it to be empty."""
-
-    def __init__(
-        self, envelopes: Envelopes, box: Box, hint: Array, cutoff: float, tolerant: bool = False
-    ) -> None:
-        self._envelopes, self._box, self._cutoff = envelopes, box[:2], cutoff
-        self._problem, self._is_tolerant = envelopes.problem, tolerant
-        self.polytope = envelopes.polytope(box, hint, cutoff, tolerant)
-
-    def bound(self, s: Array, is_ray: bool) -> CheckedBound:
-        constant = self._problem.quadratics.constant[0]
-        value = self._least(self._envelopes.cost, s, is_ray) + constant - OUTWARDS * abs(constant)
-        return certified(min(value, self._cutoff), self._problem, *self._box)
-
-    def move_end(self, j: int, sign: float, s: Array, is_ray: bool) -> float:
-        """Narrow the polytope by multipliers for the least ``sign * x_j``, and return it."""
-        ends = self.polytope.lower if sign > 0 else self.polytope.upper
-        value = self._least(sign * (np.arange(len(ends)) == j), s, is_ray)
-        ends[j] = sign * max(sign * ends[j], value)
-        if value == np.inf:
-            self.polytope.lower[j], self.polytope.upper[j] = np.inf, -np.inf
-        return value
-
-    @property
-    def narrowing(self) -> Narrowing:
-        n = self._problem.n
-        inner = self.polytope.lower[:n].copy(), self.polytope.upper[:n].copy()
-        return narrowed(self._problem, self._box, inner, self._cutoff)
-
-    def _least(self, cost: Array, s: Array, is_ray: bool) -> float:
-        if not is_ray:
-            return least(self.polytope, cost, s)
-        tolerances = self._problem.constraints.weight * (not self._is_tolerant)
-        is_empty = least(self.polytope, 0 * cost, s) > np.abs(s[: len(tolerances)]) @ tolerances
-        return np.inf if is_empty else -np.inf
-
-
-def least(polytope: Polytope, cost: Array, s: Array) -> float:
-    """A bound on ``cost'x``: its Lagrangian's minimum over the box."""
-    matrix, low, high, lower, upper = polytope
-    rows = Interval(1 + np.arange(len(s)), 0 * s, low, high)
-    s, constant = priced(
-        [rows], np.append(1.0, s * (np.abs(s) >= ROUNDING * largest(s))), 0.0, OUTWARDS
-    )
-    reduced, size = cost + matrix.T @ s[1:], np.abs(cost) + abs(matrix).T @ np.abs(s[1:])
-    corner = np.where(reduced > 0, lower, upper)
-    if not (np.isfinite(corner) | (np.abs(reduced) <= OUTWARDS * size)).all():
-        return -np.inf
-    return float(reduced @ finite(corner) + constant - OUTWARDS * (size @ np.abs(finite(corner))))
-
-
-def _at_most(rows: sp.csr_matrix, limits: Array) -> tuple[sp.csr_matrix, Array, Array]:
-    limits = np.where(np.isnan(limits), np.inf, limits + OUTWARDS * np.abs(finite(limits)))
-    return rows, np.full(len(limits), -np.inf), limits
+    def _tangents(self, box: Box, hint: Array) -> tuple[Array, Array]:
+        """The slopes and the limits of ``slope * argument - column <= limit``."""
+        lin = self.pool.linearisation
+        if not lin.terms:
+            return np.zeros(0), np.zeros(0)
+        at_hint, slopes, limits = lin.problem.quadratics(hint), [], []
+        for term in lin.problem.terms:
+            near = at_hint[term.rows]
+            ends = [np.where(np.isfinite(e[term.rows]), e[term.rows], near) for e in box.rows]
+            places = [near, *(ends[0] + t * (ends[1] - ends[0]) for t in TANGENTS)]
+            slopes.append([term.clip(term.slope(u).clip(-STEEPEST, STEEPEST)) for u in places])
+            limits.append([term.conjugate(s) - s * lin.constant[term.rows] for s in slopes[-1]])
+        s, limit = np.hstack(slopes).ravel(), np.hstack(limits).ravel()
+        return finite(s), np.where(
+            np.isnan(limit + s), np.inf, limit + OUTWARDS * abs(finite(limit))
+        )

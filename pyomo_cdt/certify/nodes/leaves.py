@@ -69,11 +69,10 @@ class Leaf(Sealed):
 class Leaves:
     """A leaf goes only when it is closed, which keeps its bound, or replaced by what covers it."""
 
-    def __init__(self, region: Region, known: CheckedBound) -> None:
-        """``known`` is a bound on the problem of which the region has the smooth form."""
+    def __init__(self, region: Region) -> None:
         self._region, self._is_subtree = region, False
-        box, value = (region.lower, region.upper), known.on(region.smoothing.original)
-        self._start(Leaf(region.problem.identity, uuid4().int, 0, *box, value, seal=SEAL))
+        box = region.lower, region.upper
+        self._start(Leaf(region.problem.identity, uuid4().int, 0, *box, -math.inf, seal=SEAL))
 
     def _start(self, root: Leaf) -> None:
         self.root, self._open, self._closed = root, {root.key: root}, math.inf

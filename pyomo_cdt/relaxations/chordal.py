@@ -59,9 +59,13 @@ class Chordal(Relaxation):
         return bool(
             0 < coupled.sum() <= min(MOST_COUPLED, COUPLED_SHARE * problem.n)
             and not coupled[q.linear[rows[q.is_linear[rows]]].indices].any()
-            and _work([places[:, 0] for places in self._entries.places]) <= BRIEF
+            and self.work <= BRIEF
             and self.applies(self.propagate(problem.lower, problem.upper))
         )
+
+    @property
+    def work(self) -> float:
+        return _work([places[:, 0] for places in self._entries.places])
 
     @property
     def is_strong(self) -> bool:

@@ -19,7 +19,7 @@ from pyomo_cdt.certify.nodes.linearisation import Linearisation
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, finite, largest
-from pyomo_cdt.numerics.linear import Basis, LinearProgram, LinearSolution, Polytope
+from pyomo_cdt.numerics.linear import Basis, LinearProgram, Polytope
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.tightening import Progress, Tightening
 from pyomo_cdt.runtime import costs
@@ -85,8 +85,8 @@ class Linear(Relaxation):
             return False
         q, box = problem.quadratics, self.propagate(problem.lower, problem.upper)
         # A product of two free factors has no envelope.
-        is_free = np.zeros(len(q.offsets), bool) if box.is_empty else np.isinf(box.forms).all(0)
-        return not (is_free[q.left] & is_free[q.right]).any()
+        is_free = np.isinf(box.forms[0]) & np.isinf(box.forms[1])
+        return box.is_empty or not (is_free[q.left] & is_free[q.right]).any()
 
     def applies(self, box: Box) -> bool:
         return True
@@ -108,7 +108,15 @@ class Linear(Relaxation):
         assert self._program is not None
         node_work = context.clock.work - started + costs.NODE + self.propagate.work
         progress = self._tightening(
-            self._program, checker, columns, errors, request, bound.value, warm.progress, node_work, context
+            self._program,
+            checker,
+            columns,
+            errors,
+            request,
+            bound.value,
+            warm.progress,
+            node_work,
+            context,
         )
         warm = WarmStart(basis, x, progress)
         return Relaxed(bound, x, errors, None, checker.narrowing, warm, admits, progress.goes_on)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +10,7 @@ from pyomo_cdt.certify.bound import CheckedBound, Narrowing
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 
@@ -19,6 +21,7 @@ class Request(NamedTuple):
     cutoff: float  # points that are worse may be discarded
     depth: int  # in the tree
     warm: Any = None  # what this relaxation left for the children of the box's parent
+    known: float = -math.inf  # a bound on the whole problem from elsewhere
 
 
 class Relaxed(NamedTuple):
@@ -29,14 +32,14 @@ class Relaxed(NamedTuple):
     errors: Array | None = None  # how far off the relaxation is in each variable
     samples: Array | None = None  # further points, one a row
     narrowed: Narrowing | None = None  # a smaller box with all that beats the cutoff
-    warm: tuple[Any, ...] = ()  # arrays and numbers
+    warm: tuple[Any, ...] = ()  # arrays, numbers, and whatever has ``nbytes``
     admits: Callable[[Array], bool] = lambda _: True  # whether its cuts hold at a point
+    is_unfinished: bool = False  # whether the narrowed box is better relaxed again than split
 
 
 class Relaxation:
     """A way to bound boxes of one smooth problem. ``tree/nodes.py`` lists them."""
 
-    is_fallback: ClassVar[bool] = False  # for boxes that are unbounded, or that no other takes
     replaces: ClassVar[tuple[type[Relaxation], ...]] = ()  # where it is wanted
 
     def __init__(self, region: Region, propagate: Propagator) -> None:
@@ -46,6 +49,11 @@ class Relaxation:
     def is_wanted(self) -> bool:
         """Whether a tree on this problem should use it at all."""
         return True
+
+    @property
+    def work(self) -> float:
+        """That of one box, roughly. It only decides which relaxation is tried first."""
+        return costs.NODE
 
     @property
     def is_strong(self) -> bool:

@@ -15,12 +15,14 @@ from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.program import BoxProgram, Solution
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
 from pyomo_cdt.relaxations.rounds import WarmStart, first_order_rounds, interior_rounds
+from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
 LARGEST_INTERIOR = 64  # variables for it, when the first-order method does not apply
 LARGEST_FIRST_ORDER = 250  # variables; a step finds eigenvalues of that order
 MOST_ENTRIES = 1e7  # of all rows as dense matrices
+USUAL_STEPS, USUAL_CUTS = (40, 400), 3  # of each method on one box; and cuts for each variable
 TILTS = (0.1, 1e-3)  # push a dual point inside its cone: far if that is possible, or else a little
 SAMPLES = 100  # drawn from the relaxation's moments
 IDLE_WEIGHT = 1e-3  # of a row without a multiplier, in the choice of a variable to split
@@ -39,6 +41,13 @@ class Semidefinite(Relaxation):
         problem = self.problem
         fits = problem.m * problem.n**2 <= MOST_ENTRIES and problem.is_nonlinear.any()
         return bool(fits and (problem.n <= LARGEST_INTERIOR or self._suits_first_order))
+
+    @property
+    def work(self) -> float:
+        problem = self.problem
+        if problem.n > INTERIOR and self._suits_first_order:
+            return USUAL_STEPS[1] * costs.splitting_step(problem.n)
+        return USUAL_STEPS[0] * costs.interior_step(problem.m + USUAL_CUTS * problem.n, problem.n)
 
     @cached_property
     def _lifted(self) -> Lifted:

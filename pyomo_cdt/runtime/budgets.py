@@ -18,9 +18,11 @@ CHORDAL_SHARE = (
 )
 PATIENCE = 16.0  # work, or the time limit if longer, after which a proof must be closing to go on
 FIRST_NODES = 0.3  # work for a tree before the restarts, which most small models then do without
+BILINEAR_SHARE = 0.3  # of its patience in place of that, where the tree finds the points too
 BOXES = 5.0  # work, or the time limit if longer, after which boxes have seldom closed a gap
 BRIEFLY = 1 / 8  # of that patience, for a tree that has little hope
 CLOSING = 0.6  # a tree's gap must shrink to this fraction while its work doubles
+OUTRUN = 3.0  # trees that head for this many times the gap that another bound leaves are given up
 LONGEST = 16  # times its patience is the most that a tree without a time limit takes
 REGIONS = 5.0  # work for the regions of a grid, or the time limit if longer
 REGIONS_A_BUS = 2.5e-3  # or this for each bus, which it takes to divide a large grid at all
@@ -28,6 +30,8 @@ SUBTREE = 1.0  # work that a worker does before it hands its open nodes back
 SEARCH_SHARE = 0.3  # of a tree's work on bounds, for local searches
 EAGER_SEARCH_SHARE = 0.9  # the same while there is no point at all
 SEARCH_HALVING = 50  # searches in vain that halve their share
+ALTERNATION_SHARE, ALTERNATION_HALVING = 0.7, 6  # the same two for alternating linear programs
+FIRST_ALTERNATIONS = 0.03  # work that those get in advance, since tightening needs a good point
 LOCAL_STEPS = 200  # of one local search among many, where a slow one is better dropped
 NEWTON_STEPS, NLP_STEPS = 500, 1000  # of a descent that is to run to its end
 

@@ -1,8 +1,10 @@
 """The search for points at the nodes of the tree."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
+from pyomo_cdt.methods.alternating import Alternation
 from pyomo_cdt.methods.local import Local
 from pyomo_cdt.methods.starts import random_start
 from pyomo_cdt.numerics.arrays import Array
@@ -14,6 +16,9 @@ from pyomo_cdt.tree.gap import Gap
 
 NAME = "branch and bound"
 STEPS = 100  # of a local solve; one that needs more is not worth its time here
+USUAL_STEPS = 30  # of one that converges
+TRIES_A_NODE = 3  # of the alternation, one at each of its prices
+Descent = Callable[[Array, Context, int], Array]
 
 
 class PointFinder(Protocol):
@@ -23,45 +28,83 @@ class PointFinder(Protocol):
         """A local minimum from many rough points at once, if there is a cheap way to one."""
 
 
+class _Share:
+    """The work that one kind of search has had, and how often it has been in vain."""
+
+    def __init__(self, halving: int, work: float) -> None:
+        """So many searches in vain halve its share."""
+        self._halving, self._work, self._idle = halving, work, 0
+
+    def is_due(self, share: float, node_work: float) -> bool:
+        return self._work <= share * node_work / (1 + self._idle / self._halving)
+
+    def count(self, work: float, has_gained: bool) -> None:
+        self._work, self._idle = self._work + work, 0 if has_gained else self._idle + 1
+
+
 class NodeHeuristics:
-    """Local solves get a share of the tree's work, which shrinks while they find nothing."""
+    """Searches get a share of the tree's work, which shrinks while they find nothing."""
 
     def __init__(self, finder: PointFinder) -> None:
-        self._finder = finder
-        self._searches = self._idle = 0
-        self._search_work = self._node_work = 0.0
+        self.finder, self._searches, self._node_work = finder, 0, 0.0
+        self._alternation = Alternation.find(problem := finder.local.problem)
+        self._alternations = _Share(budgets.ALTERNATION_HALVING, -budgets.FIRST_ALTERNATIONS)
+        # Where linear programs find points, Ipopt waits until the nodes have paid for one run.
+        one_run = USUAL_STEPS * costs.nlp_step(problem.n, problem.m)
+        self._descents = _Share(budgets.SEARCH_HALVING, one_run * bool(self._alternation))
+        self._refined: Array | None = None  # the last incumbent that a descent has started from
 
     def look(
         self, x: Array, samples: Array | None, node: Node, work: float, gap: Gap, context: Context
     ) -> None:
         """From a relaxation's point and samples, on a node whose bound has taken this work."""
         incumbent, n, clock = gap.incumbent, gap.problem.n, context.clock
-        before = incumbent.value
         self._node_work += work
-        improved = gap.offer(x[:n], NAME, is_rough=True) < before - incumbent.tie
+        gap.offer(x[:n], NAME, is_rough=True)
         if not context.settings.heuristics:
             return
-        if (
-            samples is not None
-            and (found := self._finder.from_samples(samples, context)) is not None
-        ):
-            gap.offer(found, NAME, is_minimum=not clock.expired)
+        if samples is not None and (y := self.finder.from_samples(samples, context)) is not None:
+            gap.offer(y, NAME, is_minimum=not clock.expired)
             return
         share = budgets.EAGER_SEARCH_SHARE if incumbent.x is None else budgets.SEARCH_SHARE
-        share /= 1 + self._idle / budgets.SEARCH_HALVING
         with suppress(OutOfTime):  # the node keeps the bound that it has reached
-            while improved or self._search_work <= share * self._node_work:
-                started, before, improved = clock.work, incumbent.value, False
-                turn, self._searches = self._searches % 3, self._searches + 1
-                if turn == 2:  # the point, a sample and a random start take turns
-                    start = random_start(gap.problem, context)
+            self._alternate(x[:n], node, gap, context)
+            while node.leaf.value < gap.target:
+                is_due = self._descents.is_due(share, self._node_work)
+                is_new = incumbent.is_rough and incumbent.x is not self._refined
+                if incumbent.x is not None and is_new and (is_due or not self._alternation):
+                    self._refined = incumbent.x
+                    self._descend(self.finder.local, incumbent.x, gap, context)
+                elif is_due:
+                    self._descend_in_turn(x, samples, node, gap, context)
                 else:
-                    start = (
-                        x if samples is None or not turn else samples[self._searches % len(samples)]
-                    )
-                    start = start[:n].clip(node.leaf.lower[:n], node.leaf.upper[:n])
-                local = self._finder.local
-                end = (local.from_afar if turn == 2 else local)(start, context, STEPS)
-                value = gap.offer(end, NAME, is_minimum=not clock.expired)
-                self._idle = 0 if value < before - incumbent.tie else self._idle + 1
-                self._search_work += clock.work - started + costs.LOCAL_SEARCH
+                    break
+
+    def _alternate(self, x: Array, node: Node, gap: Gap, context: Context) -> None:
+        incumbent, clock = gap.incumbent, context.clock
+        for _ in range(TRIES_A_NODE):
+            is_due = self._alternations.is_due(budgets.ALTERNATION_SHARE, self._node_work)
+            if not (self._alternation and is_due and node.leaf.value < gap.target):
+                return
+            started, enough = clock.work, incumbent.value - incumbent.tie
+            if (y := self._alternation(x, clock)) is not None:
+                gap.offer(y, NAME, is_rough=True)
+            self._alternations.count(clock.work - started, incumbent.value < enough)
+
+    def _descend_in_turn(
+        self, x: Array, samples: Array | None, node: Node, gap: Gap, context: Context
+    ) -> None:
+        """The point, a sample and a random start take turns."""
+        n, local, leaf = gap.problem.n, self.finder.local, node.leaf
+        turn, self._searches = self._searches % 3, self._searches + 1
+        if turn == 2:
+            self._descend(local.from_afar, random_start(gap.problem, context), gap, context)
+        else:
+            start = x if samples is None or not turn else samples[self._searches % len(samples)]
+            self._descend(local, start[:n].clip(leaf.lower[:n], leaf.upper[:n]), gap, context)
+
+    def _descend(self, solve: Descent, start: Array, gap: Gap, context: Context) -> None:
+        incumbent, clock = gap.incumbent, context.clock
+        started, enough = clock.work, incumbent.value - incumbent.tie
+        value = gap.offer(solve(start, context, STEPS), NAME, is_minimum=not clock.expired)
+        self._descents.count(clock.work - started + costs.LOCAL_SEARCH, value < enough)

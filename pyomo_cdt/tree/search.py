@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
+from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
@@ -18,52 +18,44 @@ from pyomo_cdt.tree.heuristics import NAME
 from pyomo_cdt.tree.nodes import NodeSolver
 
 MOST_BYTES = 3e8  # once open nodes hold this much, the search goes depth first, which needs no more
-PAUSE = 1.0  # seconds between lines of the log
 
 
 class Tree:
     """The order in which the open nodes are taken. ``leaves`` sees to it that none is lost."""
 
     def __init__(self, solver: NodeSolver, leaves: Leaves, gap: Gap, root: Node) -> None:
-        self.solver, self.gap, self.nodes, self.hit_node_limit = solver, gap, 0, False
+        self.solver, self.gap, self.nodes = solver, gap, 0
         self._best_first, self._bytes = [root], root.bytes
         self._depth_first: list[Node] = []
         self._leaves = leaves
 
+    @classmethod
+    def of(cls, solver: NodeSolver, gap: Gap) -> Tree:
+        leaves = Leaves(solver.region)
+        return cls(solver, leaves, gap, Node(leaves.root))
+
     def __len__(self) -> int:
         return len(self._best_first) + len(self._depth_first)
 
-    def search(
-        self, patience: float, context: Context, status: Callable[[], str], most_work: float
-    ) -> None:
-        """Raise the bound until the gap closes, stops closing, or a limit is reached."""
-        gap, clock, limit = self.gap, context.clock, context.settings.node_limit
-        started, review, width = clock.work, patience / 2, np.inf
-        while self and not gap.is_closed and NAME not in gap.contradictions:
-            room = np.inf if limit is None else limit - self.nodes
-            if room <= 0:
-                self.hit_node_limit = True
-                break
+    @property
+    def bound(self) -> CheckedBound:
+        return self._leaves.bound(self.gap.incumbent.x)
+
+    def advance(self, work: float, room: float, context: Context) -> None:
+        """Process nodes for so much work, but no more than ``room`` of them."""
+        gap, clock = self.gap, context.clock
+        enough, most = clock.work + work, self.nodes + room
+        while self and clock.work < enough and self.nodes < most and NAME not in gap.contradictions:
             if context.executor is not None and len(self) > 1:
-                self._spread(room, context)
+                self._spread(most - self.nodes, context)
             else:
                 self._step(context)
-            value = gap.incumbent.value
-            gap.raise_bound(self._leaves.bound(gap.incumbent.x).at_most(value), NAME)
-            text = f"{self.nodes} nodes, {len(self)} open, {status()}"
-            context.log.progress("branching", text, PAUSE * (self.nodes > 1))
-            work, has_no_bound = clock.work - started, value < np.inf == -gap.bound.value
-            if work > most_work:
-                break
-            if has_no_bound and work > budgets.BRIEFLY * patience:
-                break  # splitting has not made the free variables bounded
-            if work > review:
-                is_closing = review < patience or gap.width < budgets.CLOSING * width
-                if not is_closing or (
-                    review >= budgets.LONGEST * patience and clock.deadline == np.inf
-                ):
-                    break
-                review, width = 2 * review, gap.width
+            if self and not self._depth_first and self._is_closed(self._best_first[0]):
+                return
+
+    def _is_closed(self, node: Node) -> bool:
+        gap = self.gap
+        return self.solver.region.rounded(node.leaf.value, gap.incumbent.value) >= gap.target
 
     def _pop(self) -> Node:
         if self._depth_first:
@@ -83,7 +75,7 @@ class Tree:
         context.clock.check()
         node, gap = (self._depth_first[-1:] or self._best_first)[0], self.gap
         children = [node]
-        if self.solver.region.rounded(node.leaf.value, gap.incumbent.value) < gap.target:
+        if not self._is_closed(node):
             children = self.solver.process(node, gap, context)
             self.nodes += 1
         self._leaves.replace([child.leaf for child in children])

@@ -20,11 +20,12 @@ from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.chordal import Chordal
+from pyomo_cdt.relaxations.linear import MOST_PRODUCTS
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
-from pyomo_cdt.tree.search import Tree
+from pyomo_cdt.tree.race import Race
 
 # With more rows than this, a quick proof takes the memory that ``prove=False`` is meant to save.
 CHEAP_TO_CHECK = 10_000
@@ -62,7 +63,7 @@ class Part:
         self.guess: Array | None = None  # the answer to a relaxation of the model
         self.pieces: list[tuple[Array, Part]] = []  # of its core, each with its variables
         self.nodes = 0
-        self.tree: Tree | None = None  # while it waits for the restarts
+        self.race: Race | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
         self._asked_for: tuple[CheckedBound, str] | None = None  # the bound before any unasked one
         if family is None:
@@ -132,6 +133,17 @@ class Part:
         return Region(self.problem)
 
     @cached_property
+    def is_bilinear(self) -> bool:
+        """Whether it has constraints and no squares, and is small enough for a tree, or linear.
+
+        Linear programs then give points and bounds far sooner than Ipopt and the dual do.
+        """
+        problem, q = self.problem, self.problem.quadratics
+        is_plain = problem.is_canonical and not (problem.terms or problem.has_only_bounds)
+        is_small = len(q.row) <= MOST_PRODUCTS
+        return is_plain and is_small and not ((q.left == q.right).any() or self.family.knows_starts)
+
+    @cached_property
     def chordal(self) -> tuple[Chordal, Box] | None:
         """The relaxation and a box for it, if the problem is constrained, bounded and sparse."""
         problem = self.family.local.smoothed.problem
@@ -198,7 +210,7 @@ class Part:
             )
             gap.offer(any_point, "local solve")
         if (x := gap.incumbent.x) is not None:
-            gap.is_unbounded |= has_falling_ray(problem, x, escape, context.clock.remaining)
+            gap.is_unbounded |= has_falling_ray(problem, x, escape, context.clock)
 
     def status(self) -> str:
         """The incumbent, the bound and the gap, in the model's own terms."""

@@ -27,11 +27,15 @@ FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when s
 
 
 def branches_first(part: Part) -> bool:
-    """Whether a few nodes of the tree go before any further local solve, which needs Ipopt."""
+    """Whether a few nodes of the tree go before any further local solve, which needs Ipopt.
+
+    Where the first has found no point, they may show that there is none.
+    """
     problem, settings = part.problem, part.context.settings
-    is_small = problem.n <= BRANCHABLE and not (problem.has_only_bounds or problem.terms)
+    is_small = problem.n <= BRANCHABLE and not problem.has_only_bounds
     is_plain = part.method == "auto" and settings.node_limit is None and part.wants_proof
-    return is_small and is_plain and part.gap.incumbent.x is not None
+    is_promising = part.gap.incumbent.x is None or not problem.terms
+    return is_small and is_plain and is_promising and not part.is_bilinear
 
 
 def from_start(part: Part) -> None:
@@ -123,7 +127,8 @@ def _restart(family: Family, number: int, context: Context) -> tuple[Array, floa
 def restarts(part: Part) -> None:
     """New starts while they pay: until the best value is confirmed, or the work is in vain."""
     family, gap, incumbent, context = part.family, part.gap, part.gap.incumbent, part.context
-    tree_follows = part.method == "auto" and part.wants_proof and part.problem.n <= BRANCHABLE
+    tree_follows = part.method == "auto" and part.wants_proof
+    tree_follows &= part.problem.n <= BRANCHABLE or part.is_bilinear
     is_slow = not part.problem.has_only_bounds and context.clock.work > budgets.RESTARTS
     is_slow |= family.local.is_by_ipopt and not part.affords_many_descents and part.is_guided
     if not family.restarts_wanted(incumbent.x, tree_follows) or (
@@ -159,7 +164,8 @@ def restarts(part: Part) -> None:
 def polish(part: Part) -> None:
     """The best point may have come straight from a relaxation, or stopped on its way out."""
     incumbent, gap = part.gap.incumbent, part.gap
-    if incumbent.x is not None and incumbent.is_rough:
+    is_vertex = part.is_bilinear and gap.width <= incumbent.tie  # with nothing left to gain
+    if incumbent.x is not None and incumbent.is_rough and not is_vertex:
         part.offer(part.family.local(incumbent.x, part.context), "local solve")
     x = incumbent.x
     if x is not None and not gap.is_closed and largest(x[~part.problem.is_derived]) > FAR_OUT:

@@ -9,7 +9,6 @@ from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.limits import LimitedGraph, Unsuited
 from pyomo_cdt.certify.boxes.separable import SeparableCover
-from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.certify.transfers import Smoothing
@@ -19,8 +18,9 @@ from pyomo_cdt.runtime import budgets
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS, BoxSearch, MakeCover
-from pyomo_cdt.tree.branching import Node
-from pyomo_cdt.tree.nodes import NodeSolver
+from pyomo_cdt.tree.heuristics import NAME
+from pyomo_cdt.tree.nodes import node_solvers
+from pyomo_cdt.tree.race import Race
 from pyomo_cdt.tree.search import Tree
 
 FEW_UNKNOWNS = 4  # up to so many, all bounded, plain boxes close a gap sooner
@@ -28,7 +28,7 @@ EARLIER_SHARE = 0.5  # of the work for boxes, where another kind can follow
 LARGEST_SEPARABLE = 40  # unknowns; each linear one takes a sweep of every box
 LARGEST_FIT = 12  # variables; branching on a larger continuous fit seldom closes, so it is brief
 MOST_OPEN = 6  # the same holds beyond this many variables that nothing confines
-LARGEST_TREE = 150  # and for any problem beyond this many
+LARGEST_TREE = 150  # and for any problem beyond this many variables in products
 LARGEST_WHOLE_SDP = 250  # variables; up to here cvxpy is quick, and its solution gives a point too
 # Where a tree follows, boxes get only a share of their work: a large one if the problem has terms
 # or derived variables, and a small one on plain quadratics, where the tree is at its best.
@@ -57,7 +57,9 @@ def sdp_is_chordal(part: Part) -> bool:
 def by_chordal_dual(part: Part) -> None:
     """The dual in blocks, unless the root of the tree will solve it as one dense matrix."""
     gap, x, context = part.gap, part.gap.incumbent.x, part.context
-    if not part.wants_proof or (x is None and part.problem.terms) or not (found := part.chordal):
+    if not part.wants_proof or (x is None and part.problem.terms):
+        return
+    if (part.is_bilinear and part.method == "auto") or not (found := part.chordal):
         return
     chordal, box = found
     is_small = Semidefinite(chordal.region, chordal.propagate).is_strong
@@ -150,28 +152,34 @@ def _is_hopeless(part: Part) -> bool:
     problem = part.problem
     is_fit = problem.terms and not problem.integer.any()
     is_open = len(part.unconfined) > MOST_OPEN
-    return bool(is_fit and (problem.n > LARGEST_FIT or is_open)) or problem.n > LARGEST_TREE
+    return (
+        bool(is_fit and (problem.n > LARGEST_FIT or is_open))
+        or problem.is_nonlinear.sum() > LARGEST_TREE
+    )
 
 
 def by_first_nodes(part: Part) -> None:
     """A few nodes prove most small constrained models sooner than restarts would end."""
+    gap, limit = part.gap, part.context.settings.time_limit
     by_branching(part, budgets.FIRST_NODES)
+    if part.is_bilinear and part.race is not None and np.isfinite(part.race.bound):
+        by_branching(part, budgets.BILINEAR_SHARE * budgets.patience(limit, gap.tolerance.share))
 
 
 def by_branching(part: Part, most_work: float = np.inf) -> None:
-    problem, gap, tree = part.problem, part.gap, part.tree
-    solver = NodeSolver(part.family, part.region) if tree is None else tree.solver
-    patience = budgets.patience(part.context.settings.time_limit, gap.tolerance.share)
-    if gap.incumbent.x is not None:
-        if not (problem.integer.any() or any(each.is_strong for each in solver.relaxations)):
+    problem, gap, context = part.problem, part.gap, part.context
+    if part.race is None:
+        solvers = node_solvers(part.family, part.region)
+        is_promising = problem.integer.any() or solvers[0].main.is_strong
+        if gap.incumbent.x is not None and not is_promising:
             return
-        patience *= budgets.BRIEFLY if _is_hopeless(part) else 1
-    if tree is None:
-        leaves = Leaves(solver.region, gap.bound)
-        tree = Tree(solver, leaves, gap, Node(leaves.root))
-    tree.nodes = part.nodes
+        part.race = Race([Tree.of(solver, gap) for solver in solvers], gap)
+    race, patience = part.race, budgets.patience(context.settings.time_limit, gap.tolerance.share)
+    patience *= budgets.BRIEFLY if gap.incumbent.x is not None and _is_hopeless(part) else 1
+    race.nodes = part.nodes
     try:
-        tree.search(patience, part.context, part.status, most_work)
+        race.search(patience, most_work, context, part.status)
     finally:
-        part.nodes, part.tree = tree.nodes, tree if most_work < np.inf else None
-    part.ending = Verdict.NODE_LIMIT if tree.hit_node_limit else None
+        part.nodes, part.race = race.nodes, race if most_work < np.inf else None
+    part.has_descended |= part.is_bilinear and gap.incumbent.found_by == NAME  # by linear programs
+    part.ending = Verdict.NODE_LIMIT if race.hit_node_limit else None

@@ -79,6 +79,10 @@ def _needs_dual_for_points(part: Part) -> bool:
     return part.family.rounds_dual and not part.wants_proof
 
 
+def _branches_at_once(part: Part) -> bool:
+    return part.is_bilinear and part.wants_proof and part.context.settings.node_limit is None
+
+
 def _suits_tree(part: Part) -> bool:
     return part.problem.is_canonical and (part.method == "auto" or _lacks_point(part))
 
@@ -101,6 +105,7 @@ PHASES = {
         Step("saddle", named_methods.saddle, "saddle"),
         Step("lowrank", points.from_structure, "lowrank"),
         Step("many starts", fits.from_many_starts, "auto", lambda p: p.is_written_fit),
+        Step("branching", proofs.by_first_nodes, "auto", _branches_at_once),
         *FIRST_LOOK,
         Step(
             "local solve",

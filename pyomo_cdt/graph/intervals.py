@@ -6,7 +6,7 @@ from pyomo_cdt.graph.function_ranges import FunctionRange
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.stages import Calls, Constants, Exponentiations, Products, Stage, Sums
 from pyomo_cdt.numerics.arrays import SMALLEST, Array
-from pyomo_cdt.numerics.intervals import Span, product_spans
+from pyomo_cdt.numerics.intervals import Span, product_spans, scaled
 from pyomo_cdt.numerics.rounding import allowance
 
 
@@ -57,5 +57,16 @@ def node_ranges(graph: Graph) -> Span:
     low[: graph.n, 0], high[: graph.n, 0] = rounded_outwards(graph.lower, graph.upper, rounding)
     for stage in graph.stages:
         ends = stage_range(stage, low, high, rounding)
+        if isinstance(stage, Sums):
+            _sharpen_shifts(graph, stage, ends)
         low[stage.nodes], high[stage.nodes] = rounded_outwards(*ends, rounding)
     return low[:, 0], high[:, 0]
+
+
+def _sharpen_shifts(graph: Graph, stage: Sums, ends: Span) -> None:
+    """``c + x`` and ``c - x`` round once, so ``1 - x`` for ``x <= 1`` need not reach below 0."""
+    first = np.cumsum(stage.counts) - stage.counts
+    j, sign = stage.operands[first], stage.weight[first]
+    own = np.flatnonzero((stage.counts == 1) & (j < graph.n) & (abs(sign) == 1))
+    for end, exact in zip(ends, scaled(sign[own], (graph.lower[j[own]], graph.upper[j[own]]))):
+        end[own, 0] = stage.constant[own] + exact

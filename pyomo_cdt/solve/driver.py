@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.wrapper import Wrapper
-from pyomo_cdt.certify.floors import floor_of_losses
+from pyomo_cdt.certify.bound import NO_BOUND
+from pyomo_cdt.certify.floors import floor_as_written, floor_of_losses
 from pyomo_cdt.certify.transfers import Decomposition
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.listed import AT_ONCE
@@ -29,6 +30,12 @@ from pyomo_cdt.solve.twins import seek_twins
 from pyomo_cdt.solve.verdict import Placed, judge
 
 SMALL = 30  # variables; many parts this small are first tried all at once
+
+
+def _may_hide_signs(problem: Problem) -> bool:
+    """Whether intervals may do better on the graph than on the rows, which repays building it."""
+    has_bound = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+    return bool(problem.is_derived.any() or (has_bound & problem.is_nonlinear).any())
 
 
 class Driver:
@@ -117,6 +124,8 @@ class Driver:
         with Clock(self._context.clock.deadline + budgets.GRACE).running():
             part = Part(problem, self._start[columns], self._context, self._sense, family)
         part.gap.raise_bound(floor_of_losses(part.problem), "zero multipliers")
+        if self._settings.prove and part.gap.bound == NO_BOUND and _may_hide_signs(problem):
+            part.raise_unscaled_bound(floor_as_written(problem), "interval arithmetic")
         if np.isfinite(best := self._best[columns]).all():
             method = "local solve" if self._settings.heuristics else "start"
             part.gap.offer(part.scaled.inward(best), method, is_rough=True)

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_cdt.certify.bound import NO_BOUND
 from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.limits import LimitedGraph, Unsuited
 from pyomo_cdt.certify.boxes.separable import SeparableCover
@@ -39,7 +38,7 @@ def by_intervals(part: Part) -> None:
     """Interval arithmetic gives a first bound, and may show that nothing is feasible."""
     smoothing = Smoothing(part.problem)
     problem = smoothing.problem
-    lacks_bound = part.wants_proof and part.gap.bound == NO_BOUND
+    lacks_bound = part.wants_proof and part.gap.proved_by in ("", "interval arithmetic")
     may_be_empty = len(problem.constraints.rows) or (problem.lower > problem.upper).any()
     if may_be_empty or (lacks_bound and part.problem.is_bounded.any()):
         box = Propagator(problem, Lattice.of_integers(problem))(problem.lower, problem.upper)

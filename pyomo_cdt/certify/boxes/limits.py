@@ -28,6 +28,17 @@ class NodeLimits:
         self.low[graph.rows], self.high[graph.rows] = graph.low, graph.high
 
 
+def objective_offset(problem: Problem, graph: Graph, x: Array) -> float:
+    """At most the constant by which a problem exceeds its graph, measured at a completed point.
+
+    It is not finite if either is undefined there.
+    """
+    own = x[~problem.is_derived]
+    most = node_ranges(replace(graph, lower=own, upper=own))[1]
+    offset = problem.objective(x) - problem.error_bound(x) - most[graph.objective]
+    return float(offset) if np.isfinite(graph.values(own)[graph.objective]) else np.nan
+
+
 class LimitedGraph(NodeLimits):
     """``graph`` has an objective that is at most the problem's, in its variables ``free``.
 
@@ -43,9 +54,7 @@ class LimitedGraph(NodeLimits):
             raise Unsuited
         self.free, x = np.flatnonzero(~problem.is_derived), problem.complete(x)
         self.x = x[self.free]
-        most = node_ranges(replace(graph, lower=self.x, upper=self.x))[1]
-        offset = problem.objective(x) - problem.error_bound(x) - most[graph.objective]
-        if not np.isfinite(offset + graph.values(self.x)[graph.objective]):
+        if not np.isfinite(offset := objective_offset(problem, graph, x)):
             raise Unsuited
         slack = tolerant * problem.constraints.weight[: len(graph.rows)]
         graph = replace(graph, low=graph.low - slack, high=graph.high + slack)

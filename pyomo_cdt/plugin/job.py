@@ -21,6 +21,7 @@ from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.attempts import audited, first_extraction
 from pyomo_cdt.plugin.audit import NOISY
+from pyomo_cdt.plugin.conflict import Conflict, find_conflict
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.plugin.options import Config, settings_of
 from pyomo_cdt.plugin.outliers import outliers
@@ -28,7 +29,7 @@ from pyomo_cdt.reading.model import Model
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.libraries import numerical_limits
-from pyomo_cdt.solve.outcome import Outcome
+from pyomo_cdt.solve.outcome import Outcome, Verdict
 from pyomo_cdt.version import __version__
 
 LOGGER = logging.getLogger("pyomo_cdt")
@@ -41,6 +42,7 @@ class Job:
     outcome: Outcome
     solutions: list[ComponentMap]  # the audited values, the best first
     warnings: list[str]  # about checks that failed
+    conflict: tuple[str, ...]  # what cannot all hold, in an infeasible model
     message: str
     log: str
     started: datetime
@@ -117,7 +119,9 @@ def run_job(
             write(line)
         with _timed(timer, "solve"):
             extraction, checked = audited(model, extraction, context, optimum)
-        outcome = checked.outcome
+            outcome, conflict = checked.outcome, Conflict()
+            if extraction is not None and outcome.verdict is Verdict.INFEASIBLE:
+                conflict = find_conflict(extraction, outcome, context)
         solutions = [model.labelled(point.x) for point in checked.points] if model else []
         warnings = [f"{step} is void: {why}" for step, why in outcome.contradictions.items()]
         warnings += [f"the verdict is withdrawn: {checked.fault}"] * (
@@ -126,12 +130,16 @@ def run_job(
         for warning in warnings:
             LOGGER.warning("A check of solver 'cdt' failed, and %s.", warning)
             write(f"Warning: a check failed, and {warning}.")
-        message = report.conclusion(model, extraction, outcome, settings)
+        if outcome.verdict is Verdict.INFEASIBLE:
+            message = report.infeasibility(outcome, *conflict)
+        else:
+            message = report.conclusion(model, extraction, outcome, settings)
         if ambiguity := report.ambiguity(extraction, outcome):
             write(f"Warning: the best minimum is not unique: {ambiguity}.")
         write("\n".join([*outliers(extraction, checked.points), message]))
     times = started, extraction_time, context.log.elapsed, timer
-    return Job(model, extraction, outcome, solutions, warnings, message, log.getvalue(), *times)
+    texts = warnings, conflict.names, message, log.getvalue()
+    return Job(model, extraction, outcome, solutions, *texts, *times)
 
 
 def _read(block: Any, context: Context) -> Model | None:

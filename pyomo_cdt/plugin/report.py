@@ -16,6 +16,8 @@ from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.strategy import FIRST_LOOK
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
 
+CONFLICT_SHOWN = 10  # names of a conflict, which then take about one line
+
 
 def obstacles(extraction: Extraction) -> str:
     found = extraction.obstacles
@@ -79,13 +81,26 @@ def outlook(extraction: Extraction) -> list[str]:
     return [f"Structure: {structure}", f"Method: auto starts with {', then '.join(steps)}"]
 
 
+def infeasibility(outcome: Outcome, names: tuple[str, ...], is_reduced: bool) -> str:
+    """The log's last sentence for an infeasible model, given the names in its conflict."""
+    proved = f"The model is proved infeasible (by {outcome.proved_by})"
+    if not names:
+        return f"{proved}, but no small conflict was found among its constraints and bounds."
+    if len(names) == 1:
+        return f"{proved}; {names[0]} cannot hold."
+    shown, note = list(names), ""
+    if len(names) > CONFLICT_SHOWN + 1:
+        shown[CONFLICT_SHOWN:] = [f"{len(names) - CONFLICT_SHOWN} more"]
+        note = " (see conflict in the results)"
+    caveat = "" if is_reduced else " The search for fewer was cut short."
+    return f"{proved}; {', '.join(shown[:-1])} and {shown[-1]} cannot hold together{note}.{caveat}"
+
+
 def conclusion(
     model: Model | None, extraction: Extraction | None, outcome: Outcome, settings: Settings
 ) -> str:
     """The log's last sentence: whether the answer is proved and, if not, what to try."""
     verdict = outcome.verdict
-    if verdict is Verdict.INFEASIBLE:
-        return f"The model is proved infeasible (by {outcome.proved_by}); check its constraints."
     if verdict is Verdict.UNBOUNDED:
         return "The model is unbounded along a feasible ray; add bounds or constraints."
     remedy = advice(extraction, outcome, settings)

@@ -56,6 +56,7 @@ def make_results(block: Any, job: Job, solver: Any, config: Any) -> Results:
         "objectives": tuple(values),
         "ambiguous": bool(outcome.ambiguity),
         "ambiguity": report.ambiguity(extraction, outcome) or None,
+        "conflict": job.conflict,
     }
     for name, value in extra.items():
         results.extra_info[name] = value

@@ -76,6 +76,21 @@ class Clock:
             _running.reset(token)
 
 
+@dataclass
+class WorkClock(Clock):
+    """A clock that also expires after so much work."""
+
+    most_work: float = math.inf
+
+    def branch(self, share: float = 1.0) -> Clock:
+        deadline = super().branch(share).deadline
+        return WorkClock(deadline, self.interrupt, most_work=self.most_work - self.work)
+
+    @property
+    def remaining(self) -> float:
+        return super().remaining if self.work < self.most_work else 0.0
+
+
 _running: ContextVar[Clock | None] = ContextVar("running", default=None)
 if sys.platform != "win32":  # a pool forks its workers during one solve, and they outlive it
     os.register_at_fork(after_in_child=lambda: _running.set(None))

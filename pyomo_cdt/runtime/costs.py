@@ -8,6 +8,11 @@ LOCAL_SEARCH = 2e-3  # setting one up
 OPERATIONS_PER_ROW = 2e4  # to order and assemble a matrix for Ipopt, however sparse it is
 
 
+def setting_up(edges: int) -> float:
+    """Reading, reducing and scaling a model, and its first bounds."""
+    return 1.5e-2 + 1e-5 * edges
+
+
 def dense_newton_step(variables: int, rows: int, products: int) -> float:
     return 3e-4 + 3e-8 * products + 1e-10 * rows * variables**2
 

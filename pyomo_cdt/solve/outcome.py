@@ -44,6 +44,8 @@ class Outcome:
     was_searched: bool = False  # whether boxes or a tree took that part on
     weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed
     unconfined: list[int] = field(default_factory=list)  # variables that a proof needs bounds on
+    empty_variables: list[int] = field(default_factory=list)  # of a part that is proved infeasible
+    work: float = 0.0  # the most that any part took in its last phase
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
     proof: CheckedBound = NO_BOUND  # the bound on the problem itself, before the wrapper
 

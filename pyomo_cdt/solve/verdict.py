@@ -36,9 +36,11 @@ def judge(
         outcome.contradictions.update(part.gap.contradictions)
         if part.gap.incumbent.x is not None:
             x[columns] = part.scaled.outward(part.gap.incumbent.x)
+    outcome.work = max((part.context.clock.work for part in parts), default=0.0)
     if proof.value == np.inf:
-        empty = [part.gap.proved_by for part in parts if part.gap.bound.value == np.inf]
-        outcome.verdict, outcome.proved_by = Verdict.INFEASIBLE, [*empty, "evaluation"][0]
+        outcome.verdict, outcome.proved_by = Verdict.INFEASIBLE, "evaluation"
+        for columns, part in [pair for pair in tried if pair[1].gap.bound.value == np.inf][:1]:
+            outcome.proved_by, outcome.empty_variables = part.gap.proved_by, columns.tolist()
         return outcome
     gaps = [(part.gap, part.scaled.unit) for _, part in sources]
     limit = _limit([part for _, part in sources], context)

@@ -10,6 +10,7 @@ import molecule
 import optimal_power_flow
 import paper
 import phase_retrieval
+import pooling
 import positioning
 import power_state
 import pytest
@@ -86,6 +87,11 @@ def test_optimal_power_flow():
     result = optimal_power_flow.main(12)
     assert result.verdict == "optimal"
     assert objective(result.ours) <= objective(result.local) * (1 + 1e-6)
+
+
+def test_pooling():
+    result = pooling.main(4, 2, 3, 2)
+    assert result.verdict == "optimal" and objective(result.ours) >= objective(result.local) - 1e-6
 
 
 def test_facility_layout():

@@ -17,6 +17,7 @@ from pyomo_cdt.numerics import bounded_fit
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.runtime import workers
+from pyomo_cdt.runtime.clock import Clock
 
 
 @pytest.fixture(params=["Ipopt", "SciPy"])
@@ -85,7 +86,7 @@ def test_highs_serves_the_user_before_and_after_us():
     def ours(low):
         row, limits = sp.csr_matrix([[1.0, 1.0]]), (np.array([low]), np.array([np.inf]))
         program = LinearProgram(Polytope(row, *limits, np.zeros(2), np.ones(2)))
-        x = program.minimise(np.array([1.0, 2.0]), 10).x
+        x = program.minimise(np.array([1.0, 2.0]), Clock()).x
         return np.inf if x is None else x @ [1, 2]
 
     try:

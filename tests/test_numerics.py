@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_cdt.certify.nodes.envelopes import least
+from pyomo_cdt.certify.nodes.linear import lagrangian
 from pyomo_cdt.numerics.interior import Program, solve_interior
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.rows import DenseRows, RankOneRows
 from pyomo_cdt.numerics.splitting import SplittingState, solve_splitting
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
+from pyomo_cdt.runtime.clock import Clock
 
 
 @pytest.mark.parametrize("weight", [1.0, -0.01, -1.0])
@@ -59,13 +60,17 @@ def test_sdp_solvers(solver):
     assert -limits @ found.multipliers == pytest.approx(program.value, rel=1e-4)
 
 
+def least(polytope, cost, s):
+    return lagrangian(polytope, cost, s)[0]
+
+
 def test_a_linear_bound_is_tight_and_wrong_multipliers_only_weaken_it():
     matrix, cost = sp.csr_matrix([[1.0, 1.0], [1.0, -1.0]]), np.array([1.0, 2.0])
     box = np.array([-np.inf, -5.0]), np.array([np.inf, 5.0])
     polytope = Polytope(matrix, np.array([2.0, -np.inf]), np.array([np.inf, 1.0]), *box)
     program = LinearProgram(polytope)
-    assert least(polytope, cost, program.minimise(cost, 10).multipliers) == pytest.approx(2.5)
+    assert least(polytope, cost, program.minimise(cost, Clock()).multipliers) == pytest.approx(2.5)
     assert least(polytope, cost, np.array([-1.0, 0.0])) == pytest.approx(-3)
     assert least(polytope, cost, np.array([-1.4, 0.5])) == -np.inf
     polytope.upper[1] = 0
-    assert least(polytope, 0 * cost, program.minimise(cost, 10).multipliers) > 0
+    assert least(polytope, 0 * cost, program.minimise(cost, Clock()).multipliers) > 0

@@ -16,7 +16,7 @@ from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Decomposition, Penalty, Scaling, Smoothing
-from pyomo_cdt.relaxations.mccormick import McCormick
+from pyomo_cdt.relaxations.linear import Linear
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.solve.driver import Driver
 from pyomo_cdt.tree.gap import Gap, Tolerance
@@ -29,7 +29,7 @@ def problem():
 
 @pytest.fixture
 def leaves(problem):
-    return Leaves(Region(problem), NO_BOUND)
+    return Leaves(Region(problem))
 
 
 def inside(problem, side):
@@ -104,7 +104,7 @@ def test_the_outcome_has_the_proof_for_the_problem_as_given(context):
 def test_a_leaf_goes_only_for_both_halves_of_one_split(problem, leaves):
     left, right = leaves.root.split(0, 0.5)
     assert left.upper[0] == right.lower[0] == 0.5
-    strangers = Leaves(Region(problem), NO_BOUND).root.split(0, 0.5)
+    strangers = Leaves(Region(problem)).root.split(0, 0.5)
     for wrong in [left], [left, left], [left, leaves.root.split(0, 0.6)[1]], strangers:
         with pytest.raises(ValueError):
             leaves.replace(wrong)
@@ -127,8 +127,6 @@ def test_a_leaf_takes_nothing_that_was_proved_on_less(problem, leaves, side):
             leaves.root.narrowed(narrowed(other, outer, less, 0))
         with pytest.raises(ValueError):
             narrowed(problem, box, box, 0).then(narrowed(other, outer, less, 0))
-    with pytest.raises(ValueError):
-        Leaves(Region(problem), certified(0, problem, *less))
 
 
 def test_a_box_that_a_cutoff_empties_proves_only_the_cutoff(problem, leaves):
@@ -156,7 +154,7 @@ def test_a_subtree_counts_only_once_it_is_back(problem, leaves):
 
 def test_a_product_is_split_only_for_its_own_problem(leaves):
     region = Region(extract(build(2, lambda a, b: a + b, lambda a, b: a * b == 0, bounds=(-1, 2))))
-    halves = Leaves(region, NO_BOUND).root.split_product(region, 0)
+    halves = Leaves(region).root.split_product(region, 0)
     assert sorted((half.upper - half.lower).tolist() for half in halves) == [[0, 3], [3, 0]]
     with pytest.raises(ValueError):
         leaves.root.split_product(region, 0)
@@ -171,5 +169,5 @@ def test_a_ray_must_beat_the_feasibility_tolerance(tolerances, is_empty, context
     region = Region(problem := replace(problem, constraints=limits))
     propagate = Propagator(problem, region.lattice)
     request = Request(propagate(problem.lower, problem.upper), np.zeros(2), np.inf, np.inf, 0)
-    bound = McCormick(region, propagate).relax(request, context).bound
+    bound = Linear(region, propagate).relax(request, context).bound
     assert not request.box.is_empty and (bound.value == np.inf) == is_empty and bound > NO_BOUND

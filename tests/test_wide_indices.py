@@ -6,7 +6,7 @@ import numpy as np
 from models import build
 
 import pyomo_cdt
-from pyomo_cdt.certify.nodes.envelopes import Envelopes
+from pyomo_cdt.certify.nodes.linearisation import Linearisation
 from pyomo_cdt.extraction.long_fits import _collect
 
 FORMS = 2**16
@@ -18,8 +18,9 @@ def test_a_long_fit_keeps_distinct_products_apart():
 
 
 def test_envelopes_keep_the_factors_of_a_product():
-    problem = pyomo_cdt.extract(build(2, lambda a, b: a * b))
+    problem = pyomo_cdt.extract(build(2, lambda a, b: (a + b) * (a - b)))
     q, which = problem.quadratics, np.arange(FORMS) % 2
     left, right = np.array([[FORMS - 2], [FORMS - 1]], np.int32)
     wide = replace(q, forms=q.forms[which], offsets=q.offsets[which], left=left, right=right)
-    assert np.ravel(Envelopes(replace(problem, quadratics=wide)).pairs).tolist() == [*left, *right]
+    pairs = Linearisation(replace(problem, quadratics=wide)).pairs
+    assert (pairs[:, -1] - problem.n).tolist() == [*left, *right]

@@ -7,6 +7,7 @@ then the bounds and the integrality of the variables that are left.
 
 from __future__ import annotations
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -26,7 +27,7 @@ from pyomo_cdt.reading.components import limits_of
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.reading.submodel import Mention, Submodel
 from pyomo_cdt.runtime import costs
-from pyomo_cdt.runtime.clock import OutOfTime, WorkClock
+from pyomo_cdt.runtime.clock import Clock, OutOfTime, WorkClock
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 
@@ -94,7 +95,8 @@ class _Search:
         """Find a set around the suspects that is infeasible, and then thin it out."""
         self.clock.check()
         whole, seconds = self.model, min(self.clock.remaining / 2, self._budget)
-        rows, order, size = _candidates(whole, variables, seconds)
+        brief = Clock(time.monotonic() + seconds, self.clock.interrupt)
+        rows, order, size = _candidates(whole, variables, brief)
         kept = np.arange(len(rows))  # places in that order
 
         def suffices(chosen: Array) -> bool:
@@ -183,12 +185,12 @@ def _set_up(model: Model) -> float:
     return costs.setting_up(len(model.graph.nodes.operands))
 
 
-def _candidates(model: Model, variables: list[int], seconds: float) -> tuple[list[Any], Array, int]:
+def _candidates(model: Model, variables: list[int], clock: Clock) -> tuple[list[Any], Array, int]:
     """Rows as infeasible as the model; their places, the likeliest first; how many to try first."""
     graph, count = model.graph, len(model.constraints)
     crossed = [model.variables[j] for j in np.flatnonzero(graph.lower > graph.upper)]
     rows = model.constraints + list(map(Mention, model.owners[count:] + crossed))
-    order, size = rows_by_suspicion(graph, variables, seconds)
+    order, size = rows_by_suspicion(graph, variables, clock)
     order = np.append(np.arange(count, len(rows)), order[order < count])
     size = 1 if len(rows) > count else max(size, 2)
     if _has_functions(model):

@@ -14,13 +14,13 @@ from pyomo_cdt.graph.stages import SUM, Products, Stage, Sums
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.intervals import IntervalSums, Span, narrow, scaled
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
-from pyomo_cdt.runtime.clock import check_deadline
+from pyomo_cdt.runtime.clock import Clock, check_deadline
 
 ROUNDS = 8  # of propagation, as many as a proof by intervals has
 NESTING = 4  # sums within sums are opened this deep; a recurrence would fill the matrix
 
 
-def rows_by_suspicion(graph: Graph, variables: list[int], seconds: float) -> tuple[Array, int]:
+def rows_by_suspicion(graph: Graph, variables: list[int], clock: Clock) -> tuple[Array, int]:
     """All the rows, the likeliest first, and how many of them may well suffice.
 
     They are in the order of their distance from where intervals or a linear program find a clash,
@@ -28,7 +28,7 @@ def rows_by_suspicion(graph: Graph, variables: list[int], seconds: float) -> tup
     """
     nodes = _empty_nodes(graph)[:1]
     if not len(nodes):
-        nodes = graph.rows[_rows_of_dual_ray(graph, seconds)]
+        nodes = graph.rows[_rows_of_dual_ray(graph, clock)]
     sources = nodes if len(nodes) else np.array(variables[:1] or [graph.size - 1])
     distances = dijkstra(_row_edges(graph), False, sources, unweighted=True, min_only=True)
     return np.argsort(distances[graph.rows], kind="stable"), len(nodes)
@@ -82,7 +82,7 @@ def _narrow_operands(stage: Stage, span: Span, rounding: float) -> None:
         narrow(span, left, (-radius, radius))
 
 
-def _rows_of_dual_ray(graph: Graph, seconds: float) -> Array:
+def _rows_of_dual_ray(graph: Graph, clock: Clock) -> Array:
     """Those that add up to a contradiction, with each nonlinear node free within its range."""
     is_sum = graph.nodes.kind == SUM
     opened = _edges(graph, is_sum, graph.nodes.weight) + sp.diags(1.0 * ~is_sum)
@@ -95,5 +95,5 @@ def _rows_of_dual_ray(graph: Graph, seconds: float) -> Array:
     least, most = node_ranges(graph)
     lower, upper = np.fmax(least[used], -np.inf), np.fmin(most[used], np.inf)  # NaN if undefined
     polytope = Polytope(matrix[:, used], graph.low - offsets, graph.high - offsets, lower, upper)
-    x, ray = LinearProgram(polytope).minimise(np.zeros(len(used)), seconds)
+    x, ray = LinearProgram(polytope).minimise(np.zeros(len(used)), clock)
     return np.flatnonzero((ray != 0) & (x is None))

@@ -98,7 +98,7 @@ class Linear(Relaxation):
             if solved.bound.value >= request.target or not len(new := self._violated(solved)):
                 break
             self._envelopes = Envelopes(self._pool, np.append(self._envelopes.chosen, new))
-            context.clock.work += costs.NODE + costs.polytope(solved.checker.polytope.matrix.nnz)
+            context.clock.work += costs.SET_UP + costs.polytope(solved.checker.polytope.matrix.nnz)
             solved = self._solved(request, warm._replace(basis=solved.basis), context)
         checker, bound, columns, _, basis = solved
         admits = partial(self._admits, checker.polytope)
@@ -106,7 +106,7 @@ class Linear(Relaxation):
             return Relaxed(bound, warm=warm._replace(basis=basis), admits=admits)
         x, errors = columns[: self.problem.n], self._errors(solved, columns)
         assert self._program is not None
-        node_work = context.clock.work - started + costs.NODE + self.propagate.work
+        node_work = context.clock.work - started + costs.node(self.propagate.entries)
         progress = self._tightening(
             self._program,
             checker,

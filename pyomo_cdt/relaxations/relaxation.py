@@ -53,7 +53,7 @@ class Relaxation:
     @property
     def work(self) -> float:
         """That of one box, roughly. It only decides which relaxation is tried first."""
-        return costs.NODE
+        return costs.node(self.propagate.entries)
 
     @property
     def is_strong(self) -> bool:

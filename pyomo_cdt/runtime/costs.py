@@ -3,7 +3,7 @@
 The figures were fitted on one core of an AMD EPYC. Only their proportions matter much.
 """
 
-NODE = 5e-4  # keeping and splitting one node of the tree
+SET_UP = 5e-4  # a few sparse matrices
 LOCAL_SEARCH = 2e-3  # setting one up
 OPERATIONS_PER_ROW = 2e4  # to order and assemble a matrix for Ipopt, however sparse it is
 
@@ -59,8 +59,9 @@ def polytope(entries: int) -> float:
     return 3e-4 + 1e-7 * entries
 
 
-def propagation(entries: int) -> float:
-    return 6e-4 + 5e-7 * entries
+def node(entries: int) -> float:
+    """Propagating, keeping and splitting one node of the tree."""
+    return 1.3e-3 + 5e-7 * entries
 
 
 def conic_sdp(order: int) -> float:

@@ -81,7 +81,7 @@ class NodeSolver:
 
     def _children(self, node: Node, gap: Gap, context: Context) -> list[Node]:
         started, best = context.clock.work, gap.incumbent.x
-        context.clock.work += costs.NODE + self._propagate.work
+        context.clock.work += costs.node(self._propagate.entries)
         hint = np.zeros(self.problem.n) if best is None else self._extend(best)
         box = self._propagate(node.leaf.lower, node.leaf.upper, gap.cutoff)
         request = Request(

@@ -24,7 +24,6 @@ from pyomo_cdt.numerics.intervals import (
     widened,
 )
 from pyomo_cdt.numerics.rounding import OUTWARDS
-from pyomo_cdt.runtime import costs
 
 ROUNDS = 8  # further rounds seldom gain what a split would not
 WORTHWHILE = 0.03  # the fraction of a width that a round must remove for another to follow
@@ -56,7 +55,7 @@ class Propagator:
         q = problem.quadratics
         self._in_form = row_of_entries(q.forms)
         self._in_row = np.append(q.row, row_of_entries(q.linear))
-        self.work = costs.propagation(len(self._in_form) + len(self._in_row))  # of a usual call
+        self.entries = len(self._in_form) + len(self._in_row)  # which each round goes through
         self._strict, self._tolerant = self._limits(False), self._limits(True)
 
     def _limits(self, tolerant: bool) -> Span:

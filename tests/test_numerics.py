@@ -9,7 +9,7 @@ from pyomo_cdt.certify.nodes.linear import lagrangian
 from pyomo_cdt.numerics.interior import Program, solve_interior
 from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.numerics.rows import DenseRows, RankOneRows
-from pyomo_cdt.numerics.splitting import SplittingState, solve_splitting
+from pyomo_cdt.numerics.splitting import SparseRows, SplittingState, solve_splitting
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric, conjugate_gradients
 from pyomo_cdt.runtime.clock import Clock
 
@@ -52,7 +52,7 @@ def test_sdp_solvers(solver):
             SplittingState(np.eye(6), np.zeros(14), 1.0),
             sp.csr_matrix(matrices.reshape(14, -1)),
         )
-        found = solve_splitting(cost, flat, limits, 6, start, 3000, lambda _: False)
+        found = solve_splitting(cost, SparseRows(flat), limits, 6, start, 3000, lambda _: False)
     else:
         layout = DenseRows(matrices) if solver == "dense" else RankOneRows(vectors)
         found = solve_interior(Program(cost, layout, limits, 6, 8), 1e-9)

@@ -6,7 +6,8 @@ and then splits ``C + sum s_k Q_k - Z / sigma`` into its positive part S and its
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from math import isqrt
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +22,31 @@ BALANCING, SIGMA_CHANGE = 0.3, (0.7, 1.4)  # sigma follows the residuals slowly,
 POWER_STEPS, POWER_MARGIN = 15, 1.1  # the power method nears the top eigenvalue from below
 
 
+class SteppedRows(Protocol):
+    steps: Array  # a safe length for the gradient step of each multiplier
+
+    def apply(self, matrix: Array) -> Array:
+        """``<Q_k, matrix>`` for each k."""
+
+    def adjoint(self, s: Array) -> Array:
+        """``sum s_k Q_k``"""
+
+
+class SparseRows:
+    """The flattened Q_k as the rows of a sparse matrix."""
+
+    def __init__(self, rows: Sparse) -> None:
+        self._rows, self._transpose, self._size = rows, rows.T.tocsr(), isqrt(rows.shape[1])
+        safe = gershgorin_steps(rows)
+        self.steps = np.maximum(safe, stretched(self, safe))
+
+    def apply(self, matrix: Array) -> Array:
+        return self._rows @ matrix.ravel()
+
+    def adjoint(self, s: Array) -> Array:
+        return (self._transpose @ s).reshape(self._size, self._size)
+
+
 class SplittingState(NamedTuple):
     primal: Array
     multipliers: Array
@@ -29,29 +55,34 @@ class SplittingState(NamedTuple):
 
 def solve_splitting(
     cost: Array,
-    rows: Sparse,
+    rows: SteppedRows,
     limits: Array,
     equalities: int,
     start: SplittingState,
     steps: int,
     is_enough: Callable[[Array], bool],
+    follows_norms: bool = False,
 ) -> SplittingState:
-    """Take some steps from the start. ``rows`` holds the flattened Q_k, equalities first."""
+    """Take some steps from the start. The equalities are the first rows.
+
+    The penalty sigma balances the two residuals. If it ``follows_norms``, it balances the norms of
+    Z and S instead, which is steadier where the rows are nearly orthonormal.
+    """
     if is_out_of_time():
         return start
-    z, s, sigma = start
-    shape, transpose = cost.shape, rows.T.tocsr()
-    length = _step_lengths(rows, transpose)
+    (z, s, sigma), length = start, rows.steps
     lowest = np.where(np.arange(len(s)) < equalities, -np.inf, 0.0)
-    total = cost + (transpose @ s).reshape(shape)
+    total = cost + rows.adjoint(s)
+    if follows_norms:
+        sigma = _norm_ratio(z, total)
     dual, primal = total - z / sigma + _negative_part(total - z / sigma), z
     for step in range(1, steps + 1):
-        pull = limits / sigma + rows @ (cost - dual - z / sigma).ravel()
+        pull = limits / sigma + rows.apply(cost - dual - z / sigma)
         ahead = s
         for inner in range(INNER_STEPS):
-            new = np.maximum(ahead - length * (pull + rows @ (transpose @ ahead)), lowest)
+            new = np.maximum(ahead - length * (pull + rows.apply(rows.adjoint(ahead))), lowest)
             ahead, s = new + inner / (inner + 3) * (new - s), new
-        total = cost + (transpose @ s).reshape(shape)
+        total = cost + rows.adjoint(s)
         negative = _negative_part(total - z / sigma)
         dual, change = total - z / sigma + negative, sigma * negative - z
         primal, z = sigma * negative, z + OVER_RELAXATION * change
@@ -60,11 +91,18 @@ def solve_splitting(
         if step % STEPS_BETWEEN_CHECKS == 0:
             if is_enough(s):
                 break
-            excess = rows @ primal.ravel() - limits
+            if follows_norms:
+                sigma = _norm_ratio(primal, dual)
+                continue
+            excess = rows.apply(primal) - limits
             excess[equalities:] = np.maximum(excess, -sigma * s / length)[equalities:]
             ratio = np.linalg.norm(change) / (np.linalg.norm(excess) + SMALLEST)
             sigma *= float(np.clip(ratio**BALANCING, *SIGMA_CHANGE))
     return SplittingState(primal, s, sigma)
+
+
+def _norm_ratio(primal: Array, dual: Array) -> float:
+    return float(np.linalg.norm(primal) / (np.linalg.norm(dual) or 1.0)) or 1.0
 
 
 def _negative_part(matrix: Array) -> Array:
@@ -76,12 +114,17 @@ def _negative_part(matrix: Array) -> Array:
     return (vectors * -values[:count]) @ vectors.T
 
 
-def _step_lengths(rows: Sparse, transpose: Sparse) -> Array:
-    """A safe step for each multiplier: Gershgorin's, stretched by the power method."""
-    root = (abs(rows) @ (abs(transpose) @ np.ones(rows.shape[0]))) ** -0.5
-    v, top = np.cos(np.arange(len(root))), 1.0
+def gershgorin_steps(rows: Sparse) -> Array:
+    """Steps that are safe by Gershgorin's theorem, and shorter for rows that overlap more."""
+    sizes = abs(rows)
+    return 1 / (sizes @ (sizes.T @ np.ones(rows.shape[0])))
+
+
+def stretched(rows: SteppedRows, steps: Array) -> Array:
+    """The longest safe multiple of these steps, by the power method."""
+    root, v, top = np.sqrt(steps), np.cos(np.arange(len(steps))), 1.0
     for _ in range(POWER_STEPS):
-        v = root * (rows @ (transpose @ (root * v)))
+        v = root * rows.apply(rows.adjoint(root * v))
         top = float(np.linalg.norm(v))
         v /= top
-    return root**2 / min(1.0, POWER_MARGIN * top)
+    return steps / (POWER_MARGIN * top)

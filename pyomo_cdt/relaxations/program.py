@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.certify.bound import CheckedBound
+from pyomo_cdt.certify.nodes.cuts import NO_PRODUCTS
 from pyomo_cdt.certify.nodes.lifted import BoxChecker, LiftedBox
 from pyomo_cdt.methods.smooth import ScaledTerms, term_rows
 from pyomo_cdt.numerics.arrays import Array, Sparse, dense, finite, largest, scale_rows
 from pyomo_cdt.numerics.interior import Iterate, Program, solve_interior
+from pyomo_cdt.numerics.products import ProductBasis, solve_with_products
 from pyomo_cdt.numerics.rows import DenseRows
-from pyomo_cdt.numerics.splitting import STEPS_BETWEEN_CHECKS, SplittingState, solve_splitting
+from pyomo_cdt.numerics.splitting import (
+    STEPS_BETWEEN_CHECKS,
+    SparseRows,
+    SplittingState,
+    solve_splitting,
+)
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.clock import Clock
 
@@ -30,12 +38,15 @@ class Solution(NamedTuple):
     moments: Array  # of (1, w)
     multipliers: Array  # of the problem's rows
     prices: Array  # of the variables' own cuts, then of the others
+    products: Array = NO_PRODUCTS  # the prices of all products of usable factors, if they are in
     sigma: float = 1.0
 
 
 class BoxProgram:
-    def __init__(self, node: LiftedBox, cuts: Array) -> None:
-        self.node, self.checker = node, (checker := BoxChecker(node, cuts))
+    def __init__(self, node: LiftedBox, cuts: Array, basis: ProductBasis | None = None) -> None:
+        """With a basis for them, all products of factors are rows too. That is for ``iterate``."""
+        self.node, self._basis = node, basis
+        self.checker = checker = BoxChecker(node, cuts, is_extended=basis is not None)
         problem, size, rows, equal = node.problem, node.frame.size, node.rows, checker.is_equal
         limits, terms = problem.constraints, term_rows(problem)
         corner = np.append(rows[:, 0], dense(checker.cuts[:, 0]))
@@ -48,6 +59,8 @@ class BoxProgram:
         low, high = np.where(low == high, [low, high], [low - data_errors, high + data_errors])
         beyond = np.maximum(low - corner[index], corner[index] - high) - data_errors
         matters = (norms > CONSTANT * sizes)[index] | (beyond > VIOLATED * sizes[index])
+        if basis is not None:  # the products include each variable's own
+            matters[len(limits.rows) :][: len(node.own)] &= node.two_valued
         both = matters & (low == high)
         tops, bottoms = (matters & ~both & np.isfinite(end) for end in (high, low))
         self._index = np.concatenate([index[both], index[tops], index[bottoms], terms])
@@ -89,37 +102,57 @@ class BoxProgram:
 
     def iterate(self, start: Solution, steps: int, target: float, clock: Clock) -> Solution:
         """By the first-order method, from a solution whose prices match the cuts."""
-        rows, equalities = self._sparse_rows(), self._counts[0]
+        basis = self._basis
+        rows, equalities, size = self._sparse_rows(), self._counts[0], self.node.frame.size
         s = np.append(start.multipliers, start.prices)[self._index] / self._factors / self._unit
         s[equalities - 1 :] = s[equalities - 1 :].clip(0)
-        total = self._cost + (rows[1:].T @ s).reshape(self._cost.shape)
-        split = SplittingState(
-            start.moments, np.append(-np.vdot(total, start.moments), s), start.sigma
-        )
+        moments, products = start.moments, -start.products.ravel() / self._unit
+        value = np.vdot(self._cost, moments)
+        if basis is not None:
+            forms, extension = self.node.factors.forms, self.node.factors.extension
+            value -= products @ (forms @ moments @ forms.T).ravel()
+            moments = extension @ moments @ extension.T
+        s = np.concatenate([[-value - s @ (rows[1:] @ moments.ravel())], s, products])
+        split, limits = SplittingState(start.moments, s, start.sigma), self._limits
 
         def is_enough(s: Array) -> bool:
-            clock.work += STEPS_BETWEEN_CHECKS * costs.splitting_step(self.node.frame.size)
+            clock.work += STEPS_BETWEEN_CHECKS * costs.splitting_step(
+                size, len(start.products), rows.nnz
+            )
             return self._reaches(s, target)
 
-        split = solve_splitting(self._cost, rows, self._limits, equalities, split, steps, is_enough)
+        if basis is None:
+            split = solve_splitting(
+                self._cost, SparseRows(rows), limits, equalities, split, steps, is_enough
+            )
+        else:
+            split = solve_with_products(
+                self._cost, rows, limits, equalities, basis, split, steps, is_enough
+            )
         return self._solution(split.multipliers, split.primal)._replace(sigma=split.sigma)
 
     def _sparse_rows(self) -> Sparse:
-        rows = sp.vstack([sp.csr_matrix(self.node.rows), self.checker.cuts], format="csr")
+        own, cuts = sp.csr_matrix(self.node.rows), self.checker.cuts
+        i, j = np.divmod(own.indices, self.node.frame.size)
+        places = i * isqrt(cuts.shape[1]) + j
+        own = sp.csr_matrix((own.data, places, own.indptr), (own.shape[0], cuts.shape[1]))
+        rows = sp.vstack([own, cuts], format="csr")
         rows = scale_rows(self._factors, rows[self._index])
         rows.data[rows.indices == 0] = 0
         rows.eliminate_zeros()
         return sp.vstack([sp.eye(1, rows.shape[1]), rows], format="csr")
 
-    def _unpacked(self, s: Array) -> tuple[Array, Array]:
+    def _unpacked(self, s: Array) -> tuple[Array, Array, Array]:
         m, count = self.node.problem.m, len(self.checker.is_equal)
+        s, products = s[: len(self._limits)], -self._unit * s[len(self._limits) :]
+        products = products.reshape(2 * (isqrt(len(products)),))
         total = np.bincount(self._index, self._unit * self._factors * s[1:], m + count)
-        return np.append(1.0, total[1:m]), total[m:].astype(float)
+        return np.append(1.0, total[1:m]), total[m:].astype(float), products
 
     def _reaches(self, s: Array, target: float) -> bool:
         """Whether these multipliers close the box; a quick estimate decides whether to check."""
         corner, multipliers = self.node.rows[:, 0], self._unpacked(s)
-        estimate = corner[0] - self._unit * (s @ self._limits)
+        estimate = corner[0] - self._unit * (s[: len(self._limits)] @ self._limits)
         for term in self.node.problem.terms:
             own = term.clip(multipliers[0][term.rows])
             estimate += own @ corner[term.rows] - term.conjugate(own).sum()
@@ -127,12 +160,14 @@ class BoxProgram:
         return is_likely and self._bound(*multipliers).value >= target
 
     def _solution(self, s: Array, moments: Array) -> Solution:
-        multipliers, prices = self._unpacked(s)
+        multipliers, prices, products = self._unpacked(s)
         moments = moments / moments[0, 0] if moments[0, 0] > 0 else np.eye(len(moments))
-        return Solution(self._bound(multipliers, prices), moments, multipliers, prices)
+        bound = self._bound(multipliers, prices, products)
+        return Solution(bound, moments, multipliers, prices, products)
 
-    def _bound(self, multipliers: Array, prices: Array) -> CheckedBound:
-        bound = self.checker.bound(multipliers, prices)
-        if largest(np.append(multipliers, prices)) > RAY * self._unit:
-            return max(bound, self.checker.emptiness(multipliers, prices))
+    def _bound(self, multipliers: Array, prices: Array, products: Array) -> CheckedBound:
+        bound = self.checker.bound(multipliers, prices, products)
+        # Beside all products the multipliers of an empty box grow slowly, so they are always tried.
+        if products.size or largest(np.append(multipliers, prices)) > RAY * self._unit:
+            return max(bound, self.checker.emptiness(multipliers, prices, products))
         return bound

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound
-from pyomo_cdt.certify.nodes.cuts import NO_CUTS
+from pyomo_cdt.certify.nodes.cuts import NO_CUTS, NO_PRODUCTS
 from pyomo_cdt.certify.nodes.lifted import LiftedBox
 from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.numerics.products import ProductBasis
 from pyomo_cdt.relaxations.program import BoxProgram, Solution
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.relaxations.separation import all_products, violated
@@ -28,6 +29,8 @@ WINDOW = 4, 2  # rounds over which its progress is judged
 SLOW_WINDOW = 0.25  # as SLOW_ROUND
 ROUGH_CUTS_A_COORDINATE, ROUGH_IDLE = 10, 1e-3
 FIRST_SIGMA = 10.0  # its penalty, which then adapts
+# With more factors than both of these allow, their products would cost most of a long step.
+FEW_FACTORS, FACTORS_A_COORDINATE = 300, 3
 
 
 class WarmStart(NamedTuple):
@@ -39,6 +42,7 @@ class WarmStart(NamedTuple):
     own_prices: Array = np.zeros(0)  # one for each variable
     cut_prices: Array = np.zeros(0)
     sigma: float = FIRST_SIGMA
+    products: Array = NO_PRODUCTS  # prices, for all pairs of factors
 
 
 class Rounds(NamedTuple):
@@ -69,6 +73,18 @@ def interior_rounds(node: LiftedBox, warm: WarmStart, request: Request, context:
     return Rounds(best, program, solution, WarmStart(cuts))
 
 
+def takes_all_products(node: LiftedBox) -> bool:
+    """Whether the first-order method should have all products of factors from the start.
+
+    Those of bounds alone are sparse rows, of which few matter. With linear constraints they are
+    dense and ill-conditioned, and hundreds matter.
+    """
+    factors, frame = node.factors, node.frame
+    is_dense = ((factors.forms[:, 1:] != 0).sum(1) > 1).any()
+    is_few = len(factors.forms) <= max(FEW_FACTORS, FACTORS_A_COORDINATE * frame.size)
+    return bool(is_dense and is_few and factors.has_span[frame.variables].all())
+
+
 def first_order_rounds(
     node: LiftedBox, warm: WarmStart, request: Request, context: Context
 ) -> Rounds:
@@ -79,10 +95,16 @@ def first_order_rounds(
         holds = factors.holds(warm.cuts)
         cuts, prices = warm.cuts[holds], np.append(warm.own_prices[own], warm.cut_prices[holds])
         start = frame.inward(warm.moments), warm.multipliers, prices
-    solution, best = Solution(NO_BOUND, *start, warm.sigma), NO_BOUND
+    basis = ProductBasis(factors.forms, factors.extension) if takes_all_products(node) else None
+    products, pairs = NO_PRODUCTS, np.ix_(factors.usable, factors.usable)
+    if basis is not None:
+        products = (warm.products if warm.products.size else np.zeros((factors.count,) * 2))[pairs]
+        if warm.moments is None:
+            start = basis.root @ basis.root.T / (basis.root[0] @ basis.root[0]), *start[1:]
+    solution, best = Solution(NO_BOUND, *start, products, warm.sigma), NO_BOUND
     history, window = [-np.inf] * WINDOW[request.depth > 0], WINDOW[request.depth > 0]
     for turn in range(MOST_ROUGH_ROUNDS):
-        program = BoxProgram(node, cuts)
+        program = BoxProgram(node, cuts, basis)
         solution = program.iterate(solution, STEPS_A_ROUND, target, context.clock)
         best = max(best, solution.bound)
         history.append(best.value)
@@ -94,11 +116,19 @@ def first_order_rounds(
             break
         context.log.progress("cuts", f"round {turn + 1} has {len(cuts)} cuts")
         new = violated(
-            factors, solution.moments, cuts, ROUGH_CUTS_A_COORDINATE * frame.size, ROUGH_IDLE
+            factors,
+            solution.moments,
+            cuts,
+            ROUGH_CUTS_A_COORDINATE * frame.size,
+            ROUGH_IDLE,
+            basis is not None,
         )
         prices = np.concatenate([own_prices, cut_prices, np.zeros(len(new))])
         cuts, solution = np.vstack([cuts, new]), solution._replace(prices=prices)
     moments = frame.transform @ solution.moments @ frame.transform.T
     all_prices = np.bincount(own, own_prices, node.problem.n), cut_prices
-    warm = WarmStart(cuts, moments, solution.multipliers, *all_prices, solution.sigma)
+    if basis is not None:
+        products = np.zeros((factors.count,) * 2)
+        products[pairs] = solution.products
+    warm = WarmStart(cuts, moments, solution.multipliers, *all_prices, solution.sigma, products)
     return Rounds(best, program, solution, warm)

@@ -14,11 +14,17 @@ from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.program import BoxProgram, Solution
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
-from pyomo_cdt.relaxations.rounds import WarmStart, first_order_rounds, interior_rounds
+from pyomo_cdt.relaxations.rounds import (
+    WarmStart,
+    first_order_rounds,
+    interior_rounds,
+    takes_all_products,
+)
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
 INTERIOR = 36  # coordinates up to which the interior-point method is the faster one
+INTERIOR_WITH_PRODUCTS = 24  # the same, where the other method would take all products at once
 LARGEST_INTERIOR = 64  # variables for it, when the first-order method does not apply
 LARGEST_FIRST_ORDER = 250  # variables; a step finds eigenvalues of that order
 MOST_ENTRIES = 1e7  # of all rows as dense matrices
@@ -60,14 +66,17 @@ class Semidefinite(Relaxation):
     def relax(self, request: Request, context: Context) -> Relaxed:
         with suppress(np.linalg.LinAlgError):
             node = LiftedBox(self._lifted, request.box, request.hint)
-            is_large = node.frame.size > INTERIOR and node.frame.is_bounded.all()
+            most = INTERIOR_WITH_PRODUCTS if takes_all_products(node) else INTERIOR
+            is_large = node.frame.size > most and node.frame.is_bounded.all()
             rounds = first_order_rounds if is_large and self._suits_first_order else interior_rounds
             bound, program, last, warm = rounds(node, request.warm or WarmStart(), request, context)
             relaxed = Relaxed(bound, warm=warm, admits=partial(_admits, node, warm.cuts))
             if not -np.inf < bound.value < request.target:
                 return relaxed
             x, errors, samples = self._advice(node, last, context)
-            narrowed = program.checker.confine(last.multipliers, last.prices, request.cutoff)
+            narrowed = program.checker.confine(
+                last.multipliers, last.prices, request.cutoff, last.products
+            )
             return relaxed._replace(x=x, errors=errors, samples=samples, narrowed=narrowed)
         return Relaxed(NO_BOUND, warm=request.warm or ())
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_cdt.certify.nodes.cuts import SIGNS, Factors, product_cuts
+from pyomo_cdt.certify.nodes.cuts import NO_CUTS, SIGNS, Factors, product_cuts
 from pyomo_cdt.numerics.arrays import Array
 
 
@@ -22,9 +22,20 @@ def all_products(factors: Factors) -> Array:
     return product_cuts(first[kept], second[kept])
 
 
-def violated(factors: Factors, moments: Array, present: Array, most: int, least: float) -> Array:
-    """Up to ``most`` new cuts that the moments of (1, w) violate by more than ``least``."""
-    values, products = factors.table @ moments @ factors.table.T, all_products(factors)
+def violated(
+    factors: Factors,
+    moments: Array,
+    present: Array,
+    most: int,
+    least: float,
+    has_products: bool = False,
+) -> Array:
+    """Up to ``most`` new cuts that the moments of (1, w) violate by more than ``least``.
+
+    Only triangles are sought for a program that already ``has_products``.
+    """
+    values = factors.table @ moments @ factors.table.T
+    products = NO_CUTS if has_products else all_products(factors)
     found, depths = [products], [2 * values[products[:, 0], products[:, 1]]]
     spanned = np.flatnonzero(factors.has_span)
     i, j, k = (spanned[corner] for corner in _triples(len(spanned)))

@@ -9,6 +9,8 @@ a linear inequality. A cut is a row of four integers, so that it keeps its meani
                      holds on the box because it holds at the corners.
 """
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,6 +19,7 @@ from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, finite
 from pyomo_cdt.numerics.patterns import symmetric_rows
 
 NO_CUTS = np.zeros((0, 4), int)
+NO_PRODUCTS = np.zeros((0, 0))
 NARROW = 1e-7  # a factor that varies less than this, relative to its terms, is mostly rounding
 SIGNS = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
 
@@ -58,8 +61,42 @@ class Factors:
         holds[triangle] = self.has_span[cuts[triangle, :3]].all(1)
         return holds
 
-    def matrices(self, cuts: Array) -> tuple[Sparse, Array]:
-        """Each cut as a flattened symmetric matrix, and the size that bounds its rounding."""
+    @property
+    def forms(self) -> Array:
+        """The usable factors."""
+        return self.table[: self.count][self.usable]
+
+    def products(self, weights: Array) -> tuple[Array, Array, float]:
+        """The sum of ``weights[a, b]`` times usable factors a and b, as a symmetric matrix.
+
+        With it come the row sums of the absolute values that were added up, and the size that
+        bounds the rounding of the factors.
+        """
+        forms, sizes = self.forms, self._sizes[: self.count][self.usable]
+        weights = (weights + weights.T) / 2
+        matrix, pulls = forms.T @ weights @ forms, np.abs(weights) @ np.abs(forms).sum(1)
+        return (matrix + matrix.T) / 2, pulls @ np.abs(forms), float(2 * sizes @ pulls)
+
+    @cached_property
+    def _dense(self) -> Array:
+        """The rows of the table that are the y of an eliminated variable."""
+        return self.count + np.flatnonzero((self.table[self.count :, 1:] != 0).sum(1) > 1)
+
+    @cached_property
+    def extension(self) -> Array:
+        """The map from (1, w) to itself followed by the y of eliminated variables."""
+        return np.vstack([np.eye(self.table.shape[1]), self.table[self._dense]])
+
+    def matrices(self, cuts: Array, is_extended: bool = False) -> tuple[Sparse, Array]:
+        """Each cut as a flattened symmetric matrix, and the size that bounds its rounding.
+
+        If it ``is_extended``, the matrix is in the coordinates of the extension, where every
+        triangle is sparse.
+        """
+        table = self.table
+        if is_extended:
+            table = np.pad(table, ((0, 0), (0, len(self._dense))))
+            table[self._dense] = np.eye(table.shape[1])[self.table.shape[1] :]
         products, triangles = np.flatnonzero(cuts[:, 2] < 0), np.flatnonzero(cuts[:, 2] >= 0)
         i, j, k = self.count + cuts[triangles, :3].T
         a, b = SIGNS[cuts[triangles, 3]].T
@@ -68,7 +105,7 @@ class Factors:
         left = np.concatenate([cuts[products, 0], i, i, j, one])
         right = np.concatenate([cuts[products, 1], j, k, k, one])
         weight = np.concatenate([np.ones(len(products)), a, b, a * b, np.ones(len(a))])
-        matrices = symmetric_rows(sp.csr_matrix(self.table), left, right, weight, owner, len(cuts))
+        matrices = symmetric_rows(sp.csr_matrix(table), left, right, weight, owner, len(cuts))
         spans = np.abs(self.table).sum(1)
         sizes = self._sizes[left] * spans[right] + spans[left] * self._sizes[right]
         return matrices, add_up(owner, sizes, len(cuts))

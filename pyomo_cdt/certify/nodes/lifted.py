@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import isqrt
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed, priced
 from pyomo_cdt.certify.nodes.boxed_quadratic import BoxedQuadratic
 from pyomo_cdt.certify.nodes.coordinates import Coordinates
-from pyomo_cdt.certify.nodes.cuts import Factors, product_cuts
+from pyomo_cdt.certify.nodes.cuts import NO_PRODUCTS, Factors, product_cuts
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.certify.nodes.region import Lattice
 from pyomo_cdt.numerics.arrays import Array, dense
@@ -74,31 +75,39 @@ class LiftedBox:
 
 
 class BoxChecker:
-    """Checks multipliers for the rows, with prices for the variables' own cuts and then these."""
+    """Checks multipliers for the rows, with prices for the variables' own cuts and then these.
 
-    def __init__(self, node: LiftedBox, cuts: Array) -> None:
+    ``products`` may price all products of two usable factors besides, as a matrix. If it
+    ``is_extended``, the cuts are kept in the coordinates of the factors' extension.
+    """
+
+    def __init__(self, node: LiftedBox, cuts: Array, is_extended: bool = False) -> None:
         if not node.factors.holds(cuts).all():
             raise ValueError("A cut uses a factor that the box does not have.")
-        self.node = node
-        self.cuts, self.cut_sizes = node.factors.matrices(np.vstack([node.own_cuts, cuts]))
+        self.node, self._extension = node, node.factors.extension if is_extended else None
+        self.cuts, self.cut_sizes = node.factors.matrices(
+            np.vstack([node.own_cuts, cuts]), is_extended
+        )
         self.is_equal = np.append(node.two_valued, np.zeros(len(cuts), bool))
 
-    def bound(self, s: Array, prices: Array) -> CheckedBound:
-        quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices)
+    def bound(self, s: Array, prices: Array, products: Array = NO_PRODUCTS) -> CheckedBound:
+        quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices, products)
         return certified(quadratic.bound + constant, self.node.original, *self.node.box[:2])
 
-    def emptiness(self, s: Array, prices: Array) -> CheckedBound:
+    def emptiness(self, s: Array, prices: Array, products: Array = NO_PRODUCTS) -> CheckedBound:
         """An infinite bound if the constraints alone cannot hold, even within their tolerance."""
         limits = self.node.problem.constraints
         ray = np.bincount(limits.rows, s[limits.rows], len(s)).astype(float)
-        quadratic, constant = self._lagrangian(ray, prices)
+        quadratic, constant = self._lagrangian(ray, prices, products)
         is_empty = quadratic.bound + constant > np.abs(ray[limits.rows]) @ limits.weight
         return certified(np.inf if is_empty else -np.inf, self.node.original, *self.node.box[:2])
 
-    def confine(self, s: Array, prices: Array, cutoff: float) -> Narrowing:
+    def confine(
+        self, s: Array, prices: Array, cutoff: float, products: Array = NO_PRODUCTS
+    ) -> Narrowing:
         """The box around the points that these multipliers allow to beat the cutoff."""
         node, frame, box = self.node, self.node.frame, self.node.box[:2]
-        quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices)
+        quadratic, constant = self._lagrangian(np.append(1.0, s[1:]), prices, products)
         if not (quadratic.bound > -np.inf and cutoff < np.inf):
             return narrowed(node.original, box, box, cutoff)
         low, high = quadratic.ranges(frame.transform[1:], cutoff - constant)
@@ -106,7 +115,7 @@ class BoxChecker:
         inner = np.fmax(box[0], low - pad), np.fmin(box[1], high + pad)
         return narrowed(node.original, box, inner, cutoff)
 
-    def _lagrangian(self, s: Array, prices: Array) -> tuple[BoxedQuadratic, float]:
+    def _lagrangian(self, s: Array, prices: Array, products: Array) -> tuple[BoxedQuadratic, float]:
         """A quadratic and a constant whose sum is at most ``s[0]`` times the objective."""
         problem, frame, rows = self.node.problem, self.node.frame, self.node.rows
         flat = ~frame.is_bounded & ~problem.quadratics.in_products[frame.variables]
@@ -121,6 +130,15 @@ class BoxChecker:
         s, constant = priced(outers, s, problem.quadratics.data_error, rounding)
         prices = np.where(self.is_equal, prices, np.minimum(prices, 0))
         constant -= rounding * (np.abs(s) @ self.node.sizes + np.abs(prices) @ self.cut_sizes)
-        matrix = (s @ rows + self.cuts.T @ prices).reshape(frame.size, -1)
-        sizes = (np.abs(s) @ np.abs(rows) + abs(self.cuts).T @ np.abs(prices)).reshape(matrix.shape)
-        return BoxedQuadratic(matrix, frame.is_bounded, sizes.sum(1)), float(constant)
+        order = isqrt(self.cuts.shape[1])
+        matrix = (self.cuts.T @ prices).reshape(order, order)
+        sizes = (abs(self.cuts).T @ np.abs(prices)).reshape(order, order)
+        if (extension := self._extension) is not None:
+            matrix = extension.T @ matrix @ extension
+            matrix, sizes = (matrix + matrix.T) / 2, np.abs(extension.T) @ sizes @ np.abs(extension)
+        matrix = matrix + (s @ rows).reshape(matrix.shape)
+        sums = (sizes + (np.abs(s) @ np.abs(rows)).reshape(matrix.shape)).sum(1)
+        if products.size:
+            added, added_sums, size = self.node.factors.products(np.minimum(products, 0))
+            matrix, sums, constant = matrix + added, sums + added_sums, constant - rounding * size
+        return BoxedQuadratic(matrix, frame.is_bounded, sums), float(constant)

@@ -51,7 +51,7 @@ COSTLY = [
     (clarabel, "DefaultSolver"),
     (dual_sdp._Program, "_call_solver"),
     (interior._Newton, "next_point"),
-    (splitting, "_step_lengths"),
+    (splitting, "stretched"),
     (newton._Descent, "step"),
     (nlp_solvers._Task, "_with_ipopt"),
     (nlp_solvers._Task, "_with_scipy"),

@@ -44,6 +44,23 @@ def test_max_cut(seed, first_order, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
+def test_integers_in_a_polytope_by_all_products_at_once(seed, monkeypatch):
+    monkeypatch.setattr(semidefinite, "INTERIOR_WITH_PRODUCTS", 2)
+    rng = np.random.default_rng(seed)
+    q, sizes = rng.uniform(-1, 1, (8, 8)), rng.integers(1, 20, 8).tolist()
+
+    def objective(*x):
+        return sum(float(v) * x[i] * x[j] for (i, j), v in np.ndenumerate(q))
+
+    def fits(*x):
+        return sum(size * v for size, v in zip(sizes, x, strict=True)) <= 0.8 * sum(sizes)
+
+    model = build(8, objective, fits, lambda *x: sum(x) == 7, domain=pyo.Integers, bounds=(0, 2))
+    points = (x for x in itertools.product(range(3), repeat=8) if sum(x) == 7 and fits(*x))
+    assert_proves(model, *best_of(objective, points))
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_a_box_qp_with_its_minimum_inside_some_edges(seed):
     rng = np.random.default_rng(seed)
     q = (half := rng.uniform(-1, 1, (3, 3))) + half.T

@@ -87,14 +87,16 @@ class _ProductRows:
 
     def __init__(self, rows: Sparse, shifts: Array, basis: ProductBasis) -> None:
         self._root, self._forms = basis.extended, basis.forms
-        own_steps = gershgorin_steps(rows)
+        self._steps = np.append(gershgorin_steps(rows), np.ones(len(basis.weights)))
         rows = rows - sp.csr_matrix(shifts[:, None]) @ rows[0]
         noise = np.random.default_rng(0).standard_normal((PROBES, *basis.root.shape))
         probes = (self._root @ noise @ self._root.T).reshape(PROBES, -1)
         self.norms = np.sqrt(((rows @ probes.T) ** 2).mean(1)) + SMALLEST
         self._rows = scale_rows(1 / self.norms, rows)
         self._transpose = self._rows.T.tocsr()
-        self.steps = stretched(self, np.append(own_steps, np.ones(len(basis.weights))))
+
+    def step_lengths(self) -> Array:
+        return stretched(self, self._steps)
 
     def apply(self, matrix: Array) -> Array:
         own = self._rows @ (self._root @ matrix @ self._root.T).ravel()

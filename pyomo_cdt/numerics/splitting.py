@@ -23,7 +23,8 @@ POWER_STEPS, POWER_MARGIN = 15, 1.1  # the power method nears the top eigenvalue
 
 
 class SteppedRows(Protocol):
-    steps: Array  # a safe length for the gradient step of each multiplier
+    def step_lengths(self) -> Array:
+        """A safe length for the gradient step of each multiplier."""
 
     def apply(self, matrix: Array) -> Array:
         """``<Q_k, matrix>`` for each k."""
@@ -37,8 +38,10 @@ class SparseRows:
 
     def __init__(self, rows: Sparse) -> None:
         self._rows, self._transpose, self._size = rows, rows.T.tocsr(), isqrt(rows.shape[1])
-        safe = gershgorin_steps(rows)
-        self.steps = np.maximum(safe, stretched(self, safe))
+
+    def step_lengths(self) -> Array:
+        safe = gershgorin_steps(self._rows)
+        return np.maximum(safe, stretched(self, safe))
 
     def apply(self, matrix: Array) -> Array:
         return self._rows @ matrix.ravel()
@@ -70,7 +73,7 @@ def solve_splitting(
     """
     if is_out_of_time():
         return start
-    (z, s, sigma), length = start, rows.steps
+    (z, s, sigma), length = start, rows.step_lengths()
     lowest = np.where(np.arange(len(s)) < equalities, -np.inf, 0.0)
     total = cost + rows.adjoint(s)
     if follows_norms:

@@ -82,7 +82,7 @@ def rank_one_interior_step(rows: int, order: int) -> float:
     return 4e-4 + 1.5e-11 * rows**2 * (rows + 12 * order + 600)
 
 
-def splitting_step(order: int, factors: int, entries: int) -> float:
+def splitting_step(order: int, factors: int = 0, entries: int = 0) -> float:
     """With all products of that many factors, and sparse rows with that many entries."""
     return 2e-4 + 1.5e-9 * order**3 + 1e-9 * factors * order * (factors + order) + 1e-8 * entries
 

@@ -19,6 +19,7 @@ import huge
 import library
 import numpy as np
 import peers
+import pools
 import poses
 import pyomo.environ as pyo
 import ranges
@@ -266,6 +267,11 @@ SECTIONS = {
         lambda: (isolated(rigid_fits.row, *case) for case in rigid_fits.CASES),
         "Spellings of a rotation",
         rigid_fits.HEADS,
+    ),
+    "pooling": (
+        lambda: (isolated(pools.row, size) for size in pools.SIZES),
+        "Pooling",
+        pools.HEADS,
     ),
     "estimation": (
         lambda: (isolated(estimation.row, *case) for case in estimation.CASES),

@@ -38,7 +38,7 @@ def pooling(feeds, tanks, products, qualities, rng):
     return m
 
 
-def main(feeds=8, tanks=3, products=4, qualities=4):
+def main(feeds=6, tanks=2, products=4, qualities=3):
     model = pooling(feeds, tanks, products, qualities, np.random.default_rng(0))
     return compare(model, lambda solved: f"{sum(v.value for v in solved.flow.values()):.1f} sold")
 

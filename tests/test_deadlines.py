@@ -192,6 +192,9 @@ OF_FAMILIES = {
         6, lambda *_: 0, lambda u, d, _: (0.8 * d * d, u, 1.2 * d * d)
     ),
     "Clocks": lambda: among_points(8, lambda u, d, b: (pyo.sqrt(u) + sum(b) - d) ** 2, extra=3),
+    "RatioFit": lambda: build(
+        2, lambda a, b: sum((a * t / (1 + b * t) - y) ** 2 for t, y in enumerate([0, 1, 1.4, 1.5]))
+    ),
     "Packing": lambda: among_points(5, rule=lambda u, _, r: u >= r[0], extra=1, bounds=(0, 1)),
 }
 MODELS = {

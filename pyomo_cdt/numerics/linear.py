@@ -19,6 +19,7 @@ OPTIONS = {
     "presolve": "off",
     "simplex_dual_edge_weight_strategy": 1,  # Devex; exact weights take longer than a warm solve
 }
+LEAST_STEPS, STEPS = 200, 3  # the latter for each row and column; a solve with more is cycling
 DUAL, PRIMAL = 1, 4  # values of HiGHS's simplex_strategy
 
 
@@ -107,6 +108,7 @@ class LinearProgram:
         highs.changeColsCost(len(cost), each, cost)
         highs.changeColsBounds(len(cost), each, self.polytope.lower, self.polytope.upper)
         highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+        highs.setOptionValue("simplex_iteration_limit", LEAST_STEPS + STEPS * (count + len(each)))
         highs.setOptionValue("simplex_strategy", PRIMAL if is_primal else DUAL)
         with _solved(highs):  # asking for a ray may solve again
             status = highs.getModelStatus() if highs.getNumRow() == count else None
@@ -117,4 +119,5 @@ class LinearProgram:
                 return LinearSolution(np.array(solution.col_value), -np.array(solution.row_dual))
             if status == highspy.HighsModelStatus.kInfeasible and (ray := highs.getDualRay())[1]:
                 return LinearSolution(None, -np.array(ray[2]))
+        highs.clearSolver()  # its basis would lead the next solve astray too
         return LinearSolution(None, np.zeros(count))

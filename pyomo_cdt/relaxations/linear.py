@@ -33,7 +33,7 @@ CUT_LEEWAY = 1e-5  # relative; more than a point within the feasibility toleranc
 PLANES, ENTRIES = 4, 3  # the rows of a product, and the entries of each
 COLD_STEPS = 0.25  # of the simplex method without a basis, for each row
 MOST_PRODUCTS = 2000  # beyond these a tree gets too few nodes to matter
-SMALL = 64  # variables; up to here a tree may also tame outer terms and free variables
+SMALL = 64  # variables; up to here a tree may also tame outer terms or free variables
 
 
 class WarmStart(NamedTuple):
@@ -79,9 +79,10 @@ class Linear(Relaxation):
     @cached_property
     def is_strong(self) -> bool:  # type: ignore[override]
         problem = self.problem
-        if problem.quadratics.is_linear.all() or problem.n <= SMALL:
+        is_small = problem.n <= SMALL
+        if problem.quadratics.is_linear.all() or (is_small and not problem.terms):
             return True
-        if problem.terms or self._products > MOST_PRODUCTS:
+        if (problem.terms and not is_small) or self._products > MOST_PRODUCTS:
             return False
         q, box = problem.quadratics, self.propagate(problem.lower, problem.upper)
         # A product of two free factors has no envelope.

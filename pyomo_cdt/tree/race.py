@@ -24,6 +24,7 @@ TURN, LONGEST_TURN = 0.02, 0.3  # the work of one turn at least, and at most
 GROWTH = 0.2  # of a tree's work so far, for its next turn
 AHEAD = 4.0  # times the work: how far back a trend is taken from, and how far ahead it is followed
 UNTRIED_SHARE, LEAST_SHARE = 0.5, 0.05  # of the leader's work
+HANDICAP = 1.5  # on the gap of a tree with dearer nodes, since more nodes leave a plateau sooner
 STEEPNESS = 3  # a tree's share falls with this power of its gap over the leader's
 
 
@@ -102,6 +103,8 @@ class Race:
         horizon = AHEAD * max((entrant.works[-1] for entrant in tried), default=0.0)
         value = self._gap.incumbent.value
         gaps = {entrant: entrant.gap_at(horizon, value) for entrant in tried}
+        cheapest = min(entrants, key=lambda entrant: entrant.tree.solver.work)
+        gaps = {each: gap * (1 if each is cheapest else HANDICAP) for each, gap in gaps.items()}
         least = min(gaps.values(), default=0.0)
 
         def due(entrant: _Entrant) -> float:

@@ -39,10 +39,11 @@ class Lifted:
         q, limits = problem.quadratics, problem.constraints
         self.matrices = q.expanded().toarray().reshape(q.m, q.n + 1, q.n + 1)
         self.sizes = q.absolute.expanded()
+        # The products of these slacks also serve proofs of emptiness, so they allow the tolerance.
         linear = q.is_linear[limits.rows]
         rows = np.column_stack([q.constant, q.linear.toarray()])[limits.rows]
         above, below = rows.copy(), -rows
-        equal, (low, high) = limits.low == limits.high, problem.limits()
+        equal, (low, high) = limits.low == limits.high, problem.limits(tolerant=True)
         above[:, 0] -= np.where(equal, limits.low, low)
         below[:, 0] += high
         self.equalities = above[linear & equal]

@@ -15,7 +15,7 @@ from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, entry_pairs, scale_rows, selection
 from pyomo_cdt.numerics.intervals import Span
 
-SHORT = 24  # monomials; a product with more is not tied to them, so a long square stays one column
+SHORT = 24  # monomials; a longer product brings in none, nor does a square of several variables
 MOST_MULTIPLES = 300_000  # entries in the products of linear constraints with variables
 
 
@@ -34,7 +34,8 @@ class Linearisation:
         self.factors = sp.vstack([sp.identity(n), q.forms, q.linear[self.linear_rows]], "csr")
         self.offsets = np.concatenate([np.zeros(n), q.offsets, q.constant[self.linear_rows]])
         left, right, sizes = n + q.left, n + q.right, lengths[q.left] * lengths[q.right]
-        self._keys = self._monomial_keys(left[sizes <= SHORT], right[sizes <= SHORT])
+        is_opened = sizes <= np.where(left == right, 1, SHORT)
+        self._keys = self._monomial_keys(left[is_opened], right[is_opened])
         self.multiples = self._multiples()
         self._keys = np.union1d(self._keys, self._monomial_keys(*self.multiples))
         count, is_own = len(self.offsets), sizes > 1
@@ -91,9 +92,12 @@ class Linearisation:
         return rows, self.offsets[first] * self.offsets[second]
 
     def ties(self) -> tuple[Sparse, Array, Array]:
-        """Rows that are 0, for the short products with columns of their own; and their pairs."""
+        """Rows that are 0, between products with columns and their monomials; and those products."""
         lengths, own = np.diff(self.factors.indptr), np.arange(self.monomials, self.pairs.shape[1])
         own = own[lengths[self.pairs[0, own]] * lengths[self.pairs[1, own]] <= SHORT]
+        owner, i, j = entry_pairs(self.factors, *self.pairs[:, own])
+        keys = _key(self.factors.indices[i], self.factors.indices[j], self.problem.n)
+        own = np.delete(own, owner[~np.isin(keys, self._keys)])
         rows, constant = self.products(*self.pairs[:, own])
         return rows - selection(self.problem.n + own, self.width), constant, own
 

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 from pyomo_cdt.plugin import conflict
 from pyomo_cdt.plugin.suspects import rows_by_suspicion
 from pyomo_cdt.reading.model import Model
+from pyomo_cdt.runtime.clock import Clock
 
 IDLE = (lambda a, b, c: a + b + c <= 100, lambda a, b, c: c**2 + a >= -50)  # rows 0 and 1
 
@@ -176,7 +177,7 @@ def test_a_large_model_is_never_solved_again(trials):
 
 @pytest.mark.usefixtures("context")
 def test_a_dual_ray_finds_rows_that_intervals_do_not():
-    order, size = rows_by_suspicion(Model(chain(3000, 12.1)).graph, [], np.inf)
+    order, size = rows_by_suspicion(Model(chain(3000, 12.1)).graph, [], Clock())
     assert sorted(order[:size]) == [1000, 3000] and len(set(order)) == 3001
 
 

@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from models import build, cut, four_minima, rugged, solve, well
+from models import build, cut, extracted, four_minima, rugged, solve, well
 from scipy.linalg import lapack
 
 import pyomo_cdt
@@ -225,7 +225,7 @@ CASES += [("twins", {"solutions": 4}), ("constrained", {"prove": False})]
 def test_every_family_has_a_model():
     assert set(OF_FAMILIES) == {kind.__name__ for kind in FAMILIES}
     for kind in FAMILIES:
-        assert isinstance(family_of(pyomo_cdt.extract(OF_FAMILIES[kind.__name__]())), kind)
+        assert isinstance(family_of(extracted(OF_FAMILIES[kind.__name__]()).problem), kind)
 
 
 def ends(model, **options):

@@ -111,8 +111,8 @@ def test_a_seed_repeats_a_run():
     ("objective", "expected"),
     [
         (
-            lambda x: pyo.sin(3 * x) + (x - 1.5) ** 2,
-            np.sin(3 * (t := np.linspace(0, 3, 10**6))) + (t - 1.5) ** 2,
+            lambda x: pyo.sin(3 * x) + (x - 1) ** 2,
+            np.sin(3 * (t := np.linspace(0, 3, 10**6))) + (t - 1) ** 2,
         ),
         (
             lambda x: x + 4 / x**2 - pyo.log(x) ** 2 / 9,

@@ -103,11 +103,12 @@ class LinearProgram:
 
     def minimise(self, cost: Array, clock: Clock, is_primal: bool = False) -> LinearSolution:
         """The primal simplex method suits a change of the cost, and the dual one any other."""
+        seconds = clock.remaining
         check_deadline()
         highs, each, count = self._highs, self._columns, len(self.polytope.low)
         highs.changeColsCost(len(cost), each, cost)
         highs.changeColsBounds(len(cost), each, self.polytope.lower, self.polytope.upper)
-        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         highs.setOptionValue("simplex_iteration_limit", LEAST_STEPS + STEPS * (count + len(each)))
         highs.setOptionValue("simplex_strategy", PRIMAL if is_primal else DUAL)
         with _solved(highs):  # asking for a ray may solve again

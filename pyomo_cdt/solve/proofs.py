@@ -54,11 +54,13 @@ def sdp_is_chordal(part: Part) -> bool:
 
 
 def by_chordal_dual(part: Part) -> None:
-    """The dual in blocks, unless the root of the tree will solve it as one dense matrix."""
+    """The dual in blocks, unless the tree or a family will get its bound sooner."""
     gap, x, context = part.gap, part.gap.incumbent.x, part.context
     if not part.wants_proof or (x is None and part.problem.terms):
         return
-    if (part.is_bilinear and part.method == "auto") or not (found := part.chordal):
+    has_better = part.is_bilinear or part.family.rounds_dual or part.guess is not None
+    has_better |= part.core is not None and part.core.knows_starts
+    if (has_better and part.method == "auto") or not (found := part.chordal):
         return
     chordal, box = found
     is_small = Semidefinite(chordal.region, chordal.propagate).is_strong

@@ -92,7 +92,7 @@ class Linearisation:
         return rows, self.offsets[first] * self.offsets[second]
 
     def ties(self) -> tuple[Sparse, Array, Array]:
-        """Rows that are 0, between products with columns and their monomials; and those products."""
+        """Rows that are 0, between products and their monomials; and those products."""
         lengths, own = np.diff(self.factors.indptr), np.arange(self.monomials, self.pairs.shape[1])
         own = own[lengths[self.pairs[0, own]] * lengths[self.pairs[1, own]] <= SHORT]
         owner, i, j = entry_pairs(self.factors, *self.pairs[:, own])

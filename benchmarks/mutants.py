@@ -361,5 +361,11 @@ MUTANTS = [Mutant(*fields) for fields in [
      "high[0] = self._cutoff -", "high[0] = 0.99 * self._cutoff -", "linear_tree narrow"),
     ("tightening moves an end 1% too far", "certify/nodes/linear.py",
      "max(sign * ends[j], value)", "max(sign * ends[j], value + 0.01)", "linear_tree narrow"),
+    ("tightening ignores the tolerance", "certify/nodes/linear.py",
+     "self.polytope.high[:] += self._tolerances", "pass", "linear_tree within_its_tolerance"),
+    ("a tree's propagation ignores the tolerance", "tree/nodes.py",
+     "gap.cutoff, tolerant=True)", "gap.cutoff)", "linear_tree within_its_tolerance"),
+    ("large multipliers ignore the tolerance", "certify/nodes/linear.py",
+     "LEEWAY = 1e-6", "LEEWAY = 1e6", "linear_tree nearly_empty"),
 ]]
 # fmt: on

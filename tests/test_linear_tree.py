@@ -13,17 +13,21 @@ from scipy.optimize import linprog
 
 from pyomo_cdt import extract
 from pyomo_cdt.certify.nodes.envelopes import CutPool, Envelopes
+from pyomo_cdt.certify.nodes.leaves import Leaves
 from pyomo_cdt.certify.nodes.linear import LinearChecker
 from pyomo_cdt.certify.nodes.linearisation import Linearisation
 from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Region
+from pyomo_cdt.families.family import Family
 from pyomo_cdt.methods.alternating import Alternation
 from pyomo_cdt.numerics.linear import LinearProgram
 from pyomo_cdt.relaxations.linear import Linear
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.solve.outcome import Verdict
-from pyomo_cdt.tree.nodes import NodeSolver
+from pyomo_cdt.tree.branching import Node
+from pyomo_cdt.tree.gap import Gap, Tolerance
+from pyomo_cdt.tree.nodes import NodeSolver, node_solvers
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a solve silences these itself
 
@@ -33,12 +37,12 @@ def root_of(problem):
     return region, propagate, propagate(problem.lower, problem.upper)
 
 
-def full_checker(problem, box, cutoff=np.inf, tolerant=False):
+def full_checker(problem, box, cutoff=np.inf):
     """With every cut of the pool."""
     pool = CutPool(Linearisation(problem))
     envelopes = Envelopes(pool, np.arange(len(pool.optional.sign)))
     points = np.full(problem.n, 0.3), np.full(problem.n, -0.2)
-    return pool, LinearChecker(envelopes, box, points, cutoff, tolerant)
+    return pool, LinearChecker(envelopes, box, points, cutoff)
 
 
 @pytest.mark.parametrize("bounds", [(-1, 2), (0.5, 1.5), (-1, None)])
@@ -90,7 +94,8 @@ def test_multiples_of_a_row_allow_for_its_tolerance():
     rows = [lambda a, b, c: a + b == 1, lambda a, b, c: a * c + b * c <= 1e3]
     problem = extract(build(3, lambda a, b, c: a * b, *rows, bounds=(-50, 50)))
     problem = replace(problem, constraints=replace(problem.constraints, weight=np.full(2, 1e-3)))
-    pool, checker = full_checker(problem, root_of(problem)[2], tolerant=True)
+    pool, checker = full_checker(problem, root_of(problem)[2])
+    checker.loosen()
     x = np.array([{"x[0]": 0.5, "x[1]": 0.5009, "x[2]": 49.0}[name] for name in problem.names])
     rows = checker.polytope.matrix @ pool.linearisation.columns(x)
     assert problem.is_feasible(x)
@@ -103,14 +108,42 @@ def test_reduced_costs_and_tightening_narrow_exactly_as_far_as_the_cutoff_allows
     pool, checker = full_checker(problem, root_of(problem)[2], cutoff=8.0)
     program, cost = LinearProgram(checker.polytope), pool.linearisation.cost
     assert checker.bound(program.minimise(cost, Clock())[1], False).value == pytest.approx(7)
-    assert 0.5 <= checker.narrowing.inner[1][0] < 0.5 + 1e-9
+    assert 0.5 <= checker.narrowing.inner[1][0] < 0.5 + 1e-5
     checker.cut_off()
     program.change(checker.polytope)
     for j, sign in [(1, -1.0), (2, 1.0), (2, -1.0)]:
         unit = sign * np.eye(3)[j]
         exact = linprog(unit, [[-1, -1, -1], [0, 1, -1], [3, 1, 1]], [-2, 1, 3], bounds=(0, 4)).fun
         checker.move_end(j, sign, program.minimise(unit, Clock(), True)[1], False)
-        assert exact - 1e-9 < sign * checker.narrowing.inner[sign < 0][j] <= exact
+        assert exact - 1e-5 < sign * checker.narrowing.inner[sign < 0][j] <= exact
+
+
+def test_narrowing_keeps_a_point_that_is_feasible_within_its_tolerance(context):
+    """Otherwise a tree could narrow such a model down to nothing, and call it infeasible."""
+    rows = [lambda a, b, c: a + b <= 1, lambda a, b, c: a - b <= 0, lambda a, b, c: c - b <= 0.2]
+    problem = extract(build(3, lambda a, b, c: -a * c - b * c, *rows, bounds=(0, 2)))
+    problem = replace(problem, constraints=replace(problem.constraints, weight=np.full(3, 1e-3)))
+    [solver] = node_solvers(Family(problem), Region(problem))[:1]
+    context.settings = replace(context.settings, heuristics=False)
+    gap, node = Gap(problem, Tolerance(1e-4, None)), Node(Leaves(solver.region).root)
+    gap.offer = lambda *_, **__: np.inf
+    for _ in range(2):  # the second visit tightens
+        [node, *_] = solver.process(node, gap, context)
+    for point in [0.5008, 0.5, 0], [0, 1.0008, 1.2015]:
+        x = np.array([point[int(name[2])] for name in problem.names])
+        assert problem.is_feasible(x) and (x <= node.leaf.upper).all()
+    assert node.leaf.upper[problem.names.index("x[0]")] < 0.51
+
+
+def test_a_nearly_empty_polytope_gives_no_bound_above_an_accepted_point(context):
+    """Only the tolerance lets c be 0, and a bound that ignored it would be near 1."""
+    rows = [lambda a, b, c: a + b <= 1, lambda a, b, c: a + b + 1e-4 * c >= 1 + 1e-4]
+    problem = extract(build(3, lambda a, b, c: c, *rows, bounds=(0, 2)))
+    problem = replace(problem, constraints=replace(problem.constraints, weight=np.full(2, 1e-4)))
+    region, propagate, box = root_of(problem)
+    relaxed = Linear(region, propagate).relax(Request(box, np.zeros(3), np.inf, np.inf, 0), context)
+    assert problem.is_feasible(np.array([0.50003 * (name != "x[2]") for name in problem.names]))
+    assert -np.inf < relaxed.bound.value <= 0
 
 
 def small_pool(seed):

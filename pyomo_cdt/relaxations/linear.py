@@ -123,16 +123,18 @@ class Linear(Relaxation):
         return Relaxed(bound, x, errors, None, checker.narrowing, warm, admits, progress.goes_on)
 
     def _solved(self, request: Request, warm: WarmStart, context: Context) -> _Solved:
-        box, points = request.box, (request.hint, warm.x)
-        for tolerant in False, True:  # a box may be empty, and yet not within the tolerance
-            checker = LinearChecker(self._envelopes, box, points, request.cutoff, tolerant)
-            context.clock.work += costs.polytope(checker.polytope.matrix.nnz)
-            self._program = program = self._program or LinearProgram(checker.polytope)
+        checker = LinearChecker(
+            self._envelopes, request.box, (request.hint, warm.x), request.cutoff
+        )
+        context.clock.work += costs.polytope(checker.polytope.matrix.nnz)
+        self._program = program = self._program or LinearProgram(checker.polytope)
+        for _ in range(2):  # a box may be empty, and yet not within the tolerance
             program.change(checker.polytope, warm.basis)
             columns, s = program.minimise(self._pool.linearisation.cost, context.clock)
             bound = checker.bound(s, is_ray=columns is None)
             if columns is not None or bound.value >= request.cutoff or not s.any():
                 break
+            checker.loosen()
         return _Solved(checker, bound, columns, s, program.basis)
 
     def _violated(self, solved: _Solved) -> Array:

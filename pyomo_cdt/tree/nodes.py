@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cdt.certify.nodes.propagation import Propagator
+from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import STEP_LEEWAY, Region
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.relaxations.chordal import Chordal
@@ -83,7 +83,7 @@ class NodeSolver:
         started, best = context.clock.work, gap.incumbent.x
         context.clock.work += costs.node(self._propagate.entries)
         hint = np.zeros(self.problem.n) if best is None else self._extend(best)
-        box = self._propagate(node.leaf.lower, node.leaf.upper, gap.cutoff)
+        box = self._propagated(node, gap)
         request = Request(
             box, hint, self._target(gap), gap.cutoff, node.depth, None, gap.bound.value
         )
@@ -102,6 +102,9 @@ class NodeSolver:
         shrunk = (leaf.upper - leaf.lower < (box.upper - box.lower) / 2).any()
         depth = node.depth + bool(halves or shrunk or is_unfinished)
         return [Node(half, depth, node.warm, split) for half, split in halves or [(leaf, None)]]
+
+    def _propagated(self, node: Node, gap: Gap) -> Box:
+        return self._propagate(node.leaf.lower, node.leaf.upper, gap.cutoff, tolerant=True)
 
     def _relax(
         self, node: Node, request: Request, gap: Gap, context: Context
@@ -133,7 +136,7 @@ class NodeSolver:
             if relaxed.is_unfinished or relaxation is main or node.leaf.value >= self._target(gap):
                 return x, errors, samples, relaxed.is_unfinished
             gap.offer(x[: gap.problem.n], NAME, is_rough=True)  # a vertex may be feasible as it is
-            box = self._propagate(node.leaf.lower, node.leaf.upper, gap.cutoff)
+            box = self._propagated(node, gap)
         return x, errors, samples, False
 
     def _check_cuts(self, node: Node, relaxed: Relaxed, gap: Gap) -> None:

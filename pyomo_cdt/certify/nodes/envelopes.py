@@ -128,11 +128,9 @@ class Envelopes:
         shape = self.first_cut + len(cuts.sign), lin.width
         self._assemble = Assembler(np.concatenate(rows), np.concatenate(columns), shape)
         self._static = np.append(self._fixed.data, -np.ones(len(own)))
-        self._sizes, self._limits = abs(lin.factors), [problem.limits(t) for t in (False, True)]
+        self._sizes, self._limits = abs(lin.factors), np.array(problem.limits())
 
-    def polytope(
-        self, box: Box, values: Array, hint: Array, tolerant: bool
-    ) -> tuple[Polytope, Array]:
+    def polytope(self, box: Box, values: Array, hint: Array) -> tuple[Polytope, Array]:
         """It holds the box's feasible points. Also how far each row moves with the tolerances."""
         lin, cuts, problem = self.pool.linearisation, self._cuts, self.pool.linearisation.problem
         ends = np.abs(finite(values[: HIGH + 1])).max(0)
@@ -147,12 +145,11 @@ class Envelopes:
         allowance = OUTWARDS * (reach[cuts.first] + np.abs(a)) * other
         allowance += np.where(cuts.sign, 0.0, (values[HIGH] - values[LOW])[cuts.first] * other)
         moves = self.pool.tolerances[cuts.first] * other
-        allowance += tolerant * moves
         slopes, tangent_limits = self._tangents(box, hint)
         factors = slopes, 1.0 * is_used, -b, -a
         data = (block.data * f[own] for block, f, own in zip(self._blocks, factors, self._owners))
         # Multiplying out a product of two forms rounds in proportion to their sizes.
-        low, high = self._limits[tolerant] - lin.constant[self._limited]
+        low, high = self._limits - lin.constant[self._limited]
         ties = OUTWARDS * reach[lin.pairs[:, self._tied]].prod(0)
         lows = [[-np.inf], low, -self._tie_constants - ties, np.full(len(slopes), -np.inf)]
         lows.append(np.where(is_used & (cuts.sign >= 0), -constant - allowance, -np.inf))
@@ -168,9 +165,7 @@ class Envelopes:
             np.concatenate([box.upper, products[1], np.full(lin.terms, np.inf)]),
         )
         still = np.zeros(self.first_cut - 1 - len(low))
-        return polytope, np.concatenate([[0], problem.constraints.weight, still, moves]) * (
-            not tolerant
-        )
+        return polytope, np.concatenate([[0], problem.constraints.weight, still, moves])
 
     def _tangents(self, box: Box, hint: Array) -> tuple[Array, Array]:
         """The slopes and the limits of ``slope * argument - column <= limit``."""

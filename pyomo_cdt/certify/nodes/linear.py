@@ -11,6 +11,8 @@ from pyomo_cdt.numerics.arrays import Array, add_up, finite, largest
 from pyomo_cdt.numerics.linear import Polytope
 from pyomo_cdt.numerics.rounding import OUTWARDS, ROUNDING
 
+LEEWAY = 1e-6  # in a scaled problem; a bound is not charged so much for the constraints' tolerance
+
 
 class LinearChecker:
     """Its ``polytope`` narrows with every check, but keeps the points that beat the cutoff."""
@@ -21,17 +23,23 @@ class LinearChecker:
         box: Box,
         points: tuple[Array, Array],
         cutoff: float,
-        tolerant: bool = False,
     ) -> None:
         """Convex functions get their tangents at the two points."""
         self._linearisation = lin = envelopes.pool.linearisation
         self._box, self._cutoff, self._problem = box[:2], cutoff, lin.problem
         self.values = envelopes.pool.values(box, *points)
-        self.polytope, self._tolerances = envelopes.polytope(box, self.values, points[0], tolerant)
+        self.polytope, self._tolerances = envelopes.polytope(box, self.values, points[0])
         self._constant = lin.constant[0] - OUTWARDS * abs(lin.constant[0])
 
+    def loosen(self) -> None:
+        """Let the polytope hold the points that meet the constraints only within the tolerance."""
+        self.polytope.low[:] -= self._tolerances
+        self.polytope.high[:] += self._tolerances
+        self._tolerances = 0 * self._tolerances
+
     def cut_off(self) -> None:
-        """Make the polytope's first row say that the objective is at most the cutoff."""
+        """Loosen the polytope, and make its first row say that the objective beats the cutoff."""
+        self.loosen()
         self.polytope.high[0] = self._cutoff - self._constant + OUTWARDS * abs(self._cutoff)
 
     def bound(self, s: Array, is_ray: bool) -> CheckedBound:
@@ -40,9 +48,11 @@ class LinearChecker:
             value = self._emptiness(s)
         else:
             value, reduced, errors = lagrangian(self.polytope, self._linearisation.cost, s)
-            value += self._constant
+            tolerant = value + self._constant - np.abs(s) @ self._tolerances
+            # Large multipliers mean a nearly empty polytope, where the tolerance decides much.
+            value = np.fmin(value + self._constant, tolerant + LEEWAY * (1 + abs(tolerant)))
             if -np.inf < value < self._cutoff < np.inf:
-                self._narrow(self._cutoff - value + OUTWARDS * abs(value), reduced, errors)
+                self._narrow(self._cutoff - tolerant + OUTWARDS * abs(value), reduced, errors)
         return certified(min(value, self._cutoff), self._problem, *self._box)
 
     def _narrow(self, room: float, reduced: Array, errors: Array) -> None:
@@ -55,6 +65,8 @@ class LinearChecker:
 
     def move_end(self, j: int, sign: float, s: Array, is_ray: bool) -> float:
         """Narrow the polytope by multipliers for the least ``sign * x_j``, and return it."""
+        if self._tolerances.any():
+            self.loosen()
         ends, cost = (
             self.polytope.lower if sign > 0 else self.polytope.upper,
             np.zeros(self._linearisation.width),

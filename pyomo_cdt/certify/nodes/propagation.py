@@ -67,13 +67,16 @@ class Propagator:
                 limits[0][term.rows] = 0
         return limits
 
-    def __call__(self, lower: Array, upper: Array, cutoff: float = np.inf) -> Box:
+    def __call__(
+        self, lower: Array, upper: Array, cutoff: float = np.inf, tolerant: bool = False
+    ) -> Box:
         """A box with every feasible point of value at most the cutoff.
 
         It is empty only if there is no such point, even within the tolerance on constraints.
+        A ``tolerant`` one keeps such points too, as it must if it is to be narrowed further.
         """
-        box = self._rounds(lower, upper, cutoff, self._strict)
-        if box is None and len(self.problem.constraints.rows):
+        box = None if tolerant else self._rounds(lower, upper, cutoff, self._strict)
+        if box is None and (tolerant or len(self.problem.constraints.rows)):
             box = self._rounds(lower, upper, cutoff, self._tolerant)
         left = np.full(len(lower), np.inf), np.full(len(lower), -np.inf)
         narrowing = narrowed(self.problem, (lower, upper), left if box is None else box[:2], cutoff)
@@ -84,7 +87,7 @@ class Propagator:
 
     def after(self, box: Box, narrowing: Narrowing) -> Box:
         """Go on from a box that a relaxation has narrowed."""
-        new = self(*narrowing.inner, narrowing.cutoff)
+        new = self(*narrowing.inner, narrowing.cutoff, tolerant=True)
         return new._replace(narrowing=box.narrowing.then(narrowing).then(new.narrowing))
 
     def _rounds(self, lower: Array, upper: Array, cutoff: float, limits: Span) -> Box | None:

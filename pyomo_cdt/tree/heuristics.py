@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
+
+import numpy as np
 
 from pyomo_cdt.methods.alternating import Alternation
 from pyomo_cdt.methods.local import Local
@@ -18,6 +21,8 @@ NAME = "branch and bound"
 STEPS = 100  # of a local solve; one that needs more is not worth its time here
 USUAL_STEPS = 30  # of one that converges
 TRIES_A_NODE = 3  # of the alternation, one at each of its prices
+FAR = 0.05  # a relative gap that a tree seldom closes, so that a better point is worth more
+DRAWN = 0.05, 0.4  # the least and the largest share of the incumbent's variables to draw anew
 Descent = Callable[[Array, Context, int], Array]
 
 
@@ -66,7 +71,9 @@ class NodeHeuristics:
         if samples is not None and (y := self.finder.from_samples(samples, context)) is not None:
             gap.offer(y, NAME, is_minimum=not clock.expired)
             return
-        share = budgets.EAGER_SEARCH_SHARE if incumbent.x is None else budgets.SEARCH_SHARE
+        is_far = gap.width > FAR * abs(incumbent.value) and self._node_work > budgets.FIRST_NODES
+        is_eager = incumbent.x is None or is_far
+        share = budgets.EAGER_SEARCH_SHARE if is_eager else budgets.SEARCH_SHARE
         with suppress(OutOfTime):  # the node keeps the bound that it has reached
             self._alternate(x[:n], node, gap, context)
             while node.leaf.value < gap.target:
@@ -94,17 +101,34 @@ class NodeHeuristics:
     def _descend_in_turn(
         self, x: Array, samples: Array | None, node: Node, gap: Gap, context: Context
     ) -> None:
-        """The point, a sample and a random start take turns."""
-        n, local, leaf = gap.problem.n, self.finder.local, node.leaf
+        """The point, a sample and a random start take turns.
+
+        Without samples, the first stays in the node's box, so that it finds that box's own minimum,
+        and the second is the incumbent with some variables drawn anew.
+        """
+        problem, local, best = gap.problem, self.finder.local, gap.incumbent.x
+        box = node.leaf.lower[: problem.n], node.leaf.upper[: problem.n]
         turn, self._searches = self._searches % 3, self._searches + 1
-        if turn == 2:
-            self._descend(local.from_afar, random_start(gap.problem, context), gap, context)
+        if turn == 2 or (turn == 1 and samples is None and best is None):
+            self._descend(local.from_afar, random_start(problem, context), gap, context)
+        elif turn == 1 and samples is None:
+            is_drawn = context.rng.random(problem.n) < context.rng.uniform(*DRAWN)
+            start = np.where(is_drawn, random_start(problem, context), best)
+            self._descend(local, start, gap, context)
+        elif samples is None and local.is_by_ipopt and not problem.integer.any():
+            self._descend(
+                partial(local.refine, box=box), x[: problem.n], gap, context, is_rough=True
+            )
         else:
             start = x if samples is None or not turn else samples[self._searches % len(samples)]
-            self._descend(local, start[:n].clip(leaf.lower[:n], leaf.upper[:n]), gap, context)
+            self._descend(local, start[: problem.n].clip(*box), gap, context)
 
-    def _descend(self, solve: Descent, start: Array, gap: Gap, context: Context) -> None:
+    def _descend(
+        self, solve: Descent, start: Array, gap: Gap, context: Context, is_rough: bool = False
+    ) -> None:
         incumbent, clock = gap.incumbent, context.clock
         started, enough = clock.work, incumbent.value - incumbent.tie
-        value = gap.offer(solve(start, context, STEPS), NAME, is_minimum=not clock.expired)
+        value = gap.offer(
+            solve(start, context, STEPS), NAME, not (is_rough or clock.expired), is_rough
+        )
         self._descents.count(clock.work - started + costs.LOCAL_SEARCH, value < enough)

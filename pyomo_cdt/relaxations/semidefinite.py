@@ -52,7 +52,9 @@ class Semidefinite(Relaxation):
     def work(self) -> float:
         problem = self.problem
         if problem.n > INTERIOR and self._suits_first_order:
-            return USUAL_STEPS[1] * costs.splitting_step(problem.n)
+            has_rows = problem.quadratics.is_linear[problem.constraints.rows].any()
+            factors = (2 * problem.n + problem.m) * int(has_rows)
+            return USUAL_STEPS[1] * costs.splitting_step(problem.n, factors)
         return USUAL_STEPS[0] * costs.interior_step(problem.m + USUAL_CUTS * problem.n, problem.n)
 
     @cached_property

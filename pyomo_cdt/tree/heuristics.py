@@ -109,12 +109,12 @@ class NodeHeuristics:
         problem, local, best = gap.problem, self.finder.local, gap.incumbent.x
         box = node.leaf.lower[: problem.n], node.leaf.upper[: problem.n]
         turn, self._searches = self._searches % 3, self._searches + 1
-        if turn == 2 or (turn == 1 and samples is None and best is None):
-            self._descend(local.from_afar, random_start(problem, context), gap, context)
-        elif turn == 1 and samples is None:
+        if turn == 1 and samples is None and best is not None:
             is_drawn = context.rng.random(problem.n) < context.rng.uniform(*DRAWN)
             start = np.where(is_drawn, random_start(problem, context), best)
             self._descend(local, start, gap, context)
+        elif turn == 2 or (turn == 1 and samples is None):
+            self._descend(local.from_afar, random_start(problem, context), gap, context)
         elif samples is None and local.is_by_ipopt and not problem.integer.any():
             self._descend(
                 partial(local.refine, box=box), x[: problem.n], gap, context, is_rough=True

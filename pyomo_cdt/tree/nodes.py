@@ -133,7 +133,7 @@ class NodeSolver:
             if relaxed.x is not None:
                 x, samples = relaxed.x, relaxed.samples
                 errors = errors if relaxed.errors is None else relaxed.errors
-            if relaxed.is_unfinished or relaxation is main or node.leaf.value >= self._target(gap):
+            if relaxation is main or node.leaf.value >= self._target(gap):
                 return x, errors, samples, relaxed.is_unfinished
             gap.offer(x[: gap.problem.n], NAME, is_rough=True)  # a vertex may be feasible as it is
             box = self._propagated(node, gap)

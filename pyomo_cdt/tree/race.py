@@ -84,6 +84,9 @@ class Race:
 
     def _turn(self, entrant: _Entrant, room: float, context: Context) -> None:
         """The bound counts even if the turn is cut short."""
+        if len(entrant.works) == 1:
+            leader = max(self._entrants, key=lambda each: each.works[-1])
+            entrant.tree = leader.tree.restarted(entrant.tree.solver)
         tree, gap, clock = entrant.tree, self._gap, context.clock
         before, counted = clock.work, tree.nodes
         try:

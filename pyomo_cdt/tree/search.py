@@ -28,11 +28,17 @@ class Tree:
         self._best_first, self._bytes = [root], root.bytes
         self._depth_first: list[Node] = []
         self._leaves = leaves
+        self._unsplit = leaves.copy(), root  # the root as it was last narrowed
 
     @classmethod
     def of(cls, solver: NodeSolver, gap: Gap) -> Tree:
         leaves = Leaves(solver.region)
         return cls(solver, leaves, gap, Node(leaves.root))
+
+    def restarted(self, solver: NodeSolver) -> Tree:
+        """A tree for another solver, which has what this one did before its first split."""
+        leaves, root = self._unsplit
+        return Tree(solver, leaves.copy(), self.gap, root)
 
     def __len__(self) -> int:
         return len(self._best_first) + len(self._depth_first)
@@ -85,6 +91,8 @@ class Tree:
                 self._push(child)
             else:
                 self._leaves.close(child.leaf)
+        if node is self._unsplit[1] and len(children) == 1 and self:
+            self._unsplit = self._leaves.copy(), children[0]
 
     def _explore(self, room: float, context: Context) -> tuple[Tree, float]:
         """A worker's task: some work on a subtree."""

@@ -89,6 +89,12 @@ class Leaves:
         self._closed = min(self._closed, self._open[leaf.key].least)
         self._exchange(leaf.key, [])
 
+    def copy(self) -> Leaves:
+        """The same cover, for a tree that goes its own way from here."""
+        other = copy(self)
+        other._open, other._heap = dict(self._open), list(self._heap)
+        return other
+
     def below(self, leaf: Leaf) -> Leaves:
         """A subtree for a worker. Its root stays open here until ``graft`` brings it back."""
         subtree = copy(self)

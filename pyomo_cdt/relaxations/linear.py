@@ -21,7 +21,7 @@ from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, finite, largest
 from pyomo_cdt.numerics.linear import Basis, LinearProgram, Polytope
 from pyomo_cdt.relaxations.relaxation import Relaxation, Relaxed, Request
-from pyomo_cdt.relaxations.tightening import Progress, Tightening
+from pyomo_cdt.relaxations.tightening import Progress, Tightening, Vertex
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 
@@ -108,17 +108,8 @@ class Linear(Relaxation):
         x, errors = columns[: self.problem.n], self._errors(solved, columns)
         assert self._program is not None
         node_work = context.clock.work - started + costs.node(self.propagate.entries)
-        progress = self._tightening(
-            self._program,
-            checker,
-            columns,
-            errors,
-            request,
-            bound.value,
-            warm.progress,
-            node_work,
-            context,
-        )
+        vertex = Vertex(self._program, checker, columns, errors, bound.value, node_work)
+        progress = self._tightening(vertex, request, warm.progress, context.clock)
         warm = WarmStart(basis, x, progress)
         return Relaxed(bound, x, errors, None, checker.narrowing, warm, admits, progress.goes_on)
 
@@ -151,14 +142,24 @@ class Linear(Relaxation):
         return deepest[depths[deepest] < -VIOLATED]
 
     def _errors(self, solved: _Solved, columns: Array) -> Array:
-        """What the errors of its products cost the bound, for each variable."""
+        """What the errors of its products and terms cost the bound, for each variable."""
         lin, n, (weights, variables) = self._pool.linearisation, self.problem.n, self._error_maps
         factors, (first, second) = lin.wide_factors @ columns + lin.offsets, lin.pairs
         errors = np.abs(columns[n : n + len(first)] - factors[first] * factors[second])
         s, rows = np.ones(self.problem.m), self.problem.constraints.rows
         s[rows] = np.abs(solved.multipliers[1 : 1 + len(rows)])
         errors *= weights @ (s + IDLE_WEIGHT * largest(s))
-        return variables @ add_up(lin.pairs.ravel(), np.tile(errors, 2), len(factors))
+        errors = variables @ add_up(lin.pairs.ravel(), np.tile(errors, 2), len(factors))
+        if lin.terms:
+            own = lin.rows @ columns + lin.constant
+            values = np.concatenate([term.value(own[term.rows]) for term in self.problem.terms])
+            errors += self._term_variables @ finite(values - columns[-lin.terms :]).clip(0)
+        return errors
+
+    @cached_property
+    def _term_variables(self) -> Sparse:
+        rows = np.concatenate([term.rows for term in self.problem.terms])
+        return sp.csr_matrix(self.problem.quadratics.incidence()[rows].sign().T)
 
     @cached_property
     def _error_maps(self) -> tuple[Sparse, Sparse]:

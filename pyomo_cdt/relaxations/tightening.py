@@ -14,7 +14,6 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.linear import LinearProgram
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.runtime.clock import Clock
-from pyomo_cdt.runtime.context import Context
 
 AT_BOUND = 1e-7  # HiGHS's tolerance; a bound that some solution has reached cannot be tightened
 MOST_ROUNDS, ROUND_WORK = 10, 0.5  # at the root, and the work of each
@@ -35,24 +34,27 @@ class Progress(NamedTuple):
     bound: float = -np.inf  # before the last round
 
 
+class Vertex(NamedTuple):
+    """The solution of a node's linear program."""
+
+    program: LinearProgram
+    checker: LinearChecker
+    columns: Array
+    errors: Array  # of each variable
+    bound: float
+    work: float  # that the node has taken
+
+
 class Tightening:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._gain, self._nodes = problem, 2 * HALVINGS, 0
 
     def __call__(
-        self,
-        program: LinearProgram,
-        checker: LinearChecker,
-        columns: Array,
-        errors: Array,
-        request: Request,
-        bound: float,
-        progress: Progress,
-        node_work: float,
-        context: Context,
+        self, vertex: Vertex, request: Request, progress: Progress, clock: Clock
     ) -> Progress:
-        """Narrow the checker's polytope, whose solution has these columns, errors and bound."""
-        problem, clock, target = self._problem, context.clock, request.target
+        """Narrow the polytope of the vertex."""
+        _, checker, _, errors, bound, node_work = vertex
+        problem, target = self._problem, request.target
         is_hopeless = target - bound > HOPELESS * (target - request.known) and request.depth == 0
         if problem.has_only_bounds or not problem.is_nonlinear.any() or is_hopeless:
             return Progress(False)
@@ -66,7 +68,7 @@ class Tightening:
             order = order[: FEW if self._gain > HALVINGS or not self._nodes % PROBING else 0]
         if not len(order):
             return Progress(False)
-        _move_ends(program, checker, columns, order, clock)
+        _move_ends(vertex, order, clock)
         after = (checker.polytope.upper - checker.polytope.lower)[order]
         kept = np.nan_to_num(after / before[order], nan=1.0).clip(2**-MOST_HALVINGS, 1)
         if not progress.goes_on:
@@ -80,9 +82,8 @@ class Tightening:
         return Progress(pays and progress.rounds < MOST_ROUNDS, progress.rounds + 1, bound)
 
 
-def _move_ends(
-    program: LinearProgram, checker: LinearChecker, columns: Array, order: Array, clock: Clock
-) -> None:
+def _move_ends(vertex: Vertex, order: Array, clock: Clock) -> None:
+    program, checker, columns, *_ = vertex
     polytope, enough = checker.polytope, clock.work + ROUND_WORK
     checker.cut_off()
     program.change(polytope)

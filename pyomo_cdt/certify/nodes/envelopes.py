@@ -22,6 +22,8 @@ from pyomo_cdt.numerics.rounding import OUTWARDS
 
 STEEPEST = 1e7  # a row with larger coefficients would only upset the LP solver
 TANGENTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # places along the span of a term's argument
+Points = tuple[Array, Array]  # where convex functions get tangents: the hint, and the last solution
+POINTS = 2
 LOW, HIGH, MIDDLE, HINT, LAST, ZERO = range(6)  # values of a factor; any will do in a square
 # The two values and the sign of each cut: for any product, and then for squares alone.
 PLANES = [(LOW, LOW, 1), (HIGH, HIGH, 1), (LOW, HIGH, -1)]
@@ -88,10 +90,10 @@ class CutPool:
             ]
         )
 
-    def values(self, box: Box, hint: Array, last: Array) -> Array:
+    def values(self, box: Box, points: Points) -> Array:
         """A row for each of ``LOW`` to ``ZERO``, and a column for each factor."""
         lin, (low, high) = self.linearisation, self.linearisation.spans(box)
-        at_points = (lin.factors @ np.column_stack([hint, last])).T + lin.offsets
+        at_points = (lin.factors @ np.column_stack(points)).T + lin.offsets
         return np.vstack([low, high, (low + high) / 2, at_points.clip(low, high), 0 * lin.offsets])
 
     def slacks(self, cuts: Cuts, values: Array, columns: Array) -> Array:
@@ -115,8 +117,8 @@ class Envelopes:
         self._fixed = sp.vstack([sp.csr_matrix(lin.cost), lin.rows[self._limited], ties], "csr")
         self.fixed = self._fixed.shape[0]
         self._terms = np.concatenate([np.zeros(0, int), *(term.rows for term in problem.terms)])
-        arguments = lin.rows[np.tile(self._terms, 1 + len(TANGENTS))]
-        own = np.tile(lin.width - lin.terms + np.arange(lin.terms), 1 + len(TANGENTS))
+        arguments = lin.rows[np.tile(self._terms, POINTS + len(TANGENTS))]
+        own = np.tile(lin.width - lin.terms + np.arange(lin.terms), POINTS + len(TANGENTS))
         self.first_cut = self.fixed + len(own)
         factors = lin.wide_factors
         self._blocks = [arguments, cuts.product, factors[cuts.first], factors[cuts.second]]
@@ -130,7 +132,7 @@ class Envelopes:
         self._static = np.append(self._fixed.data, -np.ones(len(own)))
         self._sizes, self._limits = abs(lin.factors), np.array(problem.limits())
 
-    def polytope(self, box: Box, values: Array, hint: Array) -> tuple[Polytope, Array]:
+    def polytope(self, box: Box, values: Array, points: Points) -> tuple[Polytope, Array]:
         """It holds the box's feasible points. Also how far each row moves with the tolerances."""
         lin, cuts, problem = self.pool.linearisation, self._cuts, self.pool.linearisation.problem
         ends = np.abs(finite(values[: HIGH + 1])).max(0)
@@ -145,7 +147,7 @@ class Envelopes:
         allowance = OUTWARDS * (reach[cuts.first] + np.abs(a)) * other
         allowance += np.where(cuts.sign, 0.0, (values[HIGH] - values[LOW])[cuts.first] * other)
         moves = self.pool.tolerances[cuts.first] * other
-        slopes, tangent_limits = self._tangents(box, hint)
+        slopes, tangent_limits = self._tangents(box, points)
         factors = slopes, 1.0 * is_used, -b, -a
         data = (block.data * f[own] for block, f, own in zip(self._blocks, factors, self._owners))
         # Multiplying out a product of two forms rounds in proportion to their sizes.
@@ -167,16 +169,16 @@ class Envelopes:
         still = np.zeros(self.first_cut - 1 - len(low))
         return polytope, np.concatenate([[0], problem.constraints.weight, still, moves])
 
-    def _tangents(self, box: Box, hint: Array) -> tuple[Array, Array]:
+    def _tangents(self, box: Box, points: Points) -> tuple[Array, Array]:
         """The slopes and the limits of ``slope * argument - column <= limit``."""
         lin = self.pool.linearisation
         if not lin.terms:
             return np.zeros(0), np.zeros(0)
-        at_hint, slopes, limits = lin.problem.quadratics(hint), [], []
+        at_points, slopes, limits = list(map(lin.problem.quadratics, points)), [], []
         for term in lin.problem.terms:
-            near = at_hint[term.rows]
+            near, last = (q[term.rows] for q in at_points)
             ends = [np.where(np.isfinite(e[term.rows]), e[term.rows], near) for e in box.rows]
-            places = [near, *(ends[0] + t * (ends[1] - ends[0]) for t in TANGENTS)]
+            places = [near, last, *(ends[0] + t * (ends[1] - ends[0]) for t in TANGENTS)]
             slopes.append([term.clip(term.slope(u).clip(-STEEPEST, STEEPEST)) for u in places])
             limits.append([term.conjugate(s) - s * lin.constant[term.rows] for s in slopes[-1]])
         s, limit = np.hstack(slopes).ravel(), np.hstack(limits).ravel()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound, Narrowing, certified, narrowed
-from pyomo_cdt.certify.nodes.envelopes import Envelopes
+from pyomo_cdt.certify.nodes.envelopes import Envelopes, Points
 from pyomo_cdt.certify.nodes.propagation import Box
 from pyomo_cdt.numerics.arrays import Array, add_up, finite, largest
 from pyomo_cdt.numerics.linear import Polytope
@@ -21,14 +21,13 @@ class LinearChecker:
         self,
         envelopes: Envelopes,
         box: Box,
-        points: tuple[Array, Array],
+        points: Points,
         cutoff: float,
     ) -> None:
-        """Convex functions get their tangents at the two points."""
         self._linearisation = lin = envelopes.pool.linearisation
         self._box, self._cutoff, self._problem = box[:2], cutoff, lin.problem
-        self.values = envelopes.pool.values(box, *points)
-        self.polytope, self._tolerances = envelopes.polytope(box, self.values, points[0])
+        self.values = envelopes.pool.values(box, points)
+        self.polytope, self._tolerances = envelopes.polytope(box, self.values, points)
         self._constant = lin.constant[0] - OUTWARDS * abs(lin.constant[0])
 
     def loosen(self) -> None:

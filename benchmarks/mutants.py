@@ -367,5 +367,7 @@ MUTANTS = [Mutant(*fields) for fields in [
      "gap.cutoff, tolerant=True)", "gap.cutoff)", "linear_tree within_its_tolerance"),
     ("large multipliers ignore the tolerance", "certify/nodes/linear.py",
      "LEEWAY = 1e-6", "LEEWAY = 1e6", "linear_tree nearly_empty"),
+    ("an equation is multiplied by an unbounded variable", "certify/nodes/envelopes.py",
+     "is_used &= (cuts.sign != 0) |", "is_used &= True |", "linear_tree however_far"),
 ]]
 # fmt: on

@@ -102,6 +102,30 @@ def test_multiples_of_a_row_allow_for_its_tolerance():
     assert ((checker.polytope.low <= rows) & (rows <= checker.polytope.high)).all()
 
 
+@pytest.mark.parametrize("bounds", [(0, None), (None, 3), (None, None)])
+def test_a_multiple_of_an_equation_holds_however_far_its_variable_goes(bounds):
+    """A tree's boxes widen the equation by its tolerance, which the variable then magnifies."""
+    model = build(3, lambda a, b, c: c - a * c - b * c, lambda a, b, c: a + b == 1, bounds=(0, 1))
+    model.x[2].bounds = bounds
+    problem = extract(model)
+    box = root_of(problem)[1](problem.lower, problem.upper, tolerant=True)
+    pool, checker = full_checker(problem, box)
+    matrix, low, high, *_ = checker.polytope
+    for far in -(2.0**20), 2.0**20:
+        if problem.is_feasible(x := np.where(np.array(problem.names) == "x[2]", far, 0.5)):
+            rows = matrix @ pool.linearisation.columns(x)
+            assert ((low - 1e-6 <= rows) & (rows <= high + 1e-6)).all()
+
+
+def test_a_slow_fall_along_an_unbounded_variable_is_not_called_optimal():
+    def objective(a, b, c):
+        return 1e3 * (c - a * c - b * c) - 1e-6 * c + a * b
+
+    model = build(3, objective, lambda a, b, c: a + b == 1, bounds=(0, 1))
+    model.x[2].setub(None)
+    assert exposed(model, node_limit=10).bound == -np.inf
+
+
 def test_reduced_costs_and_tightening_narrow_exactly_as_far_as_the_cutoff_allows():
     rows = [lambda a, b, c: a + b + c >= 2, lambda a, b, c: b - c <= 1]
     problem = extract(build(3, lambda a, b, c: 3 * a + b + c + 5, *rows, bounds=(0, 4)))

@@ -136,11 +136,11 @@ class Envelopes:
         """It holds the box's feasible points. Also how far each row moves with the tolerances."""
         lin, cuts, problem = self.pool.linearisation, self._cuts, self.pool.linearisation.problem
         ends = np.abs(finite(values[: HIGH + 1])).max(0)
-        reach = self._sizes @ ends[: problem.n] + np.abs(
-            lin.offsets
-        )  # bounds what a factor adds up
+        reach = self._sizes @ ends[: problem.n] + np.abs(lin.offsets)  # of what a factor adds up
         a, b = values[cuts.first_value, cuts.first], values[cuts.second_value, cuts.second]
         is_used = np.maximum(np.abs(a), np.abs(b)) < STEEPEST
+        # An equation's body has a range, however narrow, and the other factor magnifies it.
+        is_used &= (cuts.sign != 0) | np.isfinite(values[HIGH] - values[LOW])[cuts.second]
         a, b = np.where(is_used, a, 0.0), np.where(is_used, b, 0.0)
         constant = cuts.constant + a * (b - lin.offsets[cuts.second]) - b * lin.offsets[cuts.first]
         other = np.where(is_used, reach[cuts.second] + np.abs(b), 0.0)

@@ -369,5 +369,7 @@ MUTANTS = [Mutant(*fields) for fields in [
      "LEEWAY = 1e-6", "LEEWAY = 1e6", "linear_tree nearly_empty"),
     ("an equation is multiplied by an unbounded variable", "certify/nodes/envelopes.py",
      "is_used &= (cuts.sign != 0) |", "is_used &= True |", "linear_tree however_far"),
+    ("an eliminated equation has no tolerance", "certify/nodes/lifted.py",
+     "(ray, prices, products, change)", "(ray, prices, products)", "linear_tree eliminated"),
 ]]
 # fmt: on

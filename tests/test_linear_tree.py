@@ -23,6 +23,7 @@ from pyomo_cdt.methods.alternating import Alternation
 from pyomo_cdt.numerics.linear import LinearProgram
 from pyomo_cdt.relaxations.linear import Linear
 from pyomo_cdt.relaxations.relaxation import Request
+from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime.clock import Clock
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.tree.branching import Node
@@ -168,6 +169,21 @@ def test_a_nearly_empty_polytope_gives_no_bound_above_an_accepted_point(context)
     relaxed = Linear(region, propagate).relax(Request(box, np.zeros(3), np.inf, np.inf, 0), context)
     assert problem.is_feasible(np.array([0.50003 * (name != "x[2]") for name in problem.names]))
     assert -np.inf < relaxed.bound.value <= 0
+
+
+@pytest.mark.parametrize(("excess", "is_empty"), [(2e-3, False), (0.1, True)])
+def test_an_eliminated_equation_keeps_its_tolerance(excess, is_empty, context):
+    """The sum may miss 1 by a thousandth, which lets the product exceed its limit."""
+    rows = [lambda a, b: a + b == 1, lambda a, b: 4 * a * b >= 1 + excess]
+    problem = extract(build(2, lambda a, b: a, *rows, bounds=(0, 1)))
+    weight = np.array([1.1e-3, 1e-9])
+    problem = replace(problem, constraints=replace(problem.constraints, weight=weight))
+    region, propagate, _ = root_of(problem)
+    box = propagate(problem.lower, problem.upper, tolerant=True)
+    request = Request(box, np.zeros(2), np.inf, np.inf, 0)
+    bound = Semidefinite(region, propagate).relax(request, context).bound.value
+    assert problem.is_feasible(np.full(2, 0.50051)) != is_empty
+    assert (bound == np.inf) == is_empty
 
 
 def small_pool(seed):

@@ -22,8 +22,13 @@ class Coordinates:
         hint: Array,
         equalities: Array,
         data_errors: Array | float = 0.0,
+        tolerances: Array | float = 0.0,
     ) -> None:
-        """``equalities (1, x) = 0``, up to the data's errors. The hint centres free variables."""
+        """``equalities (1, x) = 0``, up to the data's errors. The hint centres free variables.
+
+        A point that meets them only within their tolerances is off the frame, in each variable by
+        at most ``deviation`` times its reach.
+        """
         self.lower, self.upper = lower, upper
         bounded = np.isfinite(lower) & np.isfinite(upper)
         self.middle = np.where(bounded, (lower + upper) / 2, hint.clip(lower, upper))
@@ -33,16 +38,24 @@ class Coordinates:
         self.transform[:, 0] = np.append(1.0, self.middle)
         self.transform[self.variables + 1, 1:] = np.diag(self.radius[self.variables])
         self.reach = np.append(1.0, np.abs(self.middle) + self.radius)  # bounds |(1, x)|
+        self.deviation = 0.0
         if len(equalities) and len(self.variables):
             preference = np.where(bounded, 1.0, PREFER_UNBOUNDED)[self.variables]
-            self._eliminate(equalities, data_errors, preference)
+            self._eliminate(equalities, data_errors, tolerances, preference)
         self.is_bounded = bounded[self.variables]
         self.size = len(self.variables) + 1
 
-    def _eliminate(self, equalities: Array, data_errors: Array | float, preference: Array) -> None:
+    def _eliminate(
+        self,
+        equalities: Array,
+        data_errors: Array | float,
+        tolerances: Array | float,
+        preference: Array,
+    ) -> None:
         # Measured against this size, the rounding of an equality's data is that of any row.
         sizes = np.abs(equalities) @ self.reach + data_errors / ROUNDING
-        rows = equalities @ self.transform / np.where(sizes > 0, sizes, 1.0)[:, None]
+        sizes[sizes == 0] = 1
+        rows = equalities @ self.transform / sizes[:, None]
         basis, triangle, order = scipy.linalg.qr(rows[:, 1:] * preference, pivoting=True)
         rank = int((np.abs(triangle.diagonal()) > PIVOT).sum())
         basic, others = order[:rank], np.sort(order[rank:])
@@ -56,7 +69,10 @@ class Coordinates:
         # is measured, since a variable near 0 can pick up the errors of much larger ones.
         error = inverse @ (rows[:, basic + 1] @ solved + rows[:, kept])
         data_error = np.abs(inverse).sum(1) + (np.abs(solved) + np.abs(error) / ROUNDING).sum(1)
-        self.reach[self.variables[basic] + 1] += self.radius[self.variables[basic]] * data_error
+        eliminated = self.variables[basic]
+        self.reach[eliminated + 1] += self.radius[eliminated] * data_error
+        shifts = np.abs(inverse @ basis[:, :rank].T) @ (tolerances / sizes)
+        self.deviation = largest(shifts * self.radius[eliminated] / self.reach[eliminated + 1])
         self.variables = self.variables[others]
 
     def inward(self, moments: Array) -> Array:

@@ -48,6 +48,7 @@ class Lifted:
         below[:, 0] += high
         self.equalities = above[linear & equal]
         self.data_errors = q.data_errors[limits.rows][linear & equal]  # of the equalities
+        self.tolerances = limits.weight[linear & equal]
         sides = np.vstack([above[linear & ~equal], below[linear & ~equal]])
         self.inequalities = sides[np.isfinite(sides[:, 0])]
 
@@ -59,7 +60,9 @@ class LiftedBox:
         self.problem, self.box, n = lifted.problem, box, lifted.problem.n
         self.original, self.left_out = lifted.original, lifted.left_out
         lower, upper = np.where(self.left_out, 0.0, [box.lower, box.upper])
-        self.frame = frame = Coordinates(lower, upper, hint, lifted.equalities, lifted.data_errors)
+        self.frame = frame = Coordinates(
+            lower, upper, hint, lifted.equalities, lifted.data_errors, lifted.tolerances
+        )
         is_flat = ~self.problem.quadratics.in_products
         self.factors = factors = Factors(frame, lifted.inequalities, is_flat)
         self.rows = (frame.transform.T @ lifted.matrices @ frame.transform).reshape(
@@ -99,7 +102,8 @@ class BoxChecker:
         """An infinite bound if the constraints alone cannot hold, even within their tolerance."""
         limits = self.node.problem.constraints
         ray = np.bincount(limits.rows, s[limits.rows], len(s)).astype(float)
-        quadratic, constant = self._lagrangian(ray, prices, products)
+        change = (1 + self.node.frame.deviation) ** 2 - 1  # of a quadratic, relative to its size
+        quadratic, constant = self._lagrangian(ray, prices, products, change)
         is_empty = quadratic.bound + constant > np.abs(ray[limits.rows]) @ limits.weight
         return certified(np.inf if is_empty else -np.inf, self.node.original, *self.node.box[:2])
 
@@ -116,18 +120,21 @@ class BoxChecker:
         inner = np.fmax(box[0], low - pad), np.fmin(box[1], high + pad)
         return narrowed(node.original, box, inner, cutoff)
 
-    def _lagrangian(self, s: Array, prices: Array, products: Array) -> tuple[BoxedQuadratic, float]:
-        """A quadratic and a constant whose sum is at most ``s[0]`` times the objective."""
+    def _lagrangian(
+        self, s: Array, prices: Array, products: Array, change: float = 0.0
+    ) -> tuple[BoxedQuadratic, float]:
+        """A quadratic and a constant whose sum is at most ``s[0]`` times the objective.
+
+        That holds even if each row and cut changes by this share of its size.
+        """
         problem, frame, rows = self.node.problem, self.node.frame, self.node.rows
         flat = ~frame.is_bounded & ~problem.quadratics.in_products[frame.variables]
         if flat.any():  # without curvature or bounds, a variable must have no slope
             columns, both = np.flatnonzero(flat) + 1, np.append(s, prices)
             slopes = np.vstack([rows[:, columns], dense(self.cuts[:, columns])])
             s, prices = np.split(balanced(both, slopes, np.append(0, np.abs(both[1:]))), [len(s)])
-        outers, rounding = (
-            problem.outers if s[0] else (problem.constraints,),
-            allowance(frame.size**2),
-        )
+        outers = problem.outers if s[0] else (problem.constraints,)
+        rounding = allowance(frame.size**2) + change
         s, constant = priced(outers, s, problem.quadratics.data_error, rounding)
         prices = np.where(self.is_equal, prices, np.minimum(prices, 0))
         constant -= rounding * (np.abs(s) @ self.node.sizes + np.abs(prices) @ self.cut_sizes)

@@ -103,7 +103,7 @@ def test_multiples_of_a_row_allow_for_its_tolerance():
     assert ((checker.polytope.low <= rows) & (rows <= checker.polytope.high)).all()
 
 
-@pytest.mark.parametrize("bounds", [(0, None), (None, 3), (None, None)])
+@pytest.mark.parametrize("bounds", [(0, None), (None, 3), (None, None), (0, 2**20)])
 def test_a_multiple_of_an_equation_holds_however_far_its_variable_goes(bounds):
     """A tree's boxes widen the equation by its tolerance, which the variable then magnifies."""
     model = build(3, lambda a, b, c: c - a * c - b * c, lambda a, b, c: a + b == 1, bounds=(0, 1))

@@ -71,13 +71,13 @@ class Linear(Relaxation):
         return len(np.unique(q.left.astype(np.int64) * len(q.offsets) + q.right))
 
     @cached_property
-    def work(self) -> float:  # type: ignore[override]
+    def work(self) -> float:
         rows = self.problem.m + PLANES * self._products
         entries = self.problem.quadratics.linear.nnz + ENTRIES * rows
         return costs.polytope(entries) + costs.linear_program(entries, rows, COLD_STEPS * rows)
 
     @cached_property
-    def is_strong(self) -> bool:  # type: ignore[override]
+    def is_strong(self) -> bool:
         problem = self.problem
         is_small = problem.n <= SMALL
         if problem.quadratics.is_linear.all() or (is_small and not problem.terms):

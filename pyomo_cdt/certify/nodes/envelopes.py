@@ -31,7 +31,10 @@ CROSSED_PLANES, SQUARE_PLANES = [(HIGH, LOW, -1)], [(k, k, 1) for k in (MIDDLE, 
 
 
 class Cuts(NamedTuple):
-    """With the sign 0, the first factor is the body of an equation, and the cut is one too."""
+    """``first_value`` and ``second_value`` say which of ``LOW`` to ``ZERO`` are a and b.
+
+    With the sign 0, the first factor is the body of an equation, and the cut is one too.
+    """
 
     first: Array
     second: Array
@@ -46,13 +49,15 @@ class Cuts(NamedTuple):
 
 
 def _joined(parts: list[Cuts]) -> Cuts:
-    *tables, products, constants = zip(*parts)
-    table = [np.concatenate(column) for column in tables]
-    return Cuts(*table, sp.vstack(products, format="csr"), np.concatenate(constants))  # type: ignore[call-arg]
+    return Cuts._make(
+        sp.vstack(field, format="csr") if sp.issparse(field[0]) else np.concatenate(field)
+        for field in zip(*parts)
+    )
 
 
 def _cuts(pairs: Array, kind: tuple[int, int, int], product: Sparse, constant: Array) -> Cuts:
-    return Cuts(*pairs, *(np.full(pairs.shape[1], k) for k in kind), product, constant)  # type: ignore[call-arg]
+    first_value, second_value, sign = (np.full(pairs.shape[1], k) for k in kind)
+    return Cuts(pairs[0], pairs[1], first_value, second_value, sign, product, constant)
 
 
 class CutPool:

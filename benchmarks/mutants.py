@@ -371,5 +371,7 @@ MUTANTS = [Mutant(*fields) for fields in [
      "is_used &= (cuts.sign != 0) |", "is_used &= True |", "linear_tree however_far"),
     ("an eliminated equation has no tolerance", "certify/nodes/lifted.py",
      "(ray, prices, products, change)", "(ray, prices, products)", "linear_tree eliminated"),
+    ("the chordal dual's box ignores the tolerance", "solve/part.py",
+     "problem.upper, tolerant=True)", "problem.upper)", "chordal keeps_the_tolerance"),
 ]]
 # fmt: on

@@ -19,6 +19,7 @@ from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.relaxations.sparsity import Sparsity
 from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.solve.part import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value")  # a solve silences these itself
 
@@ -108,6 +109,14 @@ def test_an_overloaded_grid_is_shown_to_be_infeasible(monkeypatch):
     pyo.SolverFactory("cdt").solve(model)
     model.cap = pyo.Constraint(expr=model.cost.expr <= 0.99 * pyo.value(model.cost))
     assert solved(model)[0] == "infeasible"
+
+
+def test_the_dual_is_solved_on_a_box_that_keeps_the_tolerance(context):
+    """A proof that the box is empty would otherwise overlook such a point."""
+    model = build(2, lambda a, b: a * b - b * b, lambda a, b: a * a <= 0, bounds=(-1, 1))
+    part = Part(pyomo_cdt.extract(model), np.zeros(2), context, 1)
+    x, (_, box) = np.full(2, 1e-5), part.chordal
+    assert part.problem.is_feasible(x) and (x <= box.upper).all()
 
 
 def test_branching_closes_a_gap_without_heuristics():

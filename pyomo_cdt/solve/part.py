@@ -150,7 +150,7 @@ class Part:
         if not (problem.is_canonical and problem.n) or problem.has_only_bounds:
             return None
         chordal = Chordal(self.region, Propagator(self.region.problem, self.region.lattice))
-        box = chordal.propagate(problem.lower, problem.upper)
+        box = chordal.propagate(problem.lower, problem.upper, tolerant=True)
         return (chordal, box) if chordal.applies(box) else None
 
     def offer(

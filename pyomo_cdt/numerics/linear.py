@@ -16,6 +16,7 @@ from pyomo_cdt.runtime.clock import Clock, check_deadline
 OPTIONS = {
     "output_flag": False,
     "dual_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": 1e-9,  # within ours, or a vertex would not count as feasible
     "presolve": "off",
     "simplex_dual_edge_weight_strategy": 1,  # Devex; exact weights take longer than a warm solve
 }

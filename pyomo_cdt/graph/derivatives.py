@@ -8,6 +8,7 @@ where C holds the second derivatives of each operation, weighted as in the backw
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -97,8 +98,11 @@ class GraphDerivatives:
         entries = np.ones(starts[-1]), columns[: starts[-1]], starts
         self.pattern = sp.csr_matrix(entries, (graph.size, graph.n))
 
-    def gradients(self, values: Array) -> Array:
-        """The entries of D, in the order of ``pattern``; for a batch, with a column a point."""
+    def gradients(self, values: Array, errors: Callable[[int], Array] | None = None) -> Array:
+        """The entries of D, in the order of ``pattern``; for a batch, with a column a point.
+
+        At one point, ``errors`` may give relative errors for so many terms of the chain rule.
+        """
         data = np.empty((self.pattern.nnz, *values.shape[1:]))
         data[: self.graph.n] = 1
         for k, (stage, step) in enumerate(self._sweep):
@@ -106,6 +110,8 @@ class GraphDerivatives:
                 data[step.entries] = self._matrix(k) @ data[: step.entries.start]
                 continue
             terms = _chained(stage.slopes(values).take(step.edge, 0), data.take(step.source, 0))
+            if errors is not None:
+                terms *= 1 + errors(len(terms))
             if not step.is_direct:
                 terms = (
                     self._matrix(k) @ terms if data.ndim > 1 else np.bincount(step.target, terms)

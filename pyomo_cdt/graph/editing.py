@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cdt.graph.building import NEW, TYPES, Builder
 from pyomo_cdt.graph.graph import Graph, Nodes
 from pyomo_cdt.graph.stages import ABS, CONSTANT, KINDS, PRODUCT, SUM, VARIABLE
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.arrays import Array, add_up
 
 
 class Editor:
@@ -56,6 +56,28 @@ class Editor:
         builder, roots = Builder(), places[roots]
         roots = builder.add(nodes._replace(operands=places[nodes.operands]), known, roots)[roots]
         return builder.graph(roots[0], roots[1:], limits, domains)
+
+
+def holding(graph: Graph, x: Array, is_held: Array) -> Graph:
+    """With some variables taken for constants. They keep their numbers."""
+    values, is_constant = graph.values(x), np.append(is_held, np.ones(graph.size - graph.n, bool))
+    for stage in graph.stages:
+        if len(stage.operands):
+            is_constant[stage.nodes] = stage.reduced(np.logical_and, is_constant[stage.operands])
+    kind, constant, counts, operands, weight = (array.copy() for array in graph.nodes)
+    owners = np.arange(graph.size).repeat(counts)
+    is_folded = is_constant[operands] & (is_constant | (kind == SUM) | (kind == PRODUCT))[owners]
+    terms = np.flatnonzero(is_folded & (kind == SUM)[owners])
+    constant += add_up(owners[terms], weight[terms] * values[operands[terms]], graph.size)
+    factors = np.flatnonzero(is_folded & (kind == PRODUCT)[owners])
+    others = 2 * graph.nodes.starts()[owners[factors]] + 1 - factors
+    kind[owners[factors]], weight[others] = SUM, values[operands[factors]]
+    is_constant[: graph.n] = False
+    kind[is_constant], constant[is_constant] = CONSTANT, values[is_constant]
+    counts = np.bincount(owners[~is_folded], minlength=graph.size)
+    editor = Editor(Nodes(kind, constant, counts, operands[~is_folded], weight[~is_folded]))
+    roots = np.append(graph.objective, graph.rows)
+    return editor.graph(np.arange(graph.n), roots, graph.limits, graph.domains)
 
 
 def with_epigraphs(graph: Graph) -> tuple[Graph, Array]:

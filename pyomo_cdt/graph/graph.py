@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.graph.stages import SUM, Stage, Sums, stage_type
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.arrays import Array, add_up
 
 
 class Nodes(NamedTuple):
@@ -121,8 +121,11 @@ class Graph:
     @cached_property
     def summands(self) -> Summands:
         """Of the objective, with sums within sums opened."""
-        weights, constant = np.zeros(self.size), 0.0
-        weights[self.objective] = 1
+        return self.opened(np.array([self.objective]), np.ones(1))
+
+    def opened(self, nodes: Array, weights: Array, constant: float = 0.0) -> Summands:
+        """The summands of a weighted sum of any nodes."""
+        weights = add_up(nodes, weights, self.size)
         for stage in reversed(self.stages):
             if isinstance(stage, Sums) and (own := weights[stage.nodes]).any():
                 np.add.at(weights, stage.operands, own.repeat(stage.counts) * stage.weight)

@@ -16,13 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from pyomo_cdt.numerics.arrays import EPS, SMALLEST, Array, Sparse
 from pyomo_cdt.numerics.fronts import front_of_columns
 from pyomo_cdt.runtime.clock import check_deadline
 
 THRESHOLD = 0.1  # of an equation's largest coefficient: the least pivot, as in sparse LU
+BLOCK = 64  # columns that LAPACK reflects at a time; its plain QR is half as fast
 CLEAR = 1e4  # times the tolerance; pivots above this need no reordering to show the rank
 
 
@@ -115,10 +116,11 @@ class SparseQR:
     def _by_rows(self, pivots: Array, rows: Array) -> tuple[Array, Array, Array, Array]:
         """A front's gain, spread and free directions, and the rows that are left."""
         p, sizes = len(pivots), self._sizes[pivots]
-        rows = np.vstack([rows, np.zeros((max(p - len(rows), 0), rows.shape[1]))])
+        if len(rows) < p:
+            rows = np.vstack([rows, np.zeros((p - len(rows), rows.shape[1]))])
         if rows.size:
-            rows = qr(rows, overwrite_a=True, mode="r", check_finite=False)[0]
-        rows, order = rows[: rows.shape[1]], np.arange(p)
+            rows = lapack.dgeqrt(min(BLOCK, *rows.shape), rows, overwrite_a=True)[0]
+        rows, order = np.triu(rows[: rows.shape[1]]), np.arange(p)
         head, tail, rank = rows[:p, :p] / sizes, rows[:p, p:], p
         if (abs(head.diagonal()) <= CLEAR * self._tolerance).any():
             turn, head, order = qr(head, pivoting=True, check_finite=False)

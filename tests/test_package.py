@@ -28,6 +28,7 @@ LAYERS = [
     "extraction",
     "reductions",
     "certify",
+    "inference",
     "methods",
     "relaxations",
     "tree",

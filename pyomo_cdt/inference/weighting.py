@@ -1,0 +1,51 @@
+"""How much each residual counts under its loss, and the variance that the residuals suggest.
+
+A robust fit is treated as the weighted least-squares fit that has the same first-order conditions.
+Its variance is Huber's estimate for M-estimators, which an outlier raises only by as much as it
+pulls on the fit. For plain squares that is the misfit over the degrees of freedom.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_cdt.inference.measurements import Measurements
+from pyomo_cdt.numerics.arrays import SMALLEST, Array, add_up, largest
+from pyomo_cdt.structures.losses import loss
+from pyomo_cdt.structures.residuals import ABSOLUTE
+
+DEVIATION = 1.4826  # of normal noise, over the median of its sizes
+INLYING = 1.345  # deviations, within which Huber's loss is usually made a square
+EFFICIENCY = 2 / math.pi  # of a fit by absolute values beside one by squares, for normal noise
+EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no noise to measure
+
+
+class Weighting:
+    """``unknowns`` is the number of directions that the fit has used up, as far as it is known."""
+
+    def __init__(self, measured: Measurements, unknowns: int) -> None:
+        self._residuals, group = measured.residuals, measured.group
+        sizes = np.bincount(group)[group]
+        squares = add_up(group, self._residuals**2, len(measured.kind))[group]
+        kind, reach = measured.kind[group], measured.reach[group]
+        if (is_absolute := kind == ABSOLUTE).any():  # counts as Huber's loss, at the usual scale
+            deviation = noise_of(abs(self._residuals[is_absolute]), unknowns)
+            reach = np.where(is_absolute, sizes * (INLYING * deviation) ** 2, reach)
+        _, self._slopes, curvatures = loss(kind, t := squares / reach.clip(SMALLEST))
+        self._curvatures = self._slopes + 2 * curvatures * t / sizes
+        self.weights = self._slopes * np.where(is_absolute, EFFICIENCY, 1.0)
+        self.pulls = self._slopes * self._residuals  # half the slope of the misfit by each
+
+    def variance(self, dof: int) -> float:
+        if dof <= 0:
+            return math.nan
+        # The fit can make as many residuals small as it has unknowns, whatever the noise.
+        spare = np.argsort(abs(self._residuals))[-dof:]
+        curvature = max(self._curvatures[spare].mean(), 1 / dof)
+        return float(self.pulls @ self.pulls / dof * self._slopes.mean() / curvature**2)
+
+
+def noise_of(sizes: Array, unknowns: int) -> float:
+    """The deviation that the median suggests, among the residuals that were not fitted away."""
+    spare = np.sort(sizes)[min(unknowns, len(sizes) - 1) :]
+    return max(DEVIATION * float(np.median(spare)), EXACT * largest(spare))

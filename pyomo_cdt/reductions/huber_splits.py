@@ -49,14 +49,21 @@ class HuberSplits(Reduction):
 
     @classmethod
     def find(cls, formulation: Formulation) -> HuberSplits | None:
-        """A linear residual keeps its variables, which make a convex quadratic program of it."""
         splits = [
             split
             for split in _Finder(formulation).splits()
-            if 0 < split.threshold < math.inf
-            and (not is_affine(split.residual) or formulation.algebra.has_atoms(split.residual))
+            if 0 < split.threshold < math.inf and cls._pays(formulation, split.residual)
         ]
         return cls(formulation, splits) if splits else None
+
+    @staticmethod
+    def _pays(formulation: Formulation, residual: Poly) -> bool:
+        """A linear residual keeps its variables, which make a convex quadratic program of it."""
+        return not is_affine(residual) or formulation.algebra.has_atoms(residual)
+
+    @property
+    def dropped(self) -> set[int]:
+        return {symbol for split in self._splits for symbol, _ in split.parts.values()}
 
     def backward(self, values: Values) -> None:
         """The dropped variables get their best values, given those of all others."""
@@ -69,6 +76,14 @@ class HuberSplits(Reduction):
             best = {"s": far, "p": max(far, 0.0), "n": max(-far, 0.0), "u": near, "v": abs(far)}
             for letter, (symbol, factor) in split.parts.items():
                 values[symbol] = self.before.variables[symbol].nearest(best[letter] / factor)
+
+
+class AllHuberSplits(HuberSplits):
+    """Those of linear residuals too."""
+
+    @staticmethod
+    def _pays(formulation: Formulation, residual: Poly) -> bool:
+        return True
 
 
 class _Finder:

@@ -68,6 +68,8 @@ class Printer:
         if operands[0] == operands[1]:
             return f"{first}**2", MULTIPLIED
         left, right = (self._inner(each, depth, MULTIPLIED) for each in operands)
+        if left == right == "...":
+            return left, WHOLE
         return left + (right[1:] if right.startswith("1/") else f"*{right}"), MULTIPLIED
 
     def _sum(

@@ -4,25 +4,26 @@ What holds no free variable is evaluated by Pyomo's own operations, in double pr
 """
 
 import math
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as E
+from pyomo.core.expr.numvalue import NumericConstant
 
 from pyomo_cdt.errors import NOT_SMOOTH
 from pyomo_cdt.graph import stages
 from pyomo_cdt.graph.building import NEW
 from pyomo_cdt.graph.functions import FUNCTIONS
 from pyomo_cdt.graph.graph import Nodes
+from pyomo_cdt.graph.printing import DEEPEST, LONGEST, TERMS
 from pyomo_cdt.numerics.arrays import Array, add_up
 from pyomo_cdt.reading.pyomo_private import apply_operation
 
 # What an item is. Those from SUM on have operands.
 NUMBER, LEAF, SUM, NEGATION, PRODUCT, QUOTIENT = range(6)
 RECIPROCAL, POWER, FUNCTION, CHOICE, OTHER = range(6, 11)
-PRINTED = 40  # nodes; a longer expression would swamp a message
 HAS_OPERANDS = bytes(code >= SUM for code in range(256))
 
 
@@ -170,11 +171,30 @@ def _call(node: Any) -> tuple[int, float]:
 
 
 def describe(node: Any) -> str:
-    """An expression as Pyomo prints it, or its outermost operator if it is long."""
-    pending = [node]
-    for _ in range(PRINTED):
-        if not pending:
-            return str(node)
-        top = pending.pop()
-        pending += top.args if CODES[type(top)] >= SUM else ()
-    return f"{node.getname()}(...)"
+    """An expression as Pyomo prints it. A long one has dots for later terms and inner parts."""
+    for depth, terms in product(range(DEEPEST, 0, -1), TERMS):
+        if len(text := str(_abridged(node, depth, terms))) <= LONGEST:
+            break
+    return text
+
+
+class _Dots(NumericConstant):
+    def to_string(self, *_: Any, **__: Any) -> str:
+        return "..."
+
+
+def _abridged(node: Any, depth: int, terms: int) -> Any:
+    """A copy with only so many levels, and so many terms of each sum."""
+    if CODES[type(node)] < SUM:
+        return node
+    if not depth:
+        return _Dots(1)
+    if node.is_named_expression_type():
+        return _abridged(node.expr, depth, terms)
+    if isinstance(node, E.SumExpression):
+        shown = [_abridged(term, depth - 1, terms) for term in node.args[:terms]]
+        return E.SumExpression(shown + [_Dots(1)] * (node.nargs() > terms))
+    operands = tuple(_abridged(operand, depth - 1, terms) for operand in node.args)
+    if isinstance(node, E.ProductExpression):  # a monomial would multiply its new operands out
+        return E.ProductExpression(operands)
+    return node.create_node_with_local_data(operands)

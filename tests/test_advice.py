@@ -2,6 +2,7 @@
 
 import re
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,6 +11,21 @@ from models import build, rugged, solve, solve_new, verdict, well
 
 import pyomo_cdt
 from pyomo_cdt.runtime import budgets
+from pyomo_cdt.runtime.clock import WorkClock
+from pyomo_cdt.solve import proofs
+from pyomo_cdt.tree.trend import Trend
+
+PATIENCE = 0.15  # work for a tree in these tests
+
+
+@pytest.fixture
+def work_only(monkeypatch):
+    """Searches give up early, and time stands still: a time limit is one on work."""
+    monkeypatch.setattr("time.monotonic", lambda: 0.0)
+    monkeypatch.setattr("pyomo_cdt.runtime.context.Clock", lambda t: WorkClock(t, most_work=t))
+    monkeypatch.setattr(budgets.patience, "__defaults__", (PATIENCE,))
+    monkeypatch.setattr(budgets, "FIRST_NODES", 0.05)
+    monkeypatch.setattr(budgets, "BOXES", 0.4)
 
 
 def advice(model, **options):
@@ -69,29 +85,142 @@ def test_many_differing_variables_are_counted():
     assert solve(model).solver.ambiguity.endswith("x[0], x[1], x[2] and 2 more")
 
 
-def test_bounds_on_the_named_variables_give_a_proof():
-    model = build(2, lambda a, b: (a - 1) ** 2 + pyo.sin(a * b) + pyo.cos(a * b) / 2)
-    text = advice(model)
-    named = [v for v in model.x.values() if v.name in text]
-    assert "bounds on" in text and named
-    for variable in named:
-        variable.bounds = -3, 3
+def peak():
+    """A fit whose first variable occurs linearly."""
+    times = np.linspace(0, 5, 12)
+    data = 2 * np.exp(-((times - 2) ** 2)) + np.random.default_rng(0).normal(0, 0.05, 12)
+    pairs = list(zip(times.tolist(), data.tolist()))
+    return build(
+        3, lambda a, b, c: sum((a * pyo.exp(-b * (t - c) ** 2) - y) ** 2 for t, y in pairs)
+    )
+
+
+def tied():
+    """The first variable confines the others through the constraints."""
+    rows = lambda a, b, c: b**3 + b == a + pyo.sin(a), lambda a, b, c: pyo.exp(c) + c == a
+    return build(3, lambda a, b, c: pyo.sin(a * b) + pyo.cos(c + a) / 2 + pyo.tanh(a), *rows)
+
+
+def bound(model, text, ends):
+    """Bound the variables that the advice names, and return their indices."""
+    names = re.search(r"needs bounds on (.*)\.$", text)[1].split(", ")
+    for name in names:
+        model.find_component(name).bounds = ends
+    return [model.find_component(name).index() for name in names]
+
+
+@pytest.mark.parametrize(
+    "make, needed, ends",
+    [
+        (lambda: build(2, lambda a, b: a * a + pyo.sin(a * b) + pyo.cos(a * b)), [1], (-3, 3)),
+        (peak, [1, 2], (0.1, 4)),
+        (tied, [0], (-3, 3)),
+    ],
+    ids=["confined by the objective", "linear in a fit", "confined by constraints"],
+)
+def test_bounds_on_just_the_named_variables_give_a_proof(make, needed, ends, monkeypatch):
+    monkeypatch.setattr(budgets, "MANY_STARTS", 0.1)
+    model = make()
+    assert bound(model, advice(model), ends) == needed
     assert verdict(model) == "optimal"
 
 
-def test_fixing_unknowns_gives_a_proof():
-    model = chain(10)
-    assert "fixing some of the 10" in advice(model)
-    model.x[3].fix(), model.x[6].fix()
+def wave(times):
+    data = np.cos(1.1 * times + 0.3) + np.random.default_rng(0).normal(0, 0.1, len(times))
+    pairs = list(zip(times.tolist(), data.tolist()))
+    return build(3, lambda a, b, c: sum((a * pyo.cos(b * t + c) - y) ** 2 for t, y in pairs))
+
+
+def test_a_linear_unknown_needs_bounds_where_its_factor_can_vanish(monkeypatch):
+    monkeypatch.setattr(budgets, "BOXES", 0.5)
+    model = wave(np.sqrt(np.arange(1, 36, 3)))
+    model.x[2].bounds = 0, 2
+    assert bound(model, advice(model), (0, 2)) == [1]
+    assert bound(model, advice(model), (-5, 5)) == [0]
     assert verdict(model) == "optimal"
 
 
-def test_fixing_integers_gives_a_proof():
-    model = chain(3)
+def test_bounds_are_asked_on_the_magnitude_of_a_polar_pair(work_only):
+    model = wave(np.arange(4.0))
+    assert bound(model, advice(model), (0, 2)) == [0]
+    assert "bounds" not in advice(model)
+
+
+def test_bounds_are_not_asked_for_where_no_proof_would_follow():
+    model = build(6, lambda *x: sum(pyo.sin(a * b) + pyo.cos(a * b) for a, b in pairwise(x)))
+    assert "even with bounds, a search in 6 nonlinear unknowns" in advice(model)
+
+
+def test_a_tree_names_a_whole_indexed_variable(work_only):
+    """A ratio of flows is free while nothing flows, and the objective is not bounded in it."""
+    m = pyo.ConcreteModel()
+    m.flow, m.ratio = pyo.Var(range(5), bounds=(0, 1)), pyo.Var(range(5))
+    ring = [(k, (k + 1) % 5) for k in range(5)]
+    m.rows = pyo.Constraint(ring, rule=lambda m, j, k: (-1, m.flow[j] * m.ratio[k], 1))
+    m.goal = pyo.Objective(expr=sum(m.flow[j] * (m.ratio[k] - m.flow[k]) for j, k in ring))
+    m.goal.expr += sum(m.flow[j] ** 2 * m.ratio[k] for j, k in ring)
+    assert advice(m).endswith("needs bounds on all of ratio.")
+    for variable in m.ratio.values():
+        variable.bounds = -2, 2
+    assert verdict(m, time_limit=60) == "optimal"
+
+
+def with_an_integer(function):
+    model = build(
+        2,
+        lambda a, b: function(a * b) + pyo.sin(3 * b) + (a - 1.4) ** 2 + (b - 1) ** 2,
+        bounds=(-2, 2),
+    )
     model.x[0].domain = pyo.Integers
-    assert "integer variables" in advice(model)
-    model.x[0].fix()
-    assert verdict(model) == "optimal"
+    return model
+
+
+def iterated(a, b):
+    for _ in range(70):
+        a = pyo.sin(a) + b
+    return a
+
+
+def wide_quartic(*x):
+    return sum((a * b - 1) ** 2 + (a * a - b - k % 3) ** 2 for k, (a, b) in enumerate(pairwise(x)))
+
+
+@pytest.mark.parametrize(
+    "make, reason, solver",
+    [
+        (lambda: chain(10), "with sin takes up to 8 unknowns, and this has 10", "SCIP"),
+        (lambda: with_an_integer(pyo.exp), "beside integer variables", "SCIP"),
+        (lambda: with_an_integer(pyo.atan), "beside integer variables", "MAiNGO"),
+        (lambda: build(2, iterated, bounds=(-1, 1)), "around sin is too long", "SCIP"),
+        (lambda: build(2, lambda a, b: a**b + a * b, bounds=(-1, 2)), "may be negative", "SCIP"),
+        (lambda: build(70, wide_quartic), "to branch on 70 variables", "SCIP"),
+    ],
+    ids=["unknowns", "integers", "beyond SCIP", "length", "base", "size"],
+)
+def test_a_dead_end_gives_its_reason_and_another_solver(make, reason, solver, monkeypatch):
+    monkeypatch.setattr(budgets, "MANY_STARTS", 0.05)
+    monkeypatch.setattr(budgets, "RESTARTS", 0.05)
+    text = advice(make())
+    assert reason in text and f"cdt has no remedy, but {solver} may" in text
+    assert "try" not in text and "fix" not in text
+
+
+def test_a_start_near_a_small_feasible_set_gives_a_point(monkeypatch):
+    monkeypatch.setattr(budgets, "RESTARTS", 0.05)
+    monkeypatch.setattr(budgets, "MANY_STARTS", 0.05)
+
+    def needle(*x):
+        return sum(pyo.exp(-4 * (a * b - 7) ** 2 - (a - 3) ** 2) for a, b in pairwise(x)) >= 6
+
+    assert "a start that is nearer to feasible" in advice(build(9, None, needle, bounds=(-99, 99)))
+    near = [2.75] * 9
+    assert verdict(build(9, None, needle, bounds=(-99, 99), start=near)) == "optimal"
+
+
+def test_scip_proves_what_it_is_named_for():
+    pytest.importorskip("pyscipopt")
+    results = pyo.SolverFactory("scip_direct").solve(with_an_integer(pyo.exp))
+    assert pyo.check_optimal_termination(results)
 
 
 @pytest.mark.parametrize(
@@ -99,8 +228,8 @@ def test_fixing_integers_gives_a_proof():
     [
         ({"prove": False}, "prove=True", {"prove": True}),
         ({"method": "lowrank"}, "method='auto'", {"method": "auto"}),
-        ({"node_limit": 0}, "higher node_limit", {"node_limit": 10_000}),
-        ({"time_limit": 1e-9}, "more time", {"time_limit": None}),
+        ({"node_limit": 0}, "without node_limit", {"node_limit": None}),
+        ({"time_limit": 1e-9}, "without time_limit", {"time_limit": None}),
     ],
 )
 def test_changing_the_named_option_gives_a_proof(hindrance, words, remedy):
@@ -109,21 +238,68 @@ def test_changing_the_named_option_gives_a_proof(hindrance, words, remedy):
     assert verdict(model, **remedy) == "optimal"
 
 
-def test_longer_search_gives_a_proof(monkeypatch):
-    """The clock stands still, so the time limit acts only as a budget of work."""
-    monkeypatch.setattr("time.monotonic", lambda: 0.0)
-    monkeypatch.setattr(budgets, "BOXES", 1e-4)
-    model = chain(3)
-    model.goal.expr += 50
-    assert verdict(model, time_limit=number_after("time_limit", advice(model))) == "optimal"
+def knapsack():
+    rng = np.random.default_rng(1)
+    weights = rng.uniform(1, 9, (3, 25))
+    profits = weights.mean(0) + rng.uniform(0, 1, 25)
+    rows = [lambda *x, w=w: w @ np.array(x, object) <= w.sum() / 2 for w in weights]
+    return build(25, lambda *x: -profits @ np.array(x, object), *rows, domain=pyo.Binary)
 
 
-def test_narrower_bounds_give_a_proof(monkeypatch):
-    monkeypatch.setattr(budgets, "BOXES", 0.2)
-    model = build(1, lambda a: a**a, bounds=(0, 4))
-    assert "narrower bounds on x[0]" in advice(model)
-    model.x[0].bounds = 0.1, 1
-    assert verdict(model) == "optimal"
+@pytest.mark.parametrize("make", [lambda: chain(7), knapsack], ids=["boxes", "tree"])
+@pytest.mark.parametrize("limit", [None, 0.45], ids=["given up", "out of time"])
+def test_the_named_time_limit_gives_a_proof(make, limit, work_only):
+    text = advice(make(), time_limit=limit)
+    assert "the gap is closing" in text
+    assert verdict(make(), time_limit=number_after("time_limit", text)) == "optimal"
+
+
+def test_the_named_time_limit_allows_for_a_search_that_gets_a_small_share(work_only, monkeypatch):
+    usual = number_after("time_limit", advice(knapsack()))
+    monkeypatch.setattr(proofs, "LARGEST_TREE", -1)
+    monkeypatch.setattr(budgets.patience, "__defaults__", (PATIENCE / budgets.BRIEFLY,))
+    longer = number_after("time_limit", advice(knapsack()))
+    assert longer > 4 * usual and verdict(knapsack(), time_limit=longer) == "optimal"
+
+
+def test_a_tree_does_not_give_up_on_a_gap_that_closes_in_the_time_allowed(work_only, monkeypatch):
+    monkeypatch.setattr(proofs, "LARGEST_TREE", -1)
+    monkeypatch.setattr(budgets, "BRIEFLY", PATIENCE / 30)
+    assert verdict(knapsack(), time_limit=30) == "optimal"
+
+
+def test_a_higher_node_limit_gives_a_proof():
+    assert "the gap is closing, so try a higher node_limit" in advice(knapsack(), node_limit=170)
+    assert verdict(knapsack(), node_limit=1700) == "optimal"
+
+
+def test_no_time_is_advised_where_the_bound_does_not_move(work_only):
+    model = rugged(9, 1, bounds=(-3, 3))
+    first, later = solve(model), solve(model, time_limit=10 * PATIENCE)
+    assert first.problem.lower_bound == later.problem.lower_bound
+    for results in first, later:
+        assert "not moving the bound" in results.solver.message
+        assert "try" not in results.solver.message
+
+
+@pytest.mark.parametrize(
+    "width, work",
+    [
+        (lambda w: 0.5 - 0.1 * np.log2(w), 32),
+        (lambda w: 0.5 / w**3, 32),
+        (lambda w: 0.5, np.inf),
+        (lambda w: 0.2 + 0.3 / w, np.inf),
+        (lambda w: 0.5 / w**0.5, np.inf),
+        (lambda w: 900 - 200 * np.log2(w), np.inf),
+    ],
+    ids=["steady", "fast", "flat", "levelling off", "slow", "far away"],
+)
+def test_the_forecast_is_where_a_known_history_closes(width, work):
+    gap = SimpleNamespace(incumbent=SimpleNamespace(value=1.0), target=1 - 1e-4)
+    gap.tolerance, trend = SimpleNamespace(offset=0.0), Trend()
+    for spent in range(1, 9):
+        trend.add(1.0, 1 - width(spent))
+    assert trend.work_to_close(gap) == work
 
 
 def test_named_gap_is_accepted(monkeypatch):
@@ -138,17 +314,6 @@ def test_named_absolute_gap_covers_rounding():
     for model, gap in (well(), 0), (noisy, None):
         text = advice(model, rel_gap=0, abs_gap=gap)
         assert verdict(model, rel_gap=0, abs_gap=number_after("abs_gap", text)) == "optimal"
-
-
-def test_bounds_on_a_polynomial_give_a_bound():
-    def objective(*x):
-        return sum(a * b * c + a / 10 for a, b, c in zip(x, x[1:], x[2:])) + sum(v**4 for v in x)
-
-    model = build(10, objective)
-    assert "try bounds on x[0], x[1], x[2] and 7 more" in advice(model)
-    for variable in model.x.values():
-        variable.bounds = -2, 2
-    assert solve(model, node_limit=1).problem.lower_bound > -np.inf
 
 
 def test_leaving_out_the_logarithm_of_an_exact_fit_gives_a_proof():

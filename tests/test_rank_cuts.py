@@ -201,10 +201,11 @@ def test_a_point_with_a_mirror_image_does_not_block_the_proof():
     assert str(results.solver.termination_condition) == "optimal"
 
 
-def with_a_point_in_no_clique():
+def with_a_point_in_no_clique(more=()):
     rng = np.random.default_rng(0)
     places = np.vstack([[0.5, 0.5], [0.1, 0.2], [0.9, 0.3], [0.4, 0.9], rng.random((12, 2))])
     others = [(i, j) for i, j in itertools.combinations(range(1, 16), 2) if j > 3 and i < 13]
+    others += more
     errors = [3e-3] * 3 + list(rng.normal(0, 1e-3, len(others)))
     return fit(places, 13, [(0, 1), (0, 2), (0, 3), *others], errors)[0]
 
@@ -222,3 +223,5 @@ def test_the_log_names_the_points_that_are_poorly_tied_in(monkeypatch):
     results = solve(with_a_point_in_no_clique(), node_limit=0)
     assert "poorly tied in: (x[0], x[1]);" in results.solver.message
     assert results.solver.proof == "rank cuts and tensions"
+    results = solve(with_a_point_in_no_clique([(0, j) for j in range(4, 9)]), node_limit=0)
+    assert str(results.solver.termination_condition) == "optimal"

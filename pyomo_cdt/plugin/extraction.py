@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,16 @@ class Extraction(Reduced):
             return [self.model.variables[j].name for j in columns]
         known, symbols = self.chain.after.variables, self.symbols[columns].tolist()
         return [known[s].component.name if s in known else f"<auxiliary {s}>" for s in symbols]
+
+    def boundable(self, columns: list[int]) -> list[Any]:
+        """The model's variables whose bounds confine these of the problem, where there are such."""
+        if self.chain is None:
+            return [self.model.variables[j] for j in columns]
+        known, own = self.chain.after.variables, set(map(id, self.model.variables))
+        found = [known[s].component for s in self.symbols[columns].tolist() if s in known]
+        # A coordinate of a polar pair is confined by its magnitude.
+        found = [v.magnitude.component if getattr(v, "magnitude", None) else v for v in found]
+        return list({id(v): v for v in found if id(v) in own}.values())
 
     def some_variables(self, columns: list[int]) -> str:
         return some(self.names(np.array(columns[:SHOWN], int)), len(columns))

@@ -103,7 +103,7 @@ def conclusion(
     verdict = outcome.verdict
     if verdict is Verdict.UNBOUNDED:
         return "The model is unbounded along a feasible ray; add bounds or constraints."
-    remedy = advice(extraction, outcome, settings)
+    remedy = "" if verdict is Verdict.OPTIMAL else advice(extraction, outcome, settings)
     if model is None or not outcome.values:
         if verdict is Verdict.NOT_FOUND:
             return f"No feasible point was found, but infeasibility is not proved; {remedy}."
@@ -119,7 +119,7 @@ def conclusion(
     known = "no bound"
     if np.isfinite(bound):
         known = f"bound {bound:.10g}" + (f", gap {abs(1 - bound / value):.2%}" if value else "")
-    if outcome.starts > 1:
+    if outcome.starts > 1 and outcome.starts_at_best:
         known += f"; {outcome.starts_at_best} of {outcome.starts} starts ended at this value"
     state = {
         Verdict.LOCAL: "is locally optimal",

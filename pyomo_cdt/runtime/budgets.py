@@ -38,4 +38,9 @@ NEWTON_STEPS, NLP_STEPS = 500, 1000  # of a descent that is to run to its end
 
 def patience(time_limit: float | None, share: float, least: float = PATIENCE) -> float:
     """The work that a proof gets, for a part with this share of the gap."""
-    return max(least, time_limit or 0.0) * max(share, LEAST_WORK_SHARE)
+    return max(least, time_limit or 0.0) * pace(share)
+
+
+def pace(share: float) -> float:
+    """The work that such a part gets for each second of a long time limit."""
+    return max(share, LEAST_WORK_SHARE)

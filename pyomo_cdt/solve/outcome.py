@@ -24,6 +24,36 @@ class Verdict(enum.Enum):
     INTERRUPTED = "an interruption"
 
 
+class Cause(enum.IntEnum):
+    """Why the proofs of a part stopped, from the most hopeful to the least."""
+
+    CLOSING = enum.auto()  # a search ended while its gap was heading for zero
+    UNCONFINED = enum.auto()  # some variables need bounds, with which a proof is likely
+    UNTRIED = enum.auto()  # no search began, or a limit ended it before it showed a trend
+    SLOW = enum.auto()  # the bound was rising, but not fast enough
+    STALLED = enum.auto()  # the bound was not rising
+    TOO_OPEN = enum.auto()  # some variables need bounds, and there are too many to search even so
+    TOO_LARGE = enum.auto()  # for any relaxation that is worth branching on
+    # The rest are outside the canonical form, and say what keeps the boxes off.
+    TOO_MANY = enum.auto()  # unknowns
+    TOO_LONG = enum.auto()  # an expression
+    SIGNED_BASE = enum.auto()  # of a power with a variable exponent
+    INTEGERS = enum.auto()
+
+
+@dataclass(frozen=True)
+class Stop:
+    cause: Cause
+    unconfined: list[int] = field(default_factory=list)  # the variables that need bounds
+    unknowns: int = 0  # how many there are, where that is the cause
+    time_limit: float = 0.0  # with which a closing search would get the work that it needs
+    growth: float = 1.0  # that work, over what it has had
+    functions: tuple[str, ...] = ()  # of the part, that are outside the canonical form
+
+    def hopelessness(self) -> tuple[Cause, float]:
+        return self.cause, self.time_limit
+
+
 @dataclass
 class Outcome:
     """Values and bounds are those of the problem with its wrapper, which is minimised."""
@@ -40,14 +70,17 @@ class Outcome:
     resolution: float = 0.0  # the absolute gap at which the search was content
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
     differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
-    open_variables: list[int] = field(default_factory=list)  # of the largest part left unproved
-    was_searched: bool = False  # whether boxes or a tree took that part on
+    stops: list[Stop] = field(default_factory=list)  # one for each part that is left unproved
     weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed
-    unconfined: list[int] = field(default_factory=list)  # variables that a proof needs bounds on
     empty_variables: list[int] = field(default_factory=list)  # of a part that is proved infeasible
     work: float = 0.0  # the most that any part took in its last phase
     contradictions: dict[str, str] = field(default_factory=dict)  # a step that was voided: why
     proof: CheckedBound = NO_BOUND  # the bound on the problem itself, before the wrapper
+
+    @property
+    def unconfined(self) -> list[int]:
+        """The variables that a proof needs bounds on."""
+        return [j for stop in self.stops for j in stop.unconfined]
 
 
 def allowed_gap(value: float, default: float, settings: Settings) -> float:

@@ -23,7 +23,7 @@ from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.linear import MOST_PRODUCTS
 from pyomo_cdt.runtime import budgets
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.solve.outcome import Stop, Verdict
 from pyomo_cdt.tree.gap import Gap, Tolerance
 from pyomo_cdt.tree.race import Race
 
@@ -58,7 +58,8 @@ class Part:
         self.gap = Gap(self.problem, tolerance, settings.solutions)
         self.method = settings.method if problem.is_canonical else "auto"
         self.has_descended = False  # whether any local solve has been offered
-        self.ending: Verdict | None = None  # why its proofs stopped with the gap open
+        self.ending: Verdict | None = None  # the verdict that its last phase ended with, if open
+        self.stop: Stop | None = None  # why its searches for a proof ended with the gap open
         self.ends: list[float] = []  # the value that each start has led to
         self.guess: Array | None = None  # the answer to a relaxation of the model
         self.pieces: list[tuple[Array, Part]] = []  # of its core, each with its variables

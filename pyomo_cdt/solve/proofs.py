@@ -14,6 +14,7 @@ from pyomo_cdt.certify.transfers import Smoothing
 from pyomo_cdt.methods.starts import filled, is_defined, nudged
 from pyomo_cdt.relaxations.semidefinite import Semidefinite
 from pyomo_cdt.runtime import budgets
+from pyomo_cdt.solve import stops
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS, BoxSearch, MakeCover
@@ -113,30 +114,38 @@ def _covers(part: Part) -> list[MakeCover]:
 
 
 def by_boxes(part: Part) -> None:
-    """Each kind of boxes in turn. They share one graph, unless the incumbent moves."""
+    part.stop = None  # the searches begin here, and an earlier round of them is out of date
+    if kinds := _covers(part):
+        _by_each_kind(part, kinds)
+    if not part.problem.is_canonical:
+        stops.without_boxes(part)
+
+
+def _by_each_kind(part: Part, kinds: list[MakeCover]) -> None:
+    """The kinds of boxes share one graph, unless the incumbent moves."""
     problem, context, gap = part.problem, part.context, part.gap
-    if not (kinds := _covers(part)):
-        return
     start, built_at = filled(problem, part.start), None
     if gap.incumbent.x is None and not is_defined(problem, start):
         start = nudged(problem, start, context)
-    work = budgets.patience(context.settings.time_limit, gap.tolerance.share, budgets.BOXES)
+    share = 1.0
     if problem.is_canonical:
         is_quadratic = not (problem.terms or problem.is_derived.any())
-        work *= BOXES_ON_QUADRATICS if is_quadratic else BOXES_BEFORE_TREE
+        share = BOXES_ON_QUADRATICS if is_quadratic else BOXES_BEFORE_TREE
     for kind in kinds:
         with suppress(Unsuited):
             if (x := start if gap.incumbent.x is None else gap.incumbent.x) is not built_at:
                 limited, built_at = LimitedGraph(problem, x, tolerant=gap.incumbent.x is None), x
             search = BoxSearch(gap, limited, lambda y: part.family.descend(y, context), kind)
-            _search_boxes(part, search, work if kind is kinds[-1] else EARLIER_SHARE * work)
+            _search_boxes(part, search, share if kind is kinds[-1] else EARLIER_SHARE * share)
         if gap.is_closed or gap.incumbent.diverges or part.ending is Verdict.NODE_LIMIT:
             return
         context.clock.check()
 
 
-def _search_boxes(part: Part, search: BoxSearch, work: float) -> None:
-    context, settings = part.context, part.context.settings
+def _search_boxes(part: Part, search: BoxSearch, share: float) -> None:
+    """The search gets this share of the work for boxes."""
+    context, settings, own = part.context, part.context.settings, part.gap.tolerance.share
+    work = share * budgets.patience(settings.time_limit, own, budgets.BOXES)
     limit = np.inf if settings.node_limit is None else settings.node_limit - part.nodes
     if not len(part.unconfined):  # an earlier kind of boxes asks for fewer bounds
         part.unconfined = search.unconfined
@@ -144,6 +153,8 @@ def _search_boxes(part: Part, search: BoxSearch, work: float) -> None:
         part.take(search.findings(work, limit, context))
     finally:
         part.nodes += search.batches
+        if not part.gap.is_closed:
+            stops.after_boxes(part, search, share * budgets.pace(own))
     if search.batches >= limit and not part.gap.is_closed:
         part.ending = Verdict.NODE_LIMIT
 
@@ -157,6 +168,17 @@ def _is_hopeless(part: Part) -> bool:
         bool(is_fit and (problem.n > LARGEST_FIT or is_open))
         or problem.is_nonlinear.sum() > LARGEST_TREE
     )
+
+
+def _share_of_patience(part: Part) -> float:
+    return budgets.BRIEFLY if part.gap.incumbent.x is not None and _is_hopeless(part) else 1.0
+
+
+def note_waiting_tree(part: Part) -> None:
+    """Time has run out before a tree could go on from its first nodes."""
+    if part.race is not None:
+        pace = _share_of_patience(part) * budgets.pace(part.gap.tolerance.share)
+        stops.after_tree(part, part.race, pace)
 
 
 def by_first_nodes(part: Part) -> None:
@@ -173,14 +195,17 @@ def by_branching(part: Part, most_work: float = np.inf) -> None:
         solvers = node_solvers(part.family, part.region)
         is_promising = problem.integer.any() or solvers[0].main.is_strong
         if gap.incumbent.x is not None and not is_promising:
+            if most_work == np.inf:
+                stops.without_tree(part)
             return
         part.race = Race([Tree.of(solver, gap) for solver in solvers], gap)
     race, patience = part.race, budgets.patience(context.settings.time_limit, gap.tolerance.share)
-    patience *= budgets.BRIEFLY if gap.incumbent.x is not None and _is_hopeless(part) else 1
-    race.nodes = part.nodes
+    race.nodes, share = part.nodes, _share_of_patience(part)
     try:
-        race.search(patience, most_work, context, part.status)
+        race.search(share * patience, most_work, context, part.status)
     finally:
         part.nodes, part.race = race.nodes, race if most_work < np.inf else None
+        if part.race is None or race.hit_node_limit:
+            stops.after_tree(part, race, share * budgets.pace(gap.tolerance.share))
     part.has_descended |= part.is_bilinear and gap.incumbent.found_by == NAME  # by linear programs
     part.ending = Verdict.NODE_LIMIT if race.hit_node_limit else None

@@ -169,6 +169,7 @@ def follow(phase: str, part: Part) -> Part:
         part.ending = ending
     elif clock.expired:
         part.ending = Verdict.TIME_LIMIT
+        proofs.note_waiting_tree(part)
     elif part.ending is not Verdict.NODE_LIMIT:
         part.ending = Verdict.LOCAL if phase == "prove" and not gap.is_closed else None
     return part

@@ -1,5 +1,7 @@
 """Add up what is known about a problem's parts, and say what the search has concluded."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
@@ -8,7 +10,7 @@ from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
-from pyomo_cdt.solve.outcome import Outcome, Verdict, allowed_gap, stopped
+from pyomo_cdt.solve.outcome import Cause, Outcome, Stop, Verdict, allowed_gap, stopped
 from pyomo_cdt.solve.part import Part
 
 Placed = list[tuple[Array, Part]]  # each part with its variables
@@ -79,13 +81,14 @@ def _sureness(part: Part) -> tuple[bool, int]:
 
 
 def _note_open_parts(outcome: Outcome, placed: Placed) -> None:
-    """Record where the proofs stopped."""
+    """Record why the proofs stopped."""
     for columns, part in placed:
         if not part.gap.is_closed:
-            outcome.unconfined += columns[part.unconfined].tolist()
+            stop, links = part.stop or Stop(Cause.UNTRIED), part.problem.links
+            functions = tuple(link.function for link in links if not link.is_implied)
+            unconfined = columns[stop.unconfined].tolist()
+            outcome.stops.append(replace(stop, unconfined=unconfined, functions=functions))
             outcome.weak += list(columns[part.family.weak_variables])
-            if len(own := columns[~part.problem.is_derived]) > len(outcome.open_variables):
-                outcome.open_variables, outcome.was_searched = own.tolist(), part.nodes > 0
 
 
 def _differing(part: Part, x: Array, twins: list[Array]) -> Array:

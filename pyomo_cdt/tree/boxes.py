@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.boxes.cover import Cover
 from pyomo_cdt.certify.boxes.enclosure import Enclosure
-from pyomo_cdt.certify.boxes.limits import LimitedGraph, Unsuited
+from pyomo_cdt.certify.boxes.limits import LimitedGraph, NodeLimits, Unsuited
 from pyomo_cdt.certify.boxes.taylor import Expansion
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, finite
 from pyomo_cdt.numerics.cubes import minimisers
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
+from pyomo_cdt.tree.trend import Trend
 
 MOST_UNKNOWNS = 8  # each one more takes several times the boxes
 BATCH, FEWEST, MOST = 60_000, 8, 1024  # nodes times boxes, which then stay in the cache; and boxes
@@ -42,6 +45,16 @@ class BoxSearch:
             raise Unsuited
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
         self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
+        self.trend, self._limited = Trend(), limited
+
+    def is_confined_by(self, variables: list[int], reach: float) -> bool:
+        """Whether bounds on these, so far from the incumbent, would confine the others too."""
+        trial, graph, x = copy(self._limited), self._graph, self._limited.x
+        reaches = np.where(np.isin(self._free, variables), reach, np.inf)
+        lower, upper = np.maximum(graph.lower, x - reaches), np.minimum(graph.upper, x + reaches)
+        NodeLimits.__init__(trial, replace(graph, lower=lower, upper=upper))
+        left = self._free[Cover(trial, x, self._gap.incumbent.value).unconfined]
+        return not np.isin(left, self.unconfined).any()
 
     def findings(
         self, most_work: float, most_batches: float, context: Context
@@ -49,7 +62,7 @@ class BoxSearch:
         """Bounds and local minima, for as long as the caller asks and the limits allow."""
         cover, gap, graph, clock = self.cover, self._gap, self._graph, context.clock
         yield NAME, cover.bound
-        end = clock.work + most_work
+        started, end = clock.work, clock.work + most_work
         while clock.work < end and self.batches < most_batches and not len(cover.unconfined):
             allowed = gap.strict_allowance if gap.incumbent.x is not None else 0.0
             cover.discard(gap.incumbent.value - allowed * (1 - SPARE))
@@ -60,6 +73,7 @@ class BoxSearch:
             clock.work += cover.sweeps * costs.boxes(
                 len(graph.stages), graph.size, cover.axes, points.shape[1]
             )
+            self.trend.add(clock.work - started - self.trend.works[-1], cover.bound.value)
             if (x := self._promising(points)) is not None:
                 yield NAME, self._descend(x)
             yield NAME, cover.bound

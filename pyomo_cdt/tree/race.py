@@ -7,8 +7,6 @@ best of their bounds holds.
 
 from __future__ import annotations
 
-import math
-from bisect import bisect_right
 from collections.abc import Callable
 
 import numpy as np
@@ -18,39 +16,40 @@ from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.tree.gap import Gap
 from pyomo_cdt.tree.heuristics import NAME
 from pyomo_cdt.tree.search import Tree
+from pyomo_cdt.tree.trend import AHEAD, Trend
 
 PAUSE = 1.0  # seconds between lines of the log
 TURN, LONGEST_TURN = 0.02, 0.3  # the work of one turn at least, and at most
 GROWTH = 0.2  # of a tree's work so far, for its next turn
-AHEAD = 4.0  # times the work: how far back a trend is taken from, and how far ahead it is followed
 UNTRIED_SHARE, LEAST_SHARE = 0.5, 0.05  # of the leader's work
 HANDICAP = 1.5  # on the gap of a tree with dearer nodes, since more nodes leave a plateau sooner
 STEEPNESS = 3  # a tree's share falls with this power of its gap over the leader's
 
 
-class _Entrant:
+class _Entrant(Trend):
     def __init__(self, tree: Tree) -> None:
-        self.tree, self.works, self.bounds = tree, [0.0], [-math.inf]
-
-    def gap_at(self, work: float, value: float) -> float:
-        """The gap after so much work, if it goes on shrinking as a power of the work."""
-        own, now = self.works[-1], max(value - self.bounds[-1], 0.0)
-        earlier = max(bisect_right(self.works, own / AHEAD) - 1, 1)
-        if not (
-            0 < (then := value - self.bounds[earlier]) < math.inf and self.works[earlier] < own
-        ):
-            return now
-        return now * min(now / then, 1.0) ** math.log(work / own, own / self.works[earlier])
+        super().__init__()
+        self.tree = tree
 
 
 class Race:
     def __init__(self, trees: list[Tree], gap: Gap) -> None:
         self._entrants, self._gap = [_Entrant(tree) for tree in trees], gap
         self.nodes, self.hit_node_limit = 0, False
+        self.trend = Trend()  # of the best bound, against the work of all
 
     @property
     def bound(self) -> float:
         return max(entrant.bounds[-1] for entrant in self._entrants)
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether it would not go on, however patient."""
+        return self._next() is None or NAME in self._gap.contradictions or self._is_outrun()
+
+    @property
+    def leader(self) -> Tree:
+        return max(self._entrants, key=lambda entrant: entrant.bounds[-1]).tree
 
     def search(
         self, patience: float, most_work: float, context: Context, status: Callable[[], str]
@@ -77,6 +76,8 @@ class Race:
                 break  # splitting has not made the free variables bounded
             if work > review:
                 is_closing = review < patience or gap.width < budgets.CLOSING * width
+                lacking = self.trend.work_to_close(gap) - self.trend.works[-1]
+                is_closing |= lacking < clock.remaining < np.inf  # the user has allowed that time
                 is_endless = review >= budgets.LONGEST * patience and clock.deadline == np.inf
                 if not is_closing or is_endless:
                     break
@@ -94,8 +95,8 @@ class Race:
         finally:
             self.nodes += tree.nodes - counted
             gap.raise_bound((bound := tree.bound).at_most(gap.incumbent.value), NAME)
-            entrant.works.append(entrant.works[-1] + max(clock.work - before, TURN / 2))
-            entrant.bounds.append(bound.value)
+            entrant.add(work := max(clock.work - before, TURN / 2), bound.value)
+            self.trend.add(work, self.bound)
 
     def _next(self) -> _Entrant | None:
         """The one that is furthest behind its share. An untried one counts its first node."""

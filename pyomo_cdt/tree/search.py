@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_cdt.certify.bound import CheckedBound
 from pyomo_cdt.certify.nodes.leaves import Leaves
+from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
@@ -46,6 +47,11 @@ class Tree:
     @property
     def bound(self) -> CheckedBound:
         return self._leaves.bound(self.gap.incumbent.x)
+
+    def is_unbounded_in(self, variables: Array) -> bool:
+        """Whether some open node lacks a bound on one of these."""
+        leaves = (node.leaf for node in self._best_first + self._depth_first)
+        return any(np.isinf((leaf.upper - leaf.lower)[variables]).any() for leaf in leaves)
 
     def advance(self, work: float, room: float, context: Context) -> None:
         """Process nodes for so much work, but no more than ``room`` of them."""

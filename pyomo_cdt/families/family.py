@@ -45,6 +45,7 @@ class Family:
 
     description = ""  # for ``explain``
     symmetry = ""  # why every minimum has equally good neighbours, if it has
+    proves_isolation = False  # whether its points are known to have no flat direction
     knows_starts: ClassVar[bool] = False  # whether its start beats solving a piece of the problem
     is_costly = False  # whether a descent from a bad start takes longer than all the rest
     rounds_dual = False  # whether the best points come from its proofs, so that a search needs them

@@ -24,6 +24,7 @@ class GraphFit:
 
     graph: Graph
     is_exact: bool = False  # whether all summands are squares, so that a descent converges quickly
+    measurements: int = 0  # the objective's residuals
 
     @classmethod
     def of(cls, graph: Graph) -> GraphFit | None:
@@ -50,7 +51,7 @@ class GraphFit:
         limits = np.vstack([np.zeros((count, 2)), factor * graph.limits])
         is_fit = count or (graph.low == graph.high).any()
         is_exact = bool(is_square.all())
-        return cls(_with_rows(editor, graph, rows, limits), is_exact) if is_fit else None
+        return cls(_with_rows(editor, graph, rows, limits), is_exact, count) if is_fit else None
 
     def cleared(self) -> GraphFit | None:
         """With each equation and residual multiplied by its denominators, if there are any.

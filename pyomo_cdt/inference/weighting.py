@@ -8,6 +8,7 @@ pulls on the fit. For plain squares that is the misfit over the degrees of freed
 import math
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pyomo_cdt.inference.measurements import Measurements
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, add_up, largest
@@ -18,6 +19,12 @@ DEVIATION = 1.4826  # of normal noise, over the median of its sizes
 INLYING = 1.345  # deviations, within which Huber's loss is usually made a square
 EFFICIENCY = 2 / math.pi  # of a fit by absolute values beside one by squares, for normal noise
 EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no noise to measure
+SURE, FEWEST_DEVIATIONS = 0.975, 3.0  # a quantile of Student's t, and the least that is asked for
+
+
+def within_noise(dof: int) -> float:
+    """The share of the best misfit by which another may exceed it, and still be the true one."""
+    return float(max(stdtrit(dof, SURE), FEWEST_DEVIATIONS) ** 2 / dof)
 
 
 class Weighting:

@@ -8,6 +8,7 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.scaling import Scaled
 from pyomo_cdt.graph.derivatives import TooDense
 from pyomo_cdt.graph.fits import GraphFit
+from pyomo_cdt.inference.weighting import within_noise
 from pyomo_cdt.methods.many_starts import FINALISTS, ManyStarts
 from pyomo_cdt.methods.starts import filled, varied_starts
 from pyomo_cdt.numerics.arrays import Array
@@ -30,6 +31,7 @@ class FitSearch:
     def __init__(self, scaled: Scaled, fit: GraphFit, labels: Array) -> None:
         self._scaled, self.is_exact = scaled, fit.is_exact
         self.labels = labels
+        self.noise = within_noise(max(fit.measurements - len(labels), 1))  # its share, at the most
         self._search = ManyStarts(fit, labels)
         allowed = STEP_WORK * min(labels.max() + 1, SHARING)
         self.count = next((k for k in STARTS if self._search.step_work(k) <= allowed), 0)

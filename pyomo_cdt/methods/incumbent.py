@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.inference.copies import Copies
 from pyomo_cdt.methods.resolution import Resolution, resolution
 from pyomo_cdt.numerics.arrays import Array, largest
 
@@ -16,24 +17,39 @@ SAME_VALUE = 1e-9  # relative; how closely local solves agree on the value of on
 SPARE = 8  # minima that are kept beyond those asked for
 
 
+def distances(problem: Problem, x: Array, y: Array) -> Array:
+    """In each variable that is not derived, and in units of ``DISTINCT``."""
+    return np.where(problem.is_derived, 0.0, abs(x - y) / (1 + abs(x) / DISTANT) / DISTINCT)
+
+
 def is_near(problem: Problem, x: Array, y: Array) -> bool:
-    return largest(((x - y) / (1 + np.abs(x) / DISTANT))[~problem.is_derived]) <= DISTINCT
+    return largest(distances(problem, x, y)) <= 1
 
 
 class Pool:
-    """Distinct local minima with their values, the best first."""
+    """Distinct local minima with their values, the best first. Copies of one count once."""
 
-    def __init__(self, problem: Problem, wanted: int) -> None:
-        self._problem, self._room = problem, wanted + SPARE
+    def __init__(self, problem: Problem, wanted: int, are_copies: Copies | None = None) -> None:
+        self._problem, self._room, self._are_copies = problem, wanted + SPARE, are_copies
         self.minima: list[tuple[float, Array]] = []
+        self.has_copies = False  # whether any was seen
 
     def add(self, value: float, x: Array) -> None:
-        near = [pair for pair in self.minima if is_near(self._problem, pair[1], x)]
-        best = min([*near, (value, x)], key=lambda pair: pair[0])
-        self.minima = sorted([*self.apart_from(x), best], key=lambda pair: pair[0])[: self._room]
+        others = self.apart_from(value, x)
+        same = [pair for pair in self.minima if not any(pair is other for other in others)]
+        best = min([*same, (value, x)], key=lambda pair: pair[0])
+        self.minima = sorted([*others, best], key=lambda pair: pair[0])[: self._room]
 
-    def apart_from(self, x: Array) -> list[tuple[float, Array]]:
-        return [pair for pair in self.minima if not is_near(self._problem, pair[1], x)]
+    def apart_from(self, value: float, x: Array) -> list[tuple[float, Array]]:
+        return [pair for pair in self.minima if not self._is_same(value, x, *pair)]
+
+    def _is_same(self, value: float, x: Array, other: float, y: Array) -> bool:
+        if not (differs := ~(distances(self._problem, y, x) <= 1)).any():
+            return True
+        is_tied = abs(value - other) <= LEEWAY * (abs(value) + LEEWAY)
+        is_copy = is_tied and self._are_copies is not None and self._are_copies(x, y, differs)
+        self.has_copies |= is_copy
+        return is_copy
 
 
 class Incumbent:

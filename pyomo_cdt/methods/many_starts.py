@@ -17,6 +17,7 @@ from pyomo_cdt.runtime.clock import Clock
 STEPS_A_ROUND = 6  # after which a start that leads to the best minimum is seldom in the worse half
 FINALISTS = 4  # starts that run to their end
 ROUGH, FINE = 1e-7, 1e-14  # the least relative gain of a step: in the rounds, and at the end
+OTHER_MINIMUM = 1e-4  # relative; ends of the rough rounds that differ by more are not one minimum
 POLISHING_STEPS = 20  # on all unknowns, since the linear ones were solved for to half their digits
 RIDGE = 1e-14  # on unit columns, so that dependent ones share their coefficient
 CACHED = 200_000  # numbers in the largest array of one sweep
@@ -99,8 +100,9 @@ class ManyStarts:
         descent = LeastSquares(residuals, bounds=None if self._is_unbounded else (lower, upper))
         ends, values, goes_on = descent.descend(x.reshape(-1, size), clock, tolerance, steps)
         values = values.reshape(count, parts)
-        order = np.argsort(np.vstack([np.full(parts, -np.inf), values[1:]]), 0), np.arange(parts)
-        return ends.reshape(x.shape)[order], values[order], goes_on.reshape(count, parts)[order]
+        goes_on = goes_on.reshape(count, parts)
+        order = _order(values, goes_on), np.arange(parts)
+        return ends.reshape(x.shape)[order], values[order], goes_on[order]
 
     def _linearised(self, x: Array) -> tuple[Array, Array]:
         """How far each residual is outside its interval, and the Jacobians of that."""
@@ -140,6 +142,22 @@ class ManyStarts:
         r, jacobians = self._linearised(x)
         jacobians *= ~self._is_linear[:, None]
         return r, jacobians - columns @ (inverse @ jacobians)
+
+
+def _order(values: Array, goes_on: Array) -> Array:
+    """Of the starts in each part: the first, and then the others by their values.
+
+    Where all finalists would be at the best minimum, the last one is the next best minimum.
+    """
+    order = np.argsort(np.vstack([np.full(values.shape[1], -np.inf), values[1:]]), 0)
+    if len(order) > FINALISTS:
+        values, goes_on = (np.take_along_axis(each, order, 0) for each in (values, goes_on))
+        is_best = values <= values[1] * (1 + OTHER_MINIMUM)
+        is_other = ~is_best & ~goes_on & (values < np.inf) & is_best[FINALISTS - 1]
+        is_other[0], last = False, FINALISTS - 1
+        places, parts = is_other.argmax(0)[is_other.any(0)], np.flatnonzero(is_other.any(0))
+        order[last, parts], order[places, parts] = order[places, parts], order[last, parts]
+    return order
 
 
 def _ranks(labels: Array) -> Array:

@@ -22,12 +22,13 @@ from pyomo_cdt.runtime.clock import Clock, OutOfTime
 from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.solve import fits, strategy
 from pyomo_cdt.solve.local_run import LocalRun, one_descent
+from pyomo_cdt.solve.minima import Placed
 from pyomo_cdt.solve.outcome import Outcome
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.proofs import sdp_is_chordal
 from pyomo_cdt.solve.shares import MANY, GapShares, follow_each
 from pyomo_cdt.solve.twins import seek_twins
-from pyomo_cdt.solve.verdict import Placed, judge
+from pyomo_cdt.solve.verdict import judge
 
 SMALL = 30  # variables; many parts this small are first tried all at once
 
@@ -117,6 +118,8 @@ class Driver:
         self._positions = [(columns, part)]
         if part.wants_proof:
             part.take(family.quick_proofs(part.gap, context))
+        if settings.heuristics:
+            part.runners_up = family.runners_up(self._best[columns], context)
         return is_left
 
     def _part(self, problem: Problem, columns: Array, family: Family | None = None) -> Part:
@@ -162,8 +165,10 @@ class Driver:
         if not (whole.gap.is_settled and self._settings.solutions == 1):
             return False
         if (x := whole.gap.incumbent.x) is not None:
-            images = AT_ONCE(self._components).twins(whole.scaled.outward(x), whole.context)
-            seek_twins(whole, map(whole.scaled.inward, images))
+            family, inward = AT_ONCE(self._components), whole.scaled.inward
+            x = whole.scaled.outward(x)
+            seek_twins(whole, map(inward, family.twins(x, whole.context)))
+            whole.runners_up = list(map(inward, family.runners_up(x, whole.context)))
         return True
 
     def _add_part(self, label: int) -> None:

@@ -25,16 +25,21 @@ def from_many_starts(part: Part) -> None:
 
 def one_round(part: Part, search: FitSearch) -> None:
     points, excess = search(part.start, part.context)
-    take_round(part, points, excess[:, 0], search.is_exact)
+    take_round(part, points, excess[:, 0], search.is_exact, search.noise)
 
 
-def take_round(part: Part, points: Iterable[Array], excess: Array, is_exact: bool) -> None:
-    """The ends of the first few starts, and how far each of all the starts ended above the best."""
+def take_round(
+    part: Part, points: Iterable[Array], excess: Array, is_exact: bool, noise: float = 0.0
+) -> None:
+    """The ends of the first few starts, and how far each of all the starts ended above the best.
+
+    An end that may be a rival, which is within the share ``noise`` of the best, is refined too.
+    """
     problem, least, offered = part.problem, np.inf, list[Array]()
     for x, above in zip(points, excess):
         if above < np.inf and not any(is_near(problem, x, y) for y in offered):
             offered.append(x := problem.complete(x))
-            is_hopeless = problem.objective(x) > HOPELESS * abs(least)
+            is_hopeless = problem.objective(x) > (HOPELESS + noise) * abs(least)
             if not (is_hopeless or (is_exact and problem.is_feasible(x))):
                 with part.context.within(budgets.RESTART_SHARE) as own:
                     x = part.family.descend(x, own)

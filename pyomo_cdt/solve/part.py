@@ -15,7 +15,9 @@ from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import Core, core_of, family_of
+from pyomo_cdt.inference.copies import Copies
 from pyomo_cdt.methods.fit_search import FitSearch
+from pyomo_cdt.methods.incumbent import Pool
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array
@@ -55,7 +57,8 @@ class Part:
         settings = context.settings
         absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit
         tolerance = Tolerance(settings.rel_gap, absolute, self.scaled.origin)
-        self.gap = Gap(self.problem, tolerance, settings.solutions)
+        pool = Pool(self.problem, settings.solutions, Copies(self.scaled))
+        self.gap = Gap(self.problem, tolerance, pool)
         self.method = settings.method if problem.is_canonical else "auto"
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # the verdict that its last phase ended with, if open
@@ -64,6 +67,7 @@ class Part:
         self.guess: Array | None = None  # the answer to a relaxation of the model
         self.pieces: list[tuple[Array, Part]] = []  # of its core, each with its variables
         self.nodes = 0
+        self.runners_up: list[Array] = []  # minima that a family has found beside those in the pool
         self.race: Race | None = None  # while it waits for the restarts
         self.unconfined = np.zeros(0, int)  # variables that need bounds before boxes can prove it
         self._asked_for: tuple[CheckedBound, str] | None = None  # the bound before any unasked one
@@ -81,7 +85,7 @@ class Part:
 
     @property
     def has_twin(self) -> bool:
-        return bool(self.family.symmetry or self.gap.twins)
+        return bool(self.family.symmetry or self.gap.twins or self.gap.pool.has_copies)
 
     @property
     def wants_proof(self) -> bool:

@@ -1,14 +1,16 @@
-"""The search for a twin: a different point that is as good as the best."""
+"""The search for a twin: a different point that is as good as the best, or nearly."""
 
 from collections.abc import Iterable
 
+from pyomo_cdt.inference.weighting import within_noise
+from pyomo_cdt.methods.incumbent import is_near
 from pyomo_cdt.methods.secants import second_root
 from pyomo_cdt.methods.starts import is_defined, random_start
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.solve.fits import one_round
 from pyomo_cdt.solve.part import Part
 
-SMALL = 10  # a problem with at most this many unknowns gets restarts that only look for twins
+SMALL = 12  # unknowns, as of a pose with its matrix; up to so many, some restarts only seek twins
 TRIES = 4  # the number of those restarts
 WORK = 0.5  # after this many estimated seconds, no further one begins
 
@@ -19,10 +21,16 @@ def seek_twins(part: Part, images: Iterable[Array]) -> None:
     The first restart is from where a second root should be. Twins end up in the part's pool.
     """
     problem, gap, incumbent, context = part.problem, part.gap, part.gap.incumbent, part.context
+    if (best := incumbent.x) is None:
+        return
+    terms = sum(len(term.rows) for term in problem.terms)
+    noise = within_noise(terms - problem.n) * incumbent.value if terms > problem.n else 0.0
     for image in images:
         image = problem.complete(problem.project(image))
-        if problem.objective(image) <= incumbent.value + incumbent.tie:
+        if (value := problem.objective(image)) <= incumbent.value + incumbent.tie:
             gap.offer(image, "symmetry", is_minimum=True)
+        elif value <= incumbent.value + noise and not is_near(problem, image, best):
+            part.offer(part.family.local(image, context), "symmetry")
     wanted = _restarts_wanted(part)
     if wanted and part.is_written_fit and (search := part.fit_search):
         if len(part.ends) < search.count:

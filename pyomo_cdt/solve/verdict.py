@@ -7,14 +7,10 @@ import numpy as np
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.wrapper import Wrapper
 from pyomo_cdt.certify.bound import CheckedBound
-from pyomo_cdt.methods.incumbent import DISTANT, DISTINCT
-from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.minima import Placed, list_minima
 from pyomo_cdt.solve.outcome import Cause, Outcome, Stop, Verdict, allowed_gap, stopped
 from pyomo_cdt.solve.part import Part
-
-Placed = list[tuple[Array, Part]]  # each part with its variables
-TWIN = "a different point has the same value"
 
 
 def judge(
@@ -62,7 +58,7 @@ def judge(
     value = problem.objective(x) if constant is None or np.isinf(value) else constant + value
     settings, absolute = context.settings, sum(gap.absolute * unit for gap, unit in gaps)
     outcome.proof = proof.at_most(value)
-    _list_minima(outcome, problem, x, value, sources, settings.solutions)
+    list_minima(outcome, problem, x, value, sources, settings.solutions)
     outcome.values = list(map(wrapper, outcome.values))
     absolute, value = wrapper.outer_gap(value, absolute), wrapper(value)
     outcome.bound = min(outcome.bound, value)
@@ -91,13 +87,6 @@ def _note_open_parts(outcome: Outcome, placed: Placed) -> None:
             outcome.weak += list(columns[part.family.weak_variables])
 
 
-def _differing(part: Part, x: Array, twins: list[Array]) -> Array:
-    """The variables in which any twin differs from x, the most different first."""
-    distance = np.abs(np.array(twins) - x).max(0) / (1 + np.abs(x) / DISTANT)
-    distance[part.problem.is_derived] = 0
-    return np.argsort(-distance, kind="stable")[: (distance > DISTINCT).sum()]
-
-
 def _names(names: list[str]) -> str:
     return ", ".join(sorted(set(filter(None, names))))
 
@@ -107,29 +96,3 @@ def _limit(parts: list[Part], context: Context) -> Verdict | None:
     if context.clock.expired or Verdict.TIME_LIMIT in endings:
         return stopped(context)
     return Verdict.NODE_LIMIT if Verdict.NODE_LIMIT in endings else None
-
-
-def _list_minima(
-    outcome: Outcome, problem: Problem, x: Array, value: float, placed: Placed, wanted: int
-) -> None:
-    """The best combinations of the parts' minima, and whether the very best has a twin."""
-    best = [(value, x)]
-    for columns, part in placed:
-        own = part.gap.incumbent
-        others = [] if own.x is None else part.gap.pool.apart_from(own.x)
-        if part.family.symmetry:  # minima of one value are then images of each other
-            outcome.ambiguity = part.family.symmetry
-            values = [own.value] + [other for other, _ in others]
-            others = [pair for pair, v in zip(others, values) if pair[0] > v + own.tie]
-        elif own.x is not None and (twins := part.gap.twins):
-            outcome.ambiguity = outcome.ambiguity or TWIN
-            outcome.differing += columns[_differing(part, own.x, twins)].tolist()
-        changed = []
-        for total, point in best if wanted > 1 else ():
-            for other, y in others:
-                new = point.copy()
-                new[columns] = part.scaled.outward(y)
-                changed.append((total + max(other - own.value, 0) * part.scaled.unit, new))
-        best = sorted(best + changed, key=lambda pair: pair[0])[:wanted]
-    outcome.values = [total for total, _ in best]
-    outcome.points = [problem.project(point) for _, point in best]

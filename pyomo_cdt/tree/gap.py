@@ -54,9 +54,9 @@ class Witness:
 
 
 class Gap:
-    def __init__(self, problem: Problem, tolerance: Tolerance, wanted: int = 1) -> None:
+    def __init__(self, problem: Problem, tolerance: Tolerance, pool: Pool | None = None) -> None:
         self.problem, self.tolerance = problem, tolerance
-        self.incumbent, self.pool = Incumbent(problem, tolerance.origin), Pool(problem, wanted)
+        self.incumbent, self.pool = Incumbent(problem, tolerance.origin), pool or Pool(problem, 1)
         self.bound, self.proved_by, self.is_unbounded = NO_BOUND, "", False
         self.witnesses: dict[str, Witness] = {}  # the incumbent, and an optimum when debugging
         self.contradictions: dict[str, str] = {}  # a step whose bounds are void: why
@@ -117,7 +117,7 @@ class Gap:
     def twins(self) -> list[Array]:
         """The other known minima that are as good as the incumbent."""
         best = self.incumbent
-        others = [] if best.x is None else self.pool.apart_from(best.x)
+        others = [] if best.x is None else self.pool.apart_from(best.value, best.x)
         return [y for value, y in others if value <= best.value + best.tie]
 
     @property

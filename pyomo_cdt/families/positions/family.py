@@ -9,6 +9,7 @@ from pyomo_cdt.certify.rank.single_point import PositionBounds, PositionChecker
 from pyomo_cdt.certify.tolerance import LAST_DIGITS
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.positions.descent import descend, linearised, mirrored
+from pyomo_cdt.inference.weighting import within_noise
 from pyomo_cdt.methods.incumbent import DISTINCT, ESCAPED, LEEWAY, SAME_VALUE
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.runtime.context import Context
@@ -16,10 +17,13 @@ from pyomo_cdt.structures.positions import PositionGroup
 from pyomo_cdt.tree.gap import Gap
 
 GAP_SHARE = 0.01  # positions may use this share of the allowed gap; other parts may need the rest
+UNSETTLED = 10.0  # a mirror image's excess is seldom so many times that of the minimum beside it
 
 
 class Positions(Family):
     """Each position is measured against its own anchors, so the problem needs no scaling."""
+
+    proves_isolation = True  # of the positions that it settles
 
     def __init__(self, parts: Components) -> None:
         super().__init__(parts.problem)
@@ -75,6 +79,24 @@ class Positions(Family):
             moves = (group.values(image) <= tied) & self._is_allowed(group, image)
             twin[group.columns[moves]] = image[moves]
         return [twin]
+
+    def runners_up(self, x: Array, context: Context) -> list[Array]:
+        """The point in which one position has gone to its other minimum, at the least cost."""
+        least, found = np.inf, []
+        for group in self._checker.groups:
+            own = x[group.columns]
+            values, images = group.values(own), mirrored(group, own)
+            noise = within_noise(max(group.weight.size - own.size, 1)) * values.sum()
+            if (is_close := group.values(images) - values <= UNSETTLED * noise).any():
+                near, own = group.take(is_close), own[is_close]
+                ends = descend(near, images[is_close], context.clock)
+                is_other = ((ends - own) ** 2).sum(1) > _apart(near, own)
+                rises = near.values(ends) - values[is_close]
+                rises[~(is_other & self._is_allowed(near, ends))] = np.inf
+                if rises[k := rises.argmin()] < least:
+                    least, found = rises[k], [x.copy()]
+                    found[0][near.columns[k]] = ends[k]
+        return found
 
 
 def _apart(group: PositionGroup, x: Array) -> Array:

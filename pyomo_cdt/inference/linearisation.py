@@ -16,8 +16,18 @@ from pyomo_cdt.inference.active import ActiveSet
 from pyomo_cdt.inference.measurements import Measurements
 from pyomo_cdt.inference.misfit import Misfit
 from pyomo_cdt.inference.weighting import Weighting
-from pyomo_cdt.numerics.arrays import EPS, SMALLEST, Array, Sparse, scale_rows, selection
+from pyomo_cdt.numerics.arrays import (
+    EPS,
+    SMALLEST,
+    Array,
+    Sparse,
+    dense,
+    largest,
+    scale_rows,
+    selection,
+)
 from pyomo_cdt.numerics.covariance import Covariance
+from pyomo_cdt.numerics.symmetric import cholesky
 from pyomo_cdt.structures.residuals import ABSOLUTE
 
 JITTER = 1e-13  # relative errors, some hundred times rounding; a slope that they swamp is rounding
@@ -25,6 +35,10 @@ MAGNIFIED = 100.0  # how much more than their violation dependent equations can 
 MOST_CURVED = 300  # directions, up to which the exact curvature is examined too
 FLAT = 1e-5  # of the curvature that the slopes of the residuals suggest; a solver leaves less
 MOVED = 1e-3  # standard deviations, by which a variable must move in a flat direction
+MARKED = 0.1  # of a standard deviation, and of the largest move: a move that is worth naming
+ALONG = 1e-4  # of a variable's size: a step that barely leaves the constraints
+SINGULAR = 1e-12  # an eigenvalue of a normal matrix with a unit diagonal, beside its rounding
+LARGEST_DENSE = 1e5  # entries of a Jacobian
 SIGNIFICANCE = 0.01  # the chance that normal noise makes any of the residuals stand out
 
 
@@ -36,21 +50,41 @@ class Linearisation:
     """Covariances are for the variance 1. May raise ``NoFit``, ``NoSlope`` or ``TooDense``."""
 
     def __init__(self, graph: Graph, x: Array, is_multiplied_out: bool = False) -> None:
+        self._graph = graph
         self.misfit = misfit = Misfit(graph, x)
         self.measured = measured = Measurements.of(misfit)
         self._is_counted = measured.are_counted and not is_multiplied_out
         unknowns = (~misfit.is_held).sum() - (misfit.low == misfit.high).sum()
         self._weighting = Weighting(measured, max(unknowns, 0))
-        self._jacobian = _jacobian(misfit, measured)
-        rows = scale_rows(np.sqrt(self._weighting.weights), self._jacobian)
-        self.active = ActiveSet(misfit, rows.power(2).T @ np.ones(rows.shape[0]))
-        self._moving = np.flatnonzero(~misfit.is_held & ~self.active.is_at_bound)
-        rows, normals = rows[:, self._moving], self.active.normals[:, self._moving]
+
+    @cached_property
+    def _jacobian(self) -> Sparse:
+        return _jacobian(self.misfit, self.measured)
+
+    @cached_property
+    def _rows(self) -> Sparse:
+        return scale_rows(np.sqrt(self._weighting.weights), self._jacobian)
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        return self._rows.power(2).T @ np.ones(self._rows.shape[0])
+
+    @cached_property
+    def active(self) -> ActiveSet:
+        return ActiveSet(self.misfit, self._curvatures)
+
+    @cached_property
+    def _moving(self) -> Array:
+        return np.flatnonzero(~self.misfit.is_held & ~self.active.is_at_bound)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        rows, normals = self._rows[:, self._moving], self.active.normals[:, self._moving]
         for matrix in rows, normals:
             for j in matrix.indices[~np.isfinite(matrix.data)][:1]:
                 raise NoSlope(int(self._moving[j]))
             matrix.eliminate_zeros()
-        self._covariance = Covariance(rows, normals, MAGNIFIED * self.active.inexactness)
+        return Covariance(rows, normals, MAGNIFIED * self.active.inexactness)
 
     def _widened(self, array: Array) -> Array:
         """With zeros for the variables that are held."""
@@ -68,6 +102,11 @@ class Linearisation:
     def variance(self) -> float:
         """That which the residuals suggest; NaN if there are none to spare."""
         return self._weighting.variance(self.dof or 0)
+
+    @property
+    def squares(self) -> float:
+        """Of the residuals, added up. Under a robust loss, that is more than the misfit."""
+        return float(self.measured.residuals @ self.measured.residuals)
 
     @cached_property
     def is_undetermined(self) -> Array:
@@ -116,6 +155,39 @@ class Linearisation:
         curvatures, directions = np.linalg.eigh(np.nan_to_num(reduced))
         return basis @ directions[:, abs(curvatures) < FLAT]
 
+    def flat_variables(self) -> Array:
+        """The undetermined ones, if they still are a little way along their free direction.
+
+        Where two circles touch, their common point is undetermined only to first order.
+        """
+        none = np.zeros(0, int)
+        if self._has_full_rank() or not self._covariance.is_free.any():
+            return none
+        x, step = self.misfit.x, self._widened(self._covariance.free_direction())
+        beside = Linearisation(self._graph, x + step * ALONG / largest(step / abs(x).clip(1)))
+        return none if beside._has_full_rank() else np.flatnonzero(self.is_undetermined)
+
+    def _has_full_rank(self) -> bool:
+        """A quick, dense test that residuals and equations determine all. In doubt, it says no."""
+        misfit, own = self.misfit, ~self.misfit.is_held
+        equations, normal = misfit.graph.rows[misfit.low == misfit.high], _gram(self._jacobian)
+        if len(equations):
+            normal += _gram(misfit.derivatives.jacobian(misfit.gradients, equations))
+        normal = normal[np.ix_(own, own)]
+        return cholesky(normal - SINGULAR * np.diag(normal.diagonal())) is not None
+
+    def differing(self, x: Array) -> Array:
+        """The variables in which a point differs markedly, the most first; none if it is this one.
+
+        A move is measured by what it alone would do to the residuals.
+        """
+        moves = abs(x - self.misfit.x) * ~self.is_undetermined
+        scores = moves * np.sqrt(self._curvatures / self.variance)
+        if not (least := MARKED * largest(scores)) > MARKED**2:
+            return np.zeros(0, int)
+        scores[(self._curvatures == 0) & (moves > MARKED * abs(x))] = least  # states, for example
+        return np.argsort(-scores, kind="stable")[: (scores >= least).sum()]
+
     def distance_to_minimum(self) -> float:
         """The length of a Gauss-Newton step, in standard deviations for the variance 1."""
         if self.is_exact or not self._is_smooth:
@@ -142,6 +214,11 @@ class Linearisation:
         sizes = np.where(shares > MOVED, abs(residuals) / np.sqrt(variances * shares), 0.0)
         order = np.argsort(-sizes)[: (sizes > limit).sum()]
         return list(zip(order.tolist(), sizes[order].tolist()))
+
+
+def _gram(rows: Sparse) -> Array:
+    rows = rows.toarray() if math.prod(rows.shape) <= LARGEST_DENSE else rows
+    return dense(rows.T @ rows)
 
 
 def _jacobian(misfit: Misfit, measured: Measurements) -> Sparse:

@@ -37,6 +37,13 @@ class Misfit:
     def gradients(self) -> Array:
         return self.derivatives.gradients(self.values)
 
+    def rise(self, x: Array) -> float:
+        """How much greater the misfit is at another point; infinite if that has other integers."""
+        nodes, weights, _ = self.summands
+        if (x != self.x)[self.is_held].any():
+            return np.inf
+        return float(weights @ (self.graph.values(x)[nodes] - self.values[nodes]))
+
     def as_graph(self) -> Graph:
         """With the misfit as its objective."""
         graph, editor = self.graph, Editor(self.graph.nodes)

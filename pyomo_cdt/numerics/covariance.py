@@ -58,6 +58,11 @@ class Covariance:
         """``M noise``, for a matrix with ``rank`` rows."""
         return self._outward(self._substituted("spread", noise))
 
+    def free_direction(self) -> Array:
+        """One in which every free variable moves."""
+        amounts = np.random.default_rng(0).normal(size=(len(self._qr.dependent), 1))
+        return self._outward(self._substituted("free", amounts))[:, 0]
+
     def _outward(self, x: Array) -> Array:
         return x[: self.n] * self._units[: self.n, None]
 

@@ -36,8 +36,7 @@ class FittedModel:
             raise ModelError(f"{CANNOT}: {name_of(model.variables[j])} has no value; solve first.")
         if not math.isfinite(self.point.value):
             raise ModelError(f"{CANNOT}: {name_of(model.goal)} is undefined at these values.")
-        self.linear, spelling = linearised(model, self.point.x)
-        self.dof = self.linear.dof
+        self.linear, self.dof, spelling = _linearised(model, self.point.x)
         everything = [
             *block.component_data_objects(Var, active=True),
             *model.variables,
@@ -86,12 +85,13 @@ class FittedModel:
         return f"{text}, in {' '.join(names)}" if "..." in text else text
 
 
-def linearised(model: Model, x: Array) -> tuple[Linearisation, Spelling]:
-    """In the first spelling that shows the model to be a fit."""
+def _linearised(model: Model, x: Array) -> tuple[Linearisation, int | None, Spelling]:
+    """With its degrees of freedom, in the first spelling that shows the model to be a fit."""
     obstacle = ""
     for spelling in spellings(model):
         try:
-            return Linearisation(spelling.graph, x, spelling.is_multiplied_out), spelling
+            linear = Linearisation(spelling.graph, x, spelling.is_multiplied_out)
+            return linear, linear.dof, spelling
         except NoFit as error:
             text = Printer(error.graph, lambda j: model.variables[j].name)(error.node)
             obstacle = obstacle or text

@@ -19,6 +19,7 @@ from pyomo_cdt.errors import OptionError
 from pyomo_cdt.methods.dual_sdp import installed_solver
 from pyomo_cdt.methods.nlp_solvers import solver_name
 from pyomo_cdt.plugin import report
+from pyomo_cdt.plugin.ambiguity import NOT_UNIQUE, ambiguities
 from pyomo_cdt.plugin.attempts import audited, first_extraction
 from pyomo_cdt.plugin.audit import NOISY
 from pyomo_cdt.plugin.conflict import Conflict, find_conflict
@@ -43,6 +44,7 @@ class Job:
     solutions: list[ComponentMap]  # the audited values, the best first
     warnings: list[str]  # about checks that failed
     conflict: tuple[str, ...]  # what cannot all hold, in an infeasible model
+    ambiguity: str  # what else fits as well as the answer
     message: str
     log: str
     started: datetime
@@ -134,11 +136,13 @@ def run_job(
             message = report.infeasibility(outcome, *conflict)
         else:
             message = report.conclusion(model, extraction, outcome, settings)
-        if ambiguity := report.ambiguity(extraction, outcome):
-            write(f"Warning: the best minimum is not unique: {ambiguity}.")
+        alternatives = ambiguities(extraction, outcome, checked.points, context.clock)
+        for alternative in alternatives:
+            write(f"Warning: {alternative}.")
         write("\n".join([*outliers(extraction, checked.points), message]))
     times = started, extraction_time, context.log.elapsed, timer
-    texts = warnings, conflict.names, message, log.getvalue()
+    ambiguity = "; ".join(alternatives).removeprefix(NOT_UNIQUE)
+    texts = warnings, conflict.names, ambiguity, message, log.getvalue()
     return Job(model, extraction, outcome, solutions, *texts, *times)
 
 

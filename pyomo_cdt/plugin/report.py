@@ -127,11 +127,3 @@ def conclusion(
     }
     how = state.get(verdict, f"is the best found before {verdict.value}")
     return f"The objective {value:.10g} {how} and is not proved global ({known}); {remedy}."
-
-
-def ambiguity(extraction: Extraction | None, outcome: Outcome) -> str:
-    """Why the best minimum is not unique; empty if nothing shows that."""
-    if extraction is None or not outcome.differing:
-        return outcome.ambiguity
-    names = extraction.some_variables(outcome.differing)
-    return f"{outcome.ambiguity}; equal minima differ in {names}"

@@ -12,7 +12,7 @@ from pyomo_cdt.extraction.algebra import ONE, add_into
 from pyomo_cdt.extraction.formulation import Formulation
 from pyomo_cdt.extraction.writing import graph_of
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.graph.stages import ABS
+from pyomo_cdt.graph.stages import ABS, CHOICE
 from pyomo_cdt.plugin.extraction import formulation_of
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.reductions.convex_terms import ConvexTerms
@@ -33,7 +33,7 @@ def spellings(model: Model) -> Iterator[Spelling]:
     graph, everything = model.graph, list(range(model.graph.n))
     # The absolute value of a variable may be part of Huber's loss, and no loss of its own.
     absolutes = np.flatnonzero(graph.nodes.kind == ABS)
-    if not (graph.first_operands(absolutes, 1) < graph.n).any():
+    if CHOICE not in graph.nodes.kind and not (graph.first_operands(absolutes, 1) < graph.n).any():
         yield Spelling(graph)
     try:
         formulation = formulation_of(model)

@@ -7,7 +7,6 @@ from typing import Any
 
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 
-from pyomo_cdt.plugin import report
 from pyomo_cdt.plugin.job import Job
 from pyomo_cdt.plugin.loader import Loader
 from pyomo_cdt.solve.outcome import Verdict
@@ -27,7 +26,7 @@ CONDITIONS = {
 
 
 def make_results(block: Any, job: Job, solver: Any, config: Any) -> Results:
-    outcome, model, extraction = job.outcome, job.model, job.extraction
+    outcome, model = job.outcome, job.model
     points = [] if outcome.verdict is Verdict.UNBOUNDED else job.solutions
     results = Results()
     results.termination_condition = CONDITIONS[outcome.verdict][0]
@@ -54,8 +53,8 @@ def make_results(block: Any, job: Job, solver: Any, config: Any) -> Results:
         "starts": outcome.starts,
         "starts_at_best": outcome.starts_at_best,
         "objectives": tuple(values),
-        "ambiguous": bool(outcome.ambiguity),
-        "ambiguity": report.ambiguity(extraction, outcome) or None,
+        "ambiguous": bool(job.ambiguity),
+        "ambiguity": job.ambiguity or None,
         "conflict": job.conflict,
     }
     for name, value in extra.items():

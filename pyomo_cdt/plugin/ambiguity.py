@@ -1,0 +1,66 @@
+"""Words for what else fits as well as the answer: a twin, a flat direction, or a rival minimum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from pyomo_cdt.certify.stationarity import is_stationary
+from pyomo_cdt.graph.derivatives import TooDense
+from pyomo_cdt.graph.point import Point
+from pyomo_cdt.inference.linearisation import Linearisation, NoSlope
+from pyomo_cdt.inference.quadratic_forms import NoFit
+from pyomo_cdt.inference.weighting import within_noise
+from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.plugin.extraction import Extraction
+from pyomo_cdt.plugin.respelling import spellings
+from pyomo_cdt.reading.model import Model
+from pyomo_cdt.runtime.clock import Clock, OutOfTime
+from pyomo_cdt.runtime.words import SHOWN, some
+from pyomo_cdt.solve.minima import TWIN
+from pyomo_cdt.solve.outcome import Outcome, Verdict
+
+MOST_VARIABLES, MOST_NODES = 1000, 100_000  # beyond, a look for flat directions slows every solve
+NOT_UNIQUE = "the best minimum is not unique: "
+FLAT = "the misfit is flat in some direction"
+MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.TIME_LIMIT, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
+
+
+def ambiguities(
+    extraction: Extraction | None, outcome: Outcome, points: list[Point], clock: Clock
+) -> list[str]:
+    """One warning for equally good points and one for a rival, where there are any."""
+    equal, names, rival = outcome.ambiguity, "", ""
+    if extraction is not None and points and outcome.verdict in MINIMA:
+        model, names = extraction.model, extraction.some_variables(outcome.differing)
+        is_small = model.graph.n <= MOST_VARIABLES and model.graph.size <= MOST_NODES
+        seeks_flat = is_small and equal in ("", TWIN) and not outcome.is_isolated
+        with clock.extended().running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
+            if (seeks_flat or outcome.rivals) and model.goal is not None:
+                fit = Linearisation(next(spellings(model)).graph, points[0].x)
+                if seeks_flat and len(free := fit.flat_variables()):
+                    equal, names = FLAT, _names(model, free)
+                rival = _rival(model, fit, points[0], map(extraction.backward, outcome.rivals))
+    equal = equal and NOT_UNIQUE + equal + f"; equal minima differ in {names}" * bool(names)
+    return [warning for warning in (equal, rival) if warning]
+
+
+def _rival(model: Model, fit: Linearisation, best: Point, others: Iterable[Array]) -> str:
+    """The first of some minima that fits within the noise, and that is not the best one again."""
+    for x in others:
+        rise = fit.misfit.rise(x)
+        if not (rise <= within_noise(1) * fit.squares and (dof := fit.dof)):
+            continue  # the first test spares the factorisation that the second needs
+        if rise <= within_noise(dof) * dof * fit.variance and len(columns := fit.differing(x)):
+            point = Point(model.graph, x)
+            if point.is_feasible() and is_stationary(point):
+                values = (f"{model.sense * each.value:.6g}" for each in (point, best))
+                return (
+                    f"another minimum fits within the noise, at {' against '.join(values)}, "
+                    f"and differs in {_names(model, columns)}"
+                )
+    return ""
+
+
+def _names(model: Model, columns: Array) -> str:
+    return some([model.variables[j].name for j in columns[:SHOWN]], len(columns))

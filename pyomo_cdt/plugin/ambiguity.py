@@ -23,7 +23,7 @@ from pyomo_cdt.solve.outcome import Outcome, Verdict
 MOST_VARIABLES, MOST_NODES = 1000, 100_000  # beyond, a look for flat directions slows every solve
 NOT_UNIQUE = "the best minimum is not unique: "
 FLAT = "the misfit is flat in some direction"
-MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.TIME_LIMIT, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
+MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
 
 
 def ambiguities(
@@ -31,11 +31,11 @@ def ambiguities(
 ) -> list[str]:
     """One warning for equally good points and one for a rival, where there are any."""
     equal, names, rival = outcome.ambiguity, "", ""
-    if extraction is not None and points and outcome.verdict in MINIMA:
+    if extraction is not None and points and outcome.verdict in MINIMA and not clock.expired:
         model, names = extraction.model, extraction.some_variables(outcome.differing)
         is_small = model.graph.n <= MOST_VARIABLES and model.graph.size <= MOST_NODES
         seeks_flat = is_small and equal in ("", TWIN) and not outcome.is_isolated
-        with clock.extended().running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
+        with clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
             if (seeks_flat or outcome.rivals) and model.goal is not None:
                 fit = Linearisation(next(spellings(model)).graph, points[0].x)
                 if seeks_flat and len(free := fit.flat_variables()):

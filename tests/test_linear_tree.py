@@ -3,10 +3,12 @@
 import pickle
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pooling
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 import sweep_bilinear
 from models import build, exposed, solve
 from scipy.optimize import linprog
@@ -20,7 +22,7 @@ from pyomo_cdt.certify.nodes.propagation import Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.families.family import Family
 from pyomo_cdt.methods.alternating import Alternation
-from pyomo_cdt.numerics.linear import LinearProgram
+from pyomo_cdt.numerics.linear import LinearProgram, Polytope
 from pyomo_cdt.relaxations.linear import Linear
 from pyomo_cdt.relaxations.relaxation import Request
 from pyomo_cdt.relaxations.semidefinite import Semidefinite
@@ -319,3 +321,17 @@ def test_each_kind_of_model_gives_most_work_to_its_relaxation(model, winner, mon
     monkeypatch.setattr(NodeSolver, "process", counted)
     assert solve(model()).solver.termination_condition == "optimal"
     assert max(works, key=works.get) == winner
+
+
+def test_a_solve_that_fails_is_charged_no_steps(context):
+    """HiGHS then gives whatever was in its memory for their number."""
+
+    class Failing(highspy.Highs):
+        def getInfoValue(self, _):
+            return highspy.HighsStatus.kWarning, 10**9
+
+    ones = np.ones(1)
+    program = LinearProgram(Polytope(sp.csr_matrix([[1.0]]), -ones, ones, -ones, ones))
+    program._highs.__class__ = Failing
+    program.minimise(ones, context.clock)
+    assert 0 < context.clock.work < 0.01

@@ -114,7 +114,8 @@ class LinearProgram:
         highs.setOptionValue("simplex_strategy", PRIMAL if is_primal else DUAL)
         with _solved(highs):  # asking for a ray may solve again
             status = highs.getModelStatus() if highs.getNumRow() == count else None
-            steps = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            known, steps = highs.getInfoValue("simplex_iteration_count")
+            steps = max(steps, 0) * (known == highspy.HighsStatus.kOk)  # or else any number at all
             clock.work += costs.linear_program(self.polytope.matrix.nnz, count, steps)
             if status == highspy.HighsModelStatus.kOptimal:
                 solution = highs.getSolution()

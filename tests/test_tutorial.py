@@ -18,7 +18,9 @@ def words_and_numbers(log):
     return NUMBER.sub("#", log).splitlines(), [float(number) for number in NUMBER.findall(log)]
 
 
-def test_the_tutorial_prints_what_it_shows(capsys):
+def test_the_tutorial_prints_what_it_shows(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
     page, names = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {}
     blocks = BLOCKS.findall(page)
     assert sum(bool(shown) for _, shown in blocks) == page.count("```text") > 0
@@ -28,6 +30,7 @@ def test_the_tutorial_prints_what_it_shows(capsys):
         expected = words_and_numbers(shown)
         assert words == expected[0]
         assert numbers == pytest.approx(expected[1], rel=DIGITS)
+    assert (tmp_path / "ellipse.png").exists()
 
 
 def test_every_link_in_the_manual_leads_somewhere():

@@ -193,6 +193,12 @@ def test_a_flat_direction_is_named():
     assert solve(m, prove=False).solver.ambiguity == words
 
 
+def test_a_flat_valley_that_leads_to_infinity_is_still_a_minimum():
+    m = curve(lambda f, t, a, b, c: a * c * f.exp(-b * t), [3, 0.5, 1], start=[1, 1, 1])
+    results = solve(m).solver
+    assert str(results.termination_condition) == "locallyOptimal" and "flat" in results.ambiguity
+
+
 @pytest.mark.parametrize("spelling", ["quaternion", "euler"])
 def test_a_shift_that_no_measurement_sees_is_named_and_nothing_else(spelling):
     m, moved = rigid_body(spelling)

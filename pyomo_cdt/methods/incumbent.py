@@ -81,10 +81,8 @@ class Incumbent:
     @property
     def diverges(self) -> bool:
         """Whether some descent was still gaining when it ran off towards infinity."""
-        x = self.escape
-        return (
-            x is not None and self.problem.is_feasible(x) and self.problem.objective(x) < self.value
-        )
+        x, enough = self.escape, self.value - self.tie
+        return x is not None and self.problem.is_feasible(x) and self.problem.objective(x) < enough
 
     def worth(self, x: Array) -> float:
         """The value of a completed point; infinite if it is not feasible, or has escaped."""

@@ -69,7 +69,8 @@ def _before_any_search(extraction: Extraction, outcome: Outcome, settings: Setti
         return "the model loses its digits to rounding, so try it without large terms that cancel"
     causes = {stop.cause for stop in outcome.stops}
     if verdict is Verdict.UNSETTLED and Cause.UNTRIED in causes:
-        return "the objective may be unbounded, so try bounds on the variables or another start"
+        how = "be least at infinity" if np.isfinite(outcome.bound) else "be unbounded"
+        return f"the objective may {how}, so try bounds on the variables or another start"
     if not settings.prove and outcome.values:
         return "no proof was asked for, so try prove=True"
     return "" if settings.method == "auto" else "try method='auto', which has further proofs"

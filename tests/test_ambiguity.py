@@ -213,4 +213,4 @@ def test_circles_that_touch_have_one_point_although_its_slopes_are_dependent():
     def misfit(x, y):
         return (x**2 + y**2 - 1) ** 2 + ((x - 3) ** 2 + y**2 - 4) ** 2
 
-    assert not solve(build(2, misfit, start=[1, 0]), method="local").solver.ambiguous
+    assert not solve(build(2, misfit, start=[1, 0])).solver.ambiguous

@@ -15,7 +15,8 @@ from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.plugin.respelling import spellings
 from pyomo_cdt.reading.model import Model
-from pyomo_cdt.runtime.clock import Clock, OutOfTime
+from pyomo_cdt.runtime.clock import OutOfTime
+from pyomo_cdt.runtime.context import Context
 from pyomo_cdt.runtime.words import SHOWN, some
 from pyomo_cdt.solve.minima import TWIN
 from pyomo_cdt.solve.outcome import Outcome, Verdict
@@ -27,15 +28,16 @@ MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
 
 
 def ambiguities(
-    extraction: Extraction | None, outcome: Outcome, points: list[Point], clock: Clock
+    extraction: Extraction | None, outcome: Outcome, points: list[Point], context: Context
 ) -> list[str]:
     """One warning for equally good points and one for a rival, where there are any."""
     equal, names, rival = outcome.ambiguity, "", ""
-    if extraction is not None and points and outcome.verdict in MINIMA and not clock.expired:
+    is_due = outcome.verdict in MINIMA and context.settings.method != "local"
+    if extraction is not None and points and is_due and not context.clock.expired:
         model, names = extraction.model, extraction.some_variables(outcome.differing)
         is_small = model.graph.n <= MOST_VARIABLES and model.graph.size <= MOST_NODES
         seeks_flat = is_small and equal in ("", TWIN) and not outcome.is_isolated
-        with clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
+        with context.clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
             if (seeks_flat or outcome.rivals) and model.goal is not None:
                 fit = Linearisation(next(spellings(model)).graph, points[0].x)
                 if seeks_flat and len(free := fit.flat_variables()):

@@ -136,7 +136,7 @@ def run_job(
             message = report.infeasibility(outcome, *conflict)
         else:
             message = report.conclusion(model, extraction, outcome, settings)
-        alternatives = ambiguities(extraction, outcome, checked.points, context.clock)
+        alternatives = ambiguities(extraction, outcome, checked.points, context)
         for alternative in alternatives:
             write(f"Warning: {alternative}.")
         write("\n".join([*outliers(extraction, checked.points), message]))

@@ -31,10 +31,11 @@ def ambiguities(
     extraction: Extraction | None, outcome: Outcome, points: list[Point], context: Context
 ) -> list[str]:
     """One warning for equally good points and one for a rival, where there are any."""
-    equal, names, rival = outcome.ambiguity, "", ""
+    equal, rival = outcome.ambiguity, ""
+    names = "" if extraction is None else extraction.some_variables(outcome.differing)
     is_due = outcome.verdict in MINIMA and context.settings.method != "local"
     if extraction is not None and points and is_due and not context.clock.expired:
-        model, names = extraction.model, extraction.some_variables(outcome.differing)
+        model = extraction.model
         is_small = model.graph.n <= MOST_VARIABLES and model.graph.size <= MOST_NODES
         seeks_flat = is_small and equal in ("", TWIN) and not outcome.is_isolated
         with context.clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):

@@ -141,19 +141,20 @@ def test_a_sparse_network_ends_without_a_mirrored_piece():
 
 
 @pytest.mark.parametrize("multiplied_out", [False, True])
-def test_ten_points_spread_in_a_square(multiplied_out):
-    """The greatest least distance in a unit square is known to be 0.421279543983903."""
+@pytest.mark.parametrize(("n", "best"), [(8, (6**0.5 - 2**0.5) / 2), (10, 0.421279543983903)])
+def test_points_spread_in_a_square(n, best, multiplied_out):
+    """The greatest least distances in a unit square are known."""
 
     def apart(i, j):
         def row(*x):
             ends = list(zip(x[2 * i : 2 * i + 2], x[2 * j : 2 * j + 2]))
             parts = (a * a - 2 * a * b + b * b if multiplied_out else (a - b) ** 2 for a, b in ends)
-            return x[20] <= sum(parts)
+            return x[-1] <= sum(parts)
 
         return row
 
-    rows = itertools.starmap(apart, itertools.combinations(range(10), 2))
-    m = build(21, lambda *x: x[20], *rows, sense=pyo.maximize, bounds=(0, 1))
-    assert "10 points kept apart in 2 dimensions" in structure(m)
+    rows = itertools.starmap(apart, itertools.combinations(range(n), 2))
+    m = build(2 * n + 1, lambda *x: x[-1], *rows, sense=pyo.maximize, bounds=(0, 1))
+    assert f"{n} points kept apart in 2 dimensions" in structure(m)
     solve(m, prove=False)
-    assert point(m)[20] ** 0.5 == pytest.approx(0.421279543983903, rel=1e-6)
+    assert point(m)[-1] ** 0.5 == pytest.approx(best, rel=1e-6)

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.canonical.quadratics import Quadratics
+from pyomo_cdt.numerics.arrays import Array, selection
 from pyomo_cdt.numerics.least_squares import LeastSquares, squares_outside
 from pyomo_cdt.runtime.context import Context
 
@@ -23,12 +24,15 @@ class Overlaps:
     """For a problem without terms or links. Arrays have one row for each point of the batch."""
 
     def __init__(self, problem: Problem) -> None:
+        # Bounds are penalised too, since discs that stick to a rigid wall jam the others.
+        own = np.flatnonzero(np.isfinite(problem.lower) | np.isfinite(problem.upper))
+        walls = Quadratics.affine(selection(own, problem.n), np.zeros(len(own)))
+        problem = problem.with_rows(walls, problem.lower[own], problem.upper[own])
         limits, order = problem.constraints, problem.n + 1
         q = problem.quadratics.take(np.append(0, limits.rows))
         self._matrices = sp.csr_matrix(q.expanded().reshape(q.m * order, order))
         low, high = np.append(-np.inf, limits.low), np.append(np.inf, limits.high)
         self._violations, self.entries = squares_outside(low, high), q.m * order
-        self._bounds = problem.lower, problem.upper
 
     def _loss(self, penalty: float, r: Array) -> tuple[Array, Array, Array]:
         """The first residual is the objective, which counts as it is and is not squared."""
@@ -47,6 +51,6 @@ class Overlaps:
 
         for penalty in PENALTIES:
             loss = partial(self._loss, penalty)
-            fit = LeastSquares(rows, loss, self._bounds, is_isotropic=True, damping=DAMPING)
+            fit = LeastSquares(rows, loss, is_isotropic=True, damping=DAMPING)
             x, values = fit.minimise(x, context.clock, 0.0, STEPS)
         return x, values

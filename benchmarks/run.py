@@ -25,6 +25,7 @@ import pyomo.environ as pyo
 import ranges
 import rigid_fits
 import small_fits
+import standard_errors
 from instances import Network, long_sum
 
 import pyomo_cdt
@@ -287,6 +288,11 @@ SECTIONS = {
         lambda: (isolated(curve_fits.row, name) for name in curve_fits.CURVES),
         "Curve fits",
         curve_fits.HEADS,
+    ),
+    "errors": (
+        lambda: (isolated(standard_errors.row, *case) for case in standard_errors.CASES),
+        "Standard errors",
+        standard_errors.HEADS,
     ),
     "two-cores": (two_cores, "Two processes", ["Work", "Alone", "Pool of two", "Speed-up"]),
 }

@@ -27,15 +27,14 @@ def check(rows, equations, units=1.0):
     kept, expected = np.flatnonzero(freedom < 1e-10), root @ root.T
     assert found.rank == rank and found.is_free[freedom > 1e-7].all()
     assert not found.is_free[kept].any()
-    variances, leverages, pairs = found.marginals
+    variances, leverages = found.marginals
     assert (variances * units**2)[kept] == pytest.approx(expected.diagonal()[kept], 1e-6, 1e-9)
     assert leverages == pytest.approx((left[:, :rank] ** 2).sum(1), abs=1e-6)
     some = kept[:: max(len(kept) // 20, 1)]
     block = found.of(sp.csr_matrix(scale)[some])
     assert block == pytest.approx(expected[np.ix_(some, some)], 1e-6, 1e-7)
-    for correlation, i, j in pairs:
-        deviations = np.sqrt(expected[i, i] * expected[j, j])
-        assert correlation * deviations == pytest.approx(expected[i, j], 1e-5, 1e-9)
+    root = found.gathered(scale.toarray()[:, some])
+    assert (scale @ found.spread(root))[some] == pytest.approx(block, 1e-6, 1e-7)
     return found
 
 

@@ -1,9 +1,13 @@
 """Standard errors against closed forms, finite differences and repeated experiments."""
 
+import copy
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import build, point, solve
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.environ import Expr_if, cos, exp, log, log10, sin, sqrt
 from scipy import optimize, stats
 from scipy.linalg import null_space
@@ -56,6 +60,8 @@ SPELLINGS = {
     "squared norm": lambda a, b: sqrt(squares(decay(a, b))) ** 2,
     "constant": lambda a, b: squares(decay(a, b)) - 7,
     "root": lambda a, b: 3 * sqrt(squares(decay(a, b))) + 1,
+    "squared sum": lambda a, b: squares(decay(a, b)) ** 2,
+    "masked": lambda a, b: squares(decay(a, b)) + squares(0 * r for r in decay(a, b)),
     "likelihood": lambda a, b: -exp(-squares(decay(a, b))),
     "reciprocal": lambda a, b: -1 / (1 + log10(1 + squares(decay(a, b)))),
     "common factor": lambda a, b: squares(a * r for r in decay(a, b)) / a**2,
@@ -97,6 +103,57 @@ def test_variables_that_only_name_something(helper):
     solve(m, prove=False)
     found = uncertainty(m)
     assert found.dof == 8 and found.covariance(m.x) == pytest.approx(UNIT * MISFIT / 8, 1e-4)
+
+
+@pytest.mark.parametrize("rows", ["cone", "capped", "reported"])
+def test_a_variable_for_the_misfit_may_have_other_uses(rows):
+    def misfit(a, b, t, rms):
+        return squares(decay(a, b))
+
+    definitions = {
+        "cone": [lambda *x: x[2] ** 2 >= misfit(*x)],
+        "capped": [lambda *x: x[2] <= 10, lambda *x: x[2] >= misfit(*x)],
+        "reported": [lambda *x: x[2] == misfit(*x), lambda *x: x[3] == sqrt(x[2])],
+    }
+    x = [*BEST, MISFIT ** (0.5 if rows == "cone" else 1), MISFIT**0.5]
+    m = at(x, lambda *x: x[2], *definitions[rows], bounds=(0, None))
+    found = uncertainty(m, 1)
+    assert found.dof == 8 and found.covariance([m.x[0], m.x[1]]) == pytest.approx(UNIT)
+
+
+def by_absolute_values(spelling, other=1.0):
+    """The same fit by ``abs`` and in a spelling, in which ``other`` spoils one of the two signs."""
+    plain = at(BEST, lambda a, b: sum(3 * abs(r) for r in decay(a, b, seen=APART)))
+    solve(plain, prove=False)
+    m, total = at(point(plain), None), 0
+    m.p, m.all = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
+    for r in decay(*m.x.values(), seen=APART):
+        if spelling == "smoothed":
+            total += sqrt(r**2 + 1e-12)
+        elif spelling == "two rows":
+            (t := m.p.add()).value = abs(r())
+            m.all.add(2 * t >= 2 * r)
+            m.all.add(-other * r <= t)
+            total += 3 * t
+        else:
+            p, n = m.p.add(), m.p.add()
+            p.value, n.value = max(r(), 0), max(-r(), 0) / 2
+            m.all.add(r == p - 2 * n)
+            total += 3 * p + 6 * other * n
+    m.goal = pyo.Objective(expr=total)
+    return plain, m
+
+
+@pytest.mark.parametrize("spelling", ["smoothed", "two rows", "two parts"])
+def test_other_spellings_of_absolute_values(spelling):
+    plain, m = by_absolute_values(spelling)
+    found, expected = uncertainty(m), uncertainty(plain)
+    assert found.dof == 8 and len(found.errors) == 2
+    assert errors(found, m) == pytest.approx(errors(expected, plain))
+    if spelling != "smoothed":
+        assert found.variance == pytest.approx(expected.variance)
+        with pytest.raises(ModelError, match="not a sum of squares"):
+            uncertainty(by_absolute_values(spelling, other=1.001)[1])
 
 
 @pytest.mark.parametrize("split", ["signed", "two parts", "rows"])
@@ -142,6 +199,15 @@ def test_correlated_errors(form, corner):
     assert found.dof == 8 and found.variance == pytest.approx(pyo.value(m.goal) / 8)
     expected = found.variance * np.linalg.inv(JACOBIAN.T @ whole @ JACOBIAN)
     assert found.covariance(m.x) == pytest.approx(expected)
+
+
+def test_correlated_readings_that_differ_by_millimetres_on_a_map_are_kept_apart():
+    noise, weights = np.random.default_rng(0).normal(0, 1e-3, (5, 2)), np.array([[2, 1], [1, 3.0]])
+    seen, left = 5e6 + noise, noise - noise.mean(0)
+    m = at(seen.mean(0), lambda *x: sum(r @ weights @ r for r in np.array(x) - seen))
+    found = uncertainty(m)
+    assert found.dof == 8
+    assert found.variance == pytest.approx(np.trace(left @ weights @ left.T) / 8, 1e-4)
 
 
 def test_chords_of_angles():
@@ -224,6 +290,71 @@ def test_a_limit_that_is_near_but_does_not_push_is_left_out():
     assert errors(uncertainty(m, 1), m) == pytest.approx(UNIT.diagonal() ** 0.5 * [1, unit])
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("offset", [0, 1e-9])
+def test_active_bounds_are_found_in_any_units(unit, offset):
+    rng = np.random.default_rng(0)
+    design, seen = rng.normal(size=(40, 12)) + 1, rng.normal(size=40) + 0.5
+    best, misfit = optimize.nnls(design, seen)
+    x, is_free = unit * (best + offset), best > 0
+    m = at(x, lambda *x: squares(design / unit @ x - seen), bounds=(0, None))
+    dof, expected, used = 40 - is_free.sum(), np.zeros(12), design[:, is_free]
+    expected[is_free] = (np.linalg.inv(used.T @ used).diagonal() * misfit**2 / dof) ** 0.5
+    assert 2 < is_free.sum() < 10 and errors(uncertainty(m), m) / unit == pytest.approx(expected)
+
+
+def test_the_active_rows_of_a_monotone_fit_in_mixed_units():
+    rng, n = np.random.default_rng(0), 12
+    units, seen = 10.0 ** rng.choice([-9, 0, 9], n), rng.normal(size=n) + np.linspace(-3, 2, n)
+    steps = optimize.nnls(sums := np.tri(n), seen)[0]
+    m = at(units * (sums @ steps), lambda *x: squares(x / units - seen))
+    m.rising, used = pyo.ConstraintList(), sums[:, steps > 0]
+    for step in np.diff(list(m.x.values()) / units, prepend=0):
+        m.rising.add(step >= 0)
+    expected = (used @ np.linalg.pinv(used)).diagonal() ** 0.5
+    assert errors(uncertainty(m, 1), m) / units == pytest.approx(expected, abs=1e-6)
+
+
+def reactions():
+    """A turns into B, which alone is measured, and decays. ``unit`` has those of a, b and k."""
+    m, times = pyo.ConcreteModel(), [0.5, 1, 2, 3, 4, 5]
+    m.t = ContinuousSet(bounds=(0, 5), initialize=times)
+    m.unit = unit = pyo.Param(list("abk"), initialize=1.0, mutable=True)
+    m.a, m.b = (pyo.Var(m.t, initialize=0.5, bounds=(0, None)) for _ in range(2))
+    m.k, m.da, m.db = pyo.Var([0, 1], initialize={0: 2, 1: 0.5}), *map(DerivativeVar, (m.a, m.b))
+
+    def rate(k, state, t):
+        return m.k[k] / unit["k"] * state[t] / unit[state.name]
+
+    m.first = pyo.Constraint(m.t, rule=lambda m, t: m.da[t] == -unit["a"] * rate(0, m.a, t))
+    m.second = pyo.Constraint(
+        m.t, rule=lambda m, t: m.db[t] == unit["b"] * (rate(0, m.a, t) - rate(1, m.b, t))
+    )
+    m.a[0].fix(1)
+    m.b[0].fix(0)
+    seen = zip(times, [0.5, 0.6, 0.45, 0.33, 0.25, 0.2])
+    m.goal = pyo.Objective(expr=squares(m.b[t] / unit["b"] - y for t, y in seen))
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=10, ncp=3)
+    solve(m, method="local", prove=False)
+    return m, np.array(times)
+
+
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e-9, 1e-9, 1), (1e9, 1e9, 1e-9), (1e-9, 1e9, 1e9)])
+def test_rates_of_reactions_by_collocation_in_any_units(units):
+    m, t = reactions()
+    rates = np.array([m.k[0].value, m.k[1].value])
+    design = slopes(lambda p, q: p / (q - p) * (np.exp(-p * t) - np.exp(-q * t)), rates)
+    m.unit.store_values(dict(zip("abk", units)))
+    for v in m.component_data_objects(pyo.Var):
+        v.set_value(v.value * m.unit[v.parent_component().name[-1]].value, skip_validation=True)
+    found = uncertainty(m, 1)
+    assert found.dof == 4 and not found.undetermined
+    expected = np.linalg.inv(design.T @ design)
+    assert found.covariance(m.k) / units[2] ** 2 == pytest.approx(expected, 1e-2)
+    lines = str(found).splitlines()  # the parameters come before the states
+    assert [line.split()[0] for line in lines[2:5]] == ["k[0]", "k[1]", "In"] and len(lines) < 30
+
+
 def test_terms_that_a_binary_switches_off_are_no_measurements():
     m = at([2, 1, 1, 1, 0], lambda c, *on: sum(z * (c - y) ** 2 for z, y in zip(on, [1, 2, 3, 50])))
     for k in range(1, 5):
@@ -249,6 +380,18 @@ def test_dependent_equations_leave_a_rotation_its_three_directions(violation):
     assert found.dof == 15 and found.covariance(m.x) == pytest.approx(expected, abs=1e-6)
 
 
+def test_dependent_equations_with_six_digits_do_not_hide_a_weak_measurement():
+    m = at(
+        [0.6, 0.800001, 0, 0],
+        lambda c, s, x, y: (c - 0.6) ** 2 + (x + y) ** 2 + (x + 1.00001 * y) ** 2,
+        lambda c, s, x, y: c**2 + s**2 == 1,
+        lambda c, s, x, y: c**3 + c * s**2 == c,
+    )
+    assert errors(uncertainty(m, 1), m) == pytest.approx(
+        [1, 0.75, 2**0.5 * 1e5, 2**0.5 * 1e5], 1e-4
+    )
+
+
 def test_only_what_can_move_is_undetermined():
     m = at([1.5, BEST[1], BEST[0] / 1.5], lambda a, b, c: squares(decay(a * c, b)))
     m.unused = pyo.Var()
@@ -272,6 +415,21 @@ def test_a_direction_that_is_flat_although_the_residuals_change():
 
     m = at([*2.9**0.5 * np.array([0.6, 0.8, 0.6, 0.8]), 1.5], misfit)
     assert [v.name for v in uncertainty(m).undetermined] == ["x[0]", "x[1]", "x[2]", "x[3]"]
+
+
+@pytest.mark.parametrize("count", [10, 400])
+@pytest.mark.parametrize("is_anchored", [False, True])
+def test_headings_without_an_anchor_are_undetermined_although_residuals_turn(count, is_anchored):
+    miss = 0.05  # of each step round a ring
+
+    def misfit(*x):
+        steps = zip(x, [h + miss for h in x[1:] + x[:1]])
+        return sum((cos(a) - cos(b)) ** 2 + (sin(a) - sin(b)) ** 2 for a, b in steps)
+
+    m = at([0.3] * count, misfit)
+    m.x[0].fixed = is_anchored
+    found = uncertainty(m)
+    assert len(found.undetermined) == (0 if is_anchored else count) and found.dof == count + 1
 
 
 def network(anchors, count=150):
@@ -409,6 +567,7 @@ def test_bad_input_is_named():
         (at([1], None, lambda x: x == 1), "no objective"),
         (at([-1], lambda x: log(x) ** 2), "'goal' is undefined"),
         (at([0], lambda x: (sqrt(x) - 1) ** 2 + x**2), r"no derivative by variable 'x\[0\]'"),
+        (at([1], lambda x: 3), "'goal' has no variable that is not fixed"),
         ("model", "Expected a Pyomo model"),
     ]:
         with pytest.raises(ModelError, match=words):
@@ -420,6 +579,45 @@ def test_bad_input_is_named():
     for variables, words in ([other.x[0]], "no unknown of the fit"), ([m.goal], "not a variable"):
         with pytest.raises(ModelError, match=words):
             uncertainty(m).covariance(variables)
+
+
+def test_a_constraint_that_is_undefined_gets_a_warning():
+    m = at([0, 1], lambda x, y: x**2 + y**2, lambda x, y: log(x - 1) == 0, lambda x, y: x == 0)
+    assert "'rows[0]' is undefined" in str(uncertainty(m, 1))
+
+
+def test_a_loss_that_is_far_narrower_than_the_noise_gets_a_warning():
+    for scale, is_warned in (1e-3, True), (0.2, False):
+        m = at(BEST, lambda a, b, d=scale: sum(log(1 + (r / d) ** 2) for r in decay(a, b)))
+        assert ("unreliable" in str(uncertainty(m))) == is_warned
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x, y: 1e300 * abs(x - 2) + y**2,
+        lambda x, y: 1e160 * sqrt(2 + x**2) + y**2,
+        lambda x, y: (1e-300 * x) ** 2 + (1e150 * y) ** 2,
+    ],
+)
+def test_extreme_weights_give_an_answer_or_a_model_error(objective):
+    try:
+        assert len(uncertainty(at([1, 2], objective), 1).errors) == 2
+    except ModelError as error:
+        assert "'goal'" in str(error)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda both: pickle.loads(pickle.dumps(both))])
+def test_a_copy_of_the_result_serves_the_copy_of_its_model(copied):
+    m = pyo.ConcreteModel()
+    m.part = pyo.Block(range(2))
+    for part, value in zip(m.part.values(), BEST):
+        part.x = pyo.Var(initialize=value)
+    m.goal = pyo.Objective(expr=squares(decay(*m.part[:].x)))
+    m, found = copied((m, uncertainty(m, 1)))
+    assert found.errors[m.part[0].x] == pytest.approx(UNIT[0, 0] ** 0.5)
+    for variables in m.part[:].x, pyo.Reference(m.part[:].x), [[m.part[0].x], m.part[1].x]:
+        assert found.covariance(variables) == pytest.approx(UNIT)
 
 
 def test_the_result_does_not_follow_later_changes_to_the_model():

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from scipy.special import ndtri, stdtrit
 
 from pyomo_cdt.graph.graph import Graph
-from pyomo_cdt.graph.program import GraphProgram
 from pyomo_cdt.graph.stages import ABS
 from pyomo_cdt.inference.active import ActiveSet
+from pyomo_cdt.inference.flat import flat_directions
 from pyomo_cdt.inference.measurements import Measurements
 from pyomo_cdt.inference.misfit import Misfit
 from pyomo_cdt.inference.weighting import Weighting
@@ -22,18 +22,17 @@ from pyomo_cdt.numerics.arrays import (
     Array,
     Sparse,
     dense,
+    finite,
     largest,
     scale_rows,
     selection,
 )
 from pyomo_cdt.numerics.covariance import Covariance
 from pyomo_cdt.numerics.symmetric import cholesky
-from pyomo_cdt.structures.residuals import ABSOLUTE
 
 JITTER = 1e-13  # relative errors, some hundred times rounding; a slope that they swamp is rounding
-MAGNIFIED = 100.0  # how much more than their violation dependent equations can seem independent
-MOST_CURVED = 300  # directions, up to which the exact curvature is examined too
-FLAT = 1e-5  # of the curvature that the slopes of the residuals suggest; a solver leaves less
+NEGLIGIBLE = 1e-4  # of the mean square: the gain of a step of 0.01 standard deviations
+SLIGHT = 1e-4  # of their terms: the violation of equations by values that were typed in
 MOVED = 1e-3  # standard deviations, by which a variable must move in a flat direction
 MARKED = 0.1  # of a standard deviation, and of the largest move: a move that is worth naming
 ALONG = 1e-4  # of a variable's size: a step that barely leaves the constraints
@@ -42,20 +41,27 @@ LARGEST_DENSE = 1e5  # entries of a Jacobian
 SIGNIFICANCE = 0.01  # the chance that normal noise makes any of the residuals stand out
 
 
-class NoSlope(Exception):
-    """The fit has no derivative by the variable that is the argument."""
-
-
 class Linearisation:
     """Covariances are for the variance 1. May raise ``NoFit``, ``NoSlope`` or ``TooDense``."""
 
     def __init__(self, graph: Graph, x: Array, is_multiplied_out: bool = False) -> None:
-        self._graph = graph
+        self._graph, self._is_multiplied_out = graph, is_multiplied_out
         self.misfit = misfit = Misfit(graph, x)
         self.measured = measured = Measurements.of(misfit)
         self._is_counted = measured.are_counted and not is_multiplied_out
-        unknowns = (~misfit.is_held).sum() - (misfit.low == misfit.high).sum()
-        self._weighting = Weighting(measured, max(unknowns, 0))
+
+    @cached_property
+    def count(self) -> int:
+        """Of the measurements. A residual that is switched off, as in ``(0 * r)**2``, is none."""
+        sizes = abs(self._jacobian) @ np.ones(len(self.misfit.x)) + abs(self.measured.residuals)
+        return int(np.count_nonzero(sizes))
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        misfit, equations = self.misfit, self.misfit.graph.rows[self.misfit.low == self.misfit.high]
+        used = np.union1d(self._jacobian.indices, misfit.derivatives.pattern[equations].indices)
+        switched_off = len(self.measured.residuals) - self.count
+        return Weighting(self.measured, max(len(used) - len(equations), 0) + switched_off)
 
     @cached_property
     def _jacobian(self) -> Sparse:
@@ -66,36 +72,35 @@ class Linearisation:
         return scale_rows(np.sqrt(self._weighting.weights), self._jacobian)
 
     @cached_property
-    def _curvatures(self) -> Array:
-        return self._rows.power(2).T @ np.ones(self._rows.shape[0])
-
-    @cached_property
     def active(self) -> ActiveSet:
-        return ActiveSet(self.misfit, self._curvatures)
+        pulls = self._weighting.pulls
+        negligible = math.inf if self.is_exact else NEGLIGIBLE * float(np.mean(pulls**2))
+        return ActiveSet(self.misfit, self._rows, self._jacobian.T @ pulls, negligible)
 
-    @cached_property
-    def _moving(self) -> Array:
-        return np.flatnonzero(~self.misfit.is_held & ~self.active.is_at_bound)
-
-    @cached_property
+    @property
     def _covariance(self) -> Covariance:
-        rows, normals = self._rows[:, self._moving], self.active.normals[:, self._moving]
-        for matrix in rows, normals:
-            for j in matrix.indices[~np.isfinite(matrix.data)][:1]:
-                raise NoSlope(int(self._moving[j]))
-            matrix.eliminate_zeros()
-        return Covariance(rows, normals, MAGNIFIED * self.active.inexactness)
+        return self.active.covariance
 
-    def _widened(self, array: Array) -> Array:
-        """With zeros for the variables that are held."""
-        wide = np.zeros(self.misfit.graph.n, array.dtype)
-        wide[self._moving] = array
-        return wide
+    def corrected(self) -> Linearisation:
+        """At a point nearby that meets the equations better, if their dependence needs that.
+
+        The twelve equations of a rotation, for example, follow from six only where they hold.
+        """
+        if not (self._covariance.is_rough and self.active.inexactness < SLIGHT):
+            return self
+        return Linearisation(
+            self._graph, self.misfit.x + self.active.correction(), self._is_multiplied_out
+        )
+
+    @property
+    def inliers(self) -> int:
+        """How many measurements are to spare, among those within the reach of their loss."""
+        return max((self.dof or 0) - self._weighting.outside, 0)
 
     @property
     def dof(self) -> int | None:
         """None if the number of measurements is not known."""
-        count = len(self.measured.residuals) - self._covariance.rank + self._flat.shape[1]
+        count = self.count - self._covariance.rank + self._flat.shape[1]
         return count if self._is_counted else None
 
     @property
@@ -114,46 +119,27 @@ class Linearisation:
         if self._flat.size:
             deviations = np.sqrt(self._covariance.marginals.variances)
             is_free = is_free | (abs(self._flat).max(1) > MOVED * deviations + SMALLEST)
-        return self._widened(is_free)
+        return self.active.widened(is_free)
 
     @property
     def variances(self) -> Array:
-        return self._widened(self._covariance.marginals.variances)
+        return self.active.widened(self._covariance.marginals.variances)
 
     def covariance(self, columns: Array) -> Array:
-        return self._covariance.of(selection(columns, self.misfit.graph.n)[:, self._moving])
-
-    def correlations(self) -> list[tuple[float, int, int]]:
-        """Some of the strongest, with their variables."""
-        moving = self._moving.tolist()
-        pairs = [(c, moving[i], moving[j]) for c, i, j in self._covariance.marginals.pairs]
-        return [pair for pair in pairs if not self.is_undetermined[list(pair[1:])].any()]
+        return self._covariance.of(selection(columns, self.misfit.graph.n)[:, self.active.moving])
 
     @cached_property
     def is_exact(self) -> bool:
         """Whether the residuals are no more than rounding."""
-        sizes = abs(self._jacobian) @ abs(self.misfit.x)
+        sizes = finite(abs(self._jacobian) @ abs(self.misfit.x))
         return bool(np.linalg.norm(self.measured.residuals) <= JITTER * np.linalg.norm(sizes))
-
-    @property
-    def _is_smooth(self) -> bool:
-        return not (self.measured.kind == ABSOLUTE).any()
 
     @cached_property
     def _flat(self) -> Array:
-        """Directions in which the residuals change and the misfit does not, as columns.
-
-        Turning both factors of a matrix is one, where the fit has a penalty on their entries.
-        """
-        rank, graph = self._covariance.rank, self.misfit.graph
-        if not 0 < rank <= MOST_CURVED or (graph.nodes.kind == ABS).any() or not self._is_smooth:
-            return np.zeros((len(self._moving), 0))
-        prices = self.active.multipliers.rows if len(self.active.rows) else 0.0 * graph.rows
-        hessian = GraphProgram(self.active.point.graph).hessian_matrix(self.misfit.x, prices)
-        basis = self._covariance.spread(np.eye(rank))
-        reduced = basis.T @ (hessian[self._moving][:, self._moving] @ basis) / 2
-        curvatures, directions = np.linalg.eigh(np.nan_to_num(reduced))
-        return basis @ directions[:, abs(curvatures) < FLAT]
+        has_kinks = (self.misfit.graph.nodes.kind == ABS).any() or self._weighting.has_kinks
+        if has_kinks or self.is_exact or not self._covariance.rank:
+            return np.zeros((len(self.active.moving), 0))
+        return flat_directions(self.misfit, self.active)
 
     def flat_variables(self) -> Array:
         """The undetermined ones, if they still are a little way along their free direction.
@@ -163,7 +149,7 @@ class Linearisation:
         none = np.zeros(0, int)
         if self._has_full_rank() or not self._covariance.is_free.any():
             return none
-        x, step = self.misfit.x, self._widened(self._covariance.free_direction())
+        x, step = self.misfit.x, self.active.widened(self._covariance.free_direction())
         beside = Linearisation(self._graph, x + step * ALONG / largest(step / abs(x).clip(1)))
         return none if beside._has_full_rank() else np.flatnonzero(self.is_undetermined)
 
@@ -182,18 +168,18 @@ class Linearisation:
         A move is measured by what it alone would do to the residuals.
         """
         moves = abs(x - self.misfit.x) * ~self.is_undetermined
-        scores = moves * np.sqrt(self._curvatures / self.variance)
+        curvatures = self._rows.power(2).T @ np.ones(self._rows.shape[0])
+        scores = moves * np.sqrt(curvatures / self.variance)
         if not (least := MARKED * largest(scores)) > MARKED**2:
             return np.zeros(0, int)
-        scores[(self._curvatures == 0) & (moves > MARKED * abs(x))] = least  # states, for example
+        scores[(curvatures == 0) & (moves > MARKED * abs(x))] = least  # states, for example
         return np.argsort(-scores, kind="stable")[: (scores >= least).sum()]
 
     def distance_to_minimum(self) -> float:
         """The length of a Gauss-Newton step, in standard deviations for the variance 1."""
-        if self.is_exact or not self._is_smooth:
+        if self.is_exact or self._weighting.has_kinks:
             return 0.0
-        gradient = sp.csr_matrix(self._weighting.pulls) @ self._jacobian[:, self._moving]
-        return math.sqrt(self._covariance.of(gradient)[0, 0])
+        return float(np.linalg.norm(self.active.whitened_step()))
 
     def outlying(self, variance: float | None) -> list[tuple[int, float]]:
         """The residuals that noise would hardly explain, the worst first, each in deviations.

@@ -19,8 +19,10 @@ from pyomo_cdt.inference.misfit import CANCELLED, Misfit
 from pyomo_cdt.inference.multiples import Multiples
 from pyomo_cdt.inference.quadratic_forms import ONE, NoFit, Product, Residual, as_squares
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, csr
+from pyomo_cdt.runtime.clock import check_deadline
 from pyomo_cdt.structures.residuals import ABSOLUTE, CAUCHY, HUBER, SOFT_L1, SQUARE
 
+NEGATIVE = 1e-6  # of its terms: a sum that is further below 0 cannot be one of squares
 COS, LOG, LOG10, HUBER_CALL = map(KINDS.index, ("cos", "log", "log10", "huber"))
 
 
@@ -57,10 +59,15 @@ class _Reader:
     def read(self) -> Measurements:
         graph, (nodes, weights, constant) = self._misfit.graph, self._misfit.summands
         kind, (left, right) = graph.nodes.kind[nodes], graph.first_operands(nodes, 2)
+        terms = weights * self._values[nodes]
+        is_negative = terms.sum() + max(constant, 0) < -NEGATIVE * abs(terms).sum()
+        if is_negative and ((kind == PRODUCT) | (nodes < graph.n)).all():  # as most QPs are
+            raise NoFit(graph, nodes[terms.argmin()])
         is_plain = (kind == PRODUCT) & (left == right) & (weights > 0)
         is_plain &= ~np.isin(graph.nodes.kind[left], (ABS, POWER))
         products: list[Product] = []
         for node, weight in zip(nodes[~is_plain].tolist(), weights[~is_plain].tolist()):
+            check_deadline()
             if self._nodes.kind[node] == COS and weight < 0:
                 constant += self._chord(node, -weight)
             elif not (weight > 0 and self._loss(node, weight)):
@@ -87,7 +94,7 @@ class _Reader:
         """``1 - cos(u)`` is twice the square of ``sin(u/2)``. Returns the constant that is left."""
         [angle], size = self._edges(node)[0], math.sqrt(2 * weight)
         half = self._values[angle] / 2
-        residual = Residual(size * math.sin(half), [angle], [size * math.cos(half) / 2])
+        residual = Residual(size * np.sin(half), [angle], [size * np.cos(half) / 2])
         self._residuals.append((0, residual))
         return -weight
 
@@ -107,7 +114,7 @@ class _Reader:
         if kind == HUBER_CALL:
             loss, slope, reach = HUBER, weight, 1.0
         elif not reach:
-            loss, slope = ABSOLUTE, weight**2
+            loss, slope = ABSOLUTE, weight * weight
         elif kind == POWER:
             loss, slope = SOFT_L1, weight / (2 * math.sqrt(reach))
         else:
@@ -138,7 +145,7 @@ class _Reader:
                     pending.append((self._edges(base)[0][0], product.weight, factors))
                 else:
                     found.append(product._replace(factors=factors))
-            elif self._has_squares[operands].any():
+            elif self._has_squares[operands[0]] or self._has_squares[operands[1]]:
                 squares, factor = operands if self._has_squares[operands[0]] else operands[::-1]
                 if not self._is_weight[factor]:
                     raise NoFit(self._misfit.graph, node)
@@ -149,12 +156,22 @@ class _Reader:
 
     def _product(self, node: int, left: int, right: int, weight: float) -> Product:
         if left != right:
+            (left, a), (right, b) = self._unscaled(left), self._unscaled(right)
+            weight *= a * b
+        if left != right:
             (first, a), (second, b) = self._multiples(left), self._multiples(right)
             if first != second:
                 return Product(left, right, weight, node)
             weight *= b / a
         base = self._edges(left)[0][0] if self._nodes.kind[left] == ABS else left
         return Product(base, base, weight, node)
+
+    def _unscaled(self, node: int) -> tuple[int, float]:
+        """The x and w of ``w * x``, which spares a dense quadratic a comparison for each term."""
+        nodes, start = self._nodes, self._starts[node]
+        if nodes.kind[node] == SUM and nodes.counts[node] == 1 and not nodes.constant[node]:
+            return int(nodes.operands[start]), float(nodes.weight[start])
+        return node, 1.0
 
     @cached_property
     def _has_squares(self) -> Array:
@@ -184,7 +201,8 @@ class _Reader:
     def _collected(self, bases: Array, gains: Array, are_counted: bool) -> Measurements:
         """The plain squares, and then all others."""
         size, others = len(self._values), [residual for _, residual in self._residuals]
-        if not len(bases) + len(others):
+        residuals = np.append(gains * self._values[bases], [each.value for each in others])
+        if not (len(residuals) and np.isfinite(residuals @ residuals)):
             raise NoFit(self._misfit.graph, self._misfit.graph.objective)
         rows = np.arange(len(others)).repeat([len(each.nodes) for each in others])
         nodes = np.array([node for each in others for node in each.nodes], int)
@@ -192,7 +210,7 @@ class _Reader:
         plain = csr(gains, np.arange(len(bases)), bases, (len(bases), size))
         kind, reach = np.array(self._losses).T
         return Measurements(
-            np.append(gains * self._values[bases], [each.value for each in others]),
+            residuals,
             sp.vstack([plain, csr(slopes, rows, nodes, (len(others), size))], "csr"),
             np.append(bases, [each.nodes[0] for each in others]).astype(int),
             np.append(0 * bases, [group for group, _ in self._residuals]).astype(int),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,7 @@ def _entries(products: list[Product], graph: Graph, multiples: Multiples) -> Ite
     nodes, starts = graph.nodes, graph.nodes.starts()
     factors = {multiples(node)[0] for p in products for node in p[:2] if node != ONE}
 
+    @cache
     def opened(node: int) -> list[tuple[int, float]]:
         if node == ONE:
             return [(ONE, 1.0)]

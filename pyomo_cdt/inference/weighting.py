@@ -13,11 +13,12 @@ from scipy.special import stdtrit
 from pyomo_cdt.inference.measurements import Measurements
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, add_up, largest
 from pyomo_cdt.structures.losses import loss
-from pyomo_cdt.structures.residuals import ABSOLUTE
+from pyomo_cdt.structures.residuals import ABSOLUTE, HUBER, SOFT_L1
 
 DEVIATION = 1.4826  # of normal noise, over the median of its sizes
 INLYING = 1.345  # deviations, within which Huber's loss is usually made a square
 EFFICIENCY = 2 / math.pi  # of a fit by absolute values beside one by squares, for normal noise
+NARROW = 0.3  # deviations; a convex loss that is a square within fewer acts as an absolute value
 EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no noise to measure
 SURE, FEWEST_DEVIATIONS = 0.975, 3.0  # a quantile of Student's t, and the least that is asked for
 
@@ -28,18 +29,24 @@ def within_noise(dof: int) -> float:
 
 
 class Weighting:
-    """``unknowns`` is the number of directions that the fit has used up, as far as it is known."""
+    """``unknowns`` is how many residuals the fit can make 0, whatever the noise."""
 
     def __init__(self, measured: Measurements, unknowns: int) -> None:
         self._residuals, group = measured.residuals, measured.group
         sizes = np.bincount(group)[group]
         squares = add_up(group, self._residuals**2, len(measured.kind))[group]
         kind, reach = measured.kind[group], measured.reach[group]
-        if (is_absolute := kind == ABSOLUTE).any():  # counts as Huber's loss, at the usual scale
+        if (is_convex := (kind == HUBER) | (kind == SOFT_L1)).any():
+            widths = np.sqrt(reach / sizes)[is_convex]
+            if NARROW * noise_of(abs(self._residuals[is_convex]) / widths, unknowns) > 1:
+                kind = np.where(is_convex, ABSOLUTE, kind)
+        self.has_kinks = bool((is_absolute := kind == ABSOLUTE).any())
+        if self.has_kinks:  # an absolute value counts as Huber's loss, at the usual scale
             deviation = noise_of(abs(self._residuals[is_absolute]), unknowns)
-            reach = np.where(is_absolute, sizes * (INLYING * deviation) ** 2, reach)
+            reach = np.where(is_absolute, sizes * np.square(INLYING * deviation), reach)
         _, self._slopes, curvatures = loss(kind, t := squares / reach.clip(SMALLEST))
         self._curvatures = self._slopes + 2 * curvatures * t / sizes
+        self.outside = int((t > 1).sum() * (not self.has_kinks))  # beyond the reach of their loss
         self.weights = self._slopes * np.where(is_absolute, EFFICIENCY, 1.0)
         self.pulls = self._slopes * self._residuals  # half the slope of the misfit by each
 

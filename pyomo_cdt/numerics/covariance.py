@@ -6,6 +6,7 @@ A factorisation gives ``x = M u + N v`` for white noise u, where v is free. The 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,37 +20,42 @@ from pyomo_cdt.numerics.sparse_qr import SparseQR, places, within
 DEPENDENT = 1e-10  # rounding leaves less of a unit column, and a path of 100,000 poses leaves more
 LOOSEST = 1e-4  # that tolerance, however far the point is from meeting its equations
 EQUILIBRATIONS = 8  # each halves the orders of magnitude between rows, or between columns
+WIDEST = 100  # orders of magnitude: a unit beyond them comes of values that are as good as 0
 PROBES = 3  # random free directions; it is then unlikely that a free variable rests in them all
 MARGIN = 10.0  # on the most that rounding can move a determined variable in such a direction
-PAIRS = 10  # of the most correlated, which are kept
 
 
 class Marginals(NamedTuple):
     variances: Array
     leverages: Array  # of the rows: the variance of each fitted value
-    pairs: list[tuple[float, int, int]]  # correlations, the strongest first, and their variables
 
 
 class Covariance:
     """Of the x that minimises ``|rows x - noise|`` subject to ``equations x = 0``.
 
-    The equations may be dependent, up to errors of relative size ``inexactness``.
+    The equations may be dependent, up to errors of relative size ``inexactness``. Some
+    typical ``values`` of the variables help to find their units.
     """
 
-    def __init__(self, rows: Sparse, equations: Sparse, inexactness: float = 0.0) -> None:
+    def __init__(
+        self, rows: Sparse, equations: Sparse, inexactness: float = 0.0, values: Array | None = None
+    ) -> None:
         self.n, tolerance = rows.shape[1], DEPENDENT
         rows, equations = stretched(rows, equations)
         loose = min(max(inexactness, DEPENDENT), LOOSEST)
-        equations, units = _equilibrated(equations)
+        lengths = np.sqrt(rows.power(2).T @ np.ones(rows.shape[0]))
+        equations, units = _scaled(equations, lengths, values)
         independent = _independent(equations, loose)
-        if len(independent) < equations.shape[0]:  # those that are left miss as much of the others
+        self.is_rough = len(independent) < equations.shape[0] and loose > DEPENDENT
+        if self.is_rough:  # those that are left miss as much of the others
             tolerance = loose
         # A variable that no row measures gets its unit from the equations.
-        lengths = np.sqrt(rows.power(2).T @ np.ones(rows.shape[0])) * units
+        lengths *= units
         typical = lengths[(lengths > 0) & (equations.getnnz(0) > 0)]
         lengths[lengths == 0] = np.median(typical) if len(typical) else 1.0
-        self._units = units / lengths
-        rows = sp.csr_matrix(rows @ sp.diags(self._units))
+        units /= lengths
+        self.units = units[: self.n]  # of each variable: a change that moves the rows by about 1
+        rows = sp.csr_matrix(rows @ sp.diags(units))
         equations = sp.csr_matrix(equations[independent] @ sp.diags(1 / lengths))
         self._qr = SparseQR(rows, equations, tolerance)
         self.rank = self._qr.rank
@@ -64,7 +70,7 @@ class Covariance:
         return self._outward(self._substituted("free", amounts))[:, 0]
 
     def _outward(self, x: Array) -> Array:
-        return x[: self.n] * self._units[: self.n, None]
+        return x[: self.n] * self.units[:, None]
 
     def _substituted(self, part: str, given: Array) -> Array:
         x, end = np.zeros((self._qr.width, given.shape[1])), len(given)
@@ -73,17 +79,29 @@ class Covariance:
             x[front.pivots], end = front.gain @ x[front.rest] + own @ given[start:end], start
         return x
 
+    def gathered(self, forms: Array) -> Array:
+        """``M' forms``, for a matrix with a row for each variable."""
+        result, end = np.zeros((self.rank, forms.shape[1])), 0
+        for used, block in self._gathered_blocks(forms):
+            start, end = end, end + len(block)
+            result[start:end, used] = block
+        return result
+
     def of(self, forms: Sparse) -> Array:
         """The covariance of ``forms x``, where those are determined."""
-        weights = np.zeros((self._qr.width, forms.shape[0]))
-        weights[: self.n] = self._outward(forms.T.toarray())
         total = np.zeros((forms.shape[0],) * 2)
-        for front in self._qr.fronts:
-            if len(used := np.flatnonzero(weights[front.pivots].any(0))):
-                own = weights[np.ix_(front.pivots, used)]
-                weights[np.ix_(front.rest, used)] += front.gain.T @ own
-                total[np.ix_(used, used)] += (root := front.spread.T @ own).T @ root
+        for used, block in self._gathered_blocks(forms.T.toarray()):
+            total[np.ix_(used, used)] += block.T @ block
         return total
+
+    def _gathered_blocks(self, forms: Array) -> Iterator[tuple[Array, Array]]:
+        """Each front's rows of ``M' forms``, after the numbers of the columns that are not zero."""
+        weights = np.zeros((self._qr.width, forms.shape[1]))
+        weights[: self.n] = self._outward(forms)
+        for front in self._qr.fronts:
+            used = np.flatnonzero((own := weights[front.pivots]).any(0))
+            weights[np.ix_(front.rest, used)] += front.gain.T @ own[:, used]
+            yield used, front.spread.T @ own[:, used]
 
     @cached_property
     def is_free(self) -> Array:
@@ -103,16 +121,13 @@ class Covariance:
     @cached_property
     def marginals(self) -> Marginals:
         """Those of free variables mean nothing."""
-        variances, leverages, pairs = self._scaled_marginals
-        pairs = [pair for pair in pairs if not self.is_free[list(pair[1:])].any()]
-        pairs.sort(key=lambda pair: -abs(pair[0]))
-        variances = variances[: self.n] * self._units[: self.n] ** 2
-        return Marginals(variances, leverages, pairs[:PAIRS])
+        variances, leverages = self._scaled_marginals
+        return Marginals(variances[: self.n] * self.units**2, leverages)
 
     @cached_property
     def _scaled_marginals(self) -> Marginals:
         fronts, rows = self._qr.fronts, self._qr.rows
-        result = Marginals(np.zeros(self._qr.width), np.zeros(rows.shape[0]), [])
+        result = Marginals(np.zeros(self._qr.width), np.zeros(rows.shape[0]))
         children: list[list[int]] = [[] for _ in range(len(fronts) + 1)]
         for k, front in enumerate(fronts):
             children[front.parent].append(k)
@@ -126,32 +141,44 @@ class Covariance:
             result.variances[front.pivots] = inner.diagonal().clip(0)
             own = within(rows[front.rows], columns)
             result.leverages[front.rows] = own.multiply(own @ joint).sum(1).A1
-            result.pairs.extend(self._strongest(joint, columns, len(front.pivots)))
             for child in children[k]:
                 wanted = places(fronts[child].rest, columns)
                 pending.append((child, joint[np.ix_(wanted, wanted)]))
         return result
 
-    def _strongest(self, joint: Array, columns: Array, p: int) -> list[tuple[float, int, int]]:
-        """Among the correlations of a front's p pivots. An equation can leave one no variance."""
-        variances = joint.diagonal()
-        is_varying = (columns < self.n) & (variances > EPS * min(largest(variances), 1.0))
-        inverse = is_varying / np.sqrt(variances.clip(SMALLEST))
-        correlations = np.triu(joint[:p] * inverse[:p, None] * inverse, 1).ravel()
-        chosen = np.argpartition(-abs(correlations), min(PAIRS, len(correlations) - 1))[:PAIRS]
-        ends = np.sort(columns[np.array(np.divmod(chosen, len(columns)))], axis=0)
-        return [pair for pair in zip(correlations[chosen].tolist(), *ends.tolist()) if pair[0]]
+
+def _scaled(equations: Sparse, lengths: Array, values: Array | None) -> tuple[Sparse, Array]:
+    """With rows and columns of about length 1, and the factors on the columns.
+
+    Many scalings achieve that, and some leave most entries as small as rounding. So the best is
+    taken of those that start from 1, from the ``lengths`` of the measured columns, and from the
+    sizes of the terms. No change of units alters the last two.
+    """
+    starts = [np.ones(equations.shape[1]), 1 / lengths]
+    if not equations.nnz:
+        return equations, starts[0]
+    if values is not None:
+        sizes = abs(equations[:, : len(values)]) @ abs(values)
+        starts.append(1 / _largest(scale_rows(finite(1 / sizes), equations), 0))
+    starts = [np.where(abs(np.log10(units)) < WIDEST, units, 1.0) for units in starts]
+    found = [_equilibrated(equations, units) for units in starts]
+    return max(found, key=lambda each: np.log(abs(each[0].data)).sum())
 
 
-def _equilibrated(equations: Sparse) -> tuple[Sparse, Array]:
-    """With rows and columns of about length 1 (Ruiz's method), and the factors on the columns."""
-    units = np.ones(equations.shape[1])
-    for _ in range(EQUILIBRATIONS if equations.nnz else 0):
-        by_row, by_column = (abs(equations).max(axis).toarray().ravel() for axis in (1, 0))
+def _equilibrated(equations: Sparse, units: Array) -> tuple[Sparse, Array]:
+    """By Ruiz's method, from these factors on the columns."""
+    equations = equations @ sp.diags(units)
+    equations = scale_rows(1 / _largest(equations, 1).clip(SMALLEST), equations)
+    for _ in range(EQUILIBRATIONS):
+        by_row, by_column = _largest(equations, 1), _largest(equations, 0)
         factors = np.where(by_column > 0, by_column.clip(SMALLEST) ** -0.5, 1.0)
         equations = scale_rows(by_row.clip(SMALLEST) ** -0.5, equations) @ sp.diags(factors)
-        units *= factors
+        units = units * factors
     return sp.csr_matrix(equations), units
+
+
+def _largest(matrix: Sparse, axis: int) -> Array:
+    return abs(matrix).max(axis).toarray().ravel()
 
 
 def _independent(equations: Sparse, tolerance: float) -> Array:

@@ -8,7 +8,8 @@ from contextlib import suppress
 from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.graph.derivatives import TooDense
 from pyomo_cdt.graph.point import Point
-from pyomo_cdt.inference.linearisation import Linearisation, NoSlope
+from pyomo_cdt.inference.active import NoSlope
+from pyomo_cdt.inference.linearisation import Linearisation
 from pyomo_cdt.inference.quadratic_forms import NoFit
 from pyomo_cdt.inference.weighting import within_noise
 from pyomo_cdt.numerics.arrays import Array

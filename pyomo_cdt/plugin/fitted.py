@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Var
+from pyomo.core.base.component import ComponentBase
 
 from pyomo_cdt.errors import ModelError, name_of
 from pyomo_cdt.graph.derivatives import TooDense
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.printing import Printer
-from pyomo_cdt.inference.linearisation import Linearisation, NoSlope
+from pyomo_cdt.inference.active import NoSlope
+from pyomo_cdt.inference.linearisation import Linearisation
 from pyomo_cdt.inference.quadratic_forms import NoFit
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin.respelling import Spelling, spellings
@@ -31,6 +33,8 @@ class FittedModel:
         self.model = model = Model(block)
         if model.goal is None:
             raise ModelError(f"{CANNOT}: the model has no objective, and so no misfit.")
+        if not model.graph.n:
+            raise ModelError(f"{CANNOT}: {name_of(model.goal)} has no variable that is not fixed.")
         self.point = Point(model.graph, model.start())
         for j in np.flatnonzero(np.isnan(self.point.x))[:1]:
             raise ModelError(f"{CANNOT}: {name_of(model.variables[j])} has no value; solve first.")
@@ -43,17 +47,29 @@ class FittedModel:
             *model.fixed,
         ]
         # In the order of declaration. One that is fixed or unused has a place beyond the columns.
-        self._places = {id(v): (v, FIXED if v.fixed else UNUSED) for v in everything}
-        self._places.update((id(v), (v, j)) for j, v in enumerate(model.variables))
+        self._places = ComponentMap((v, FIXED if v.fixed else UNUSED) for v in everything)
+        self._places.update(zip(model.variables, range(model.graph.n)))
         for j in spelling.dropped:
-            del self._places[id(model.variables[j])]
+            del self._places[model.variables[j]]
         self._is_undetermined = np.append(self.linear.is_undetermined, [True, False])
+        self._variances = np.append(self.linear.variances, [0, 0])
 
     def errors(self, variance: float) -> ComponentMap:
-        variances = np.append(self.linear.variances, [0, 0])
-        errors = np.sqrt(np.where(variances > 0, variance * variances, 0.0))
+        errors = np.sqrt(np.where(self._variances > 0, variance * self._variances, 0.0))
         errors = np.where(self._is_undetermined, np.inf, errors).tolist()
-        return ComponentMap((variable, errors[j]) for variable, j in self._places.values())
+        return ComponentMap((variable, errors[j]) for variable, j in self._places.items())
+
+    def why_no_error(self, variable: Any) -> str:
+        """Why that of an unfixed variable is 0 or infinite; empty if there is just no noise."""
+        if (j := self._places[variable]) == UNUSED:
+            return "unused"
+        if self._is_undetermined[j]:
+            return "undetermined"
+        if self.model.graph.integer[j]:
+            return "held, as an integer"
+        if self.linear.active.is_at_bound[j] or self.linear.misfit.is_held[j]:
+            return "held at a bound"
+        return "" if self._variances[j] else "held by the constraints"
 
     def covariance(self, variables: Iterable[Any], variance: float) -> Array:
         """An undetermined variable has an infinite variance, and NaN for its covariances."""
@@ -66,14 +82,17 @@ class FittedModel:
         return matrix
 
     def _columns(self, variables: Any) -> Iterator[int]:
-        for each in [variables] if hasattr(variables, "ctype") else variables:
-            if getattr(each, "ctype", None) is not Var:
-                raise ModelError(f"Cannot give a covariance: {each} is not a variable.")
-            for variable in each.values() if each.is_indexed() else [each]:
-                if id(variable) not in self._places:
+        if isinstance(variables, ComponentBase) and variables.ctype is Var:
+            for variable in variables.values() if variables.is_indexed() else [variables]:
+                if variable not in self._places:
                     name = name_of(variable)
                     raise ModelError(f"Cannot give a covariance: {name} is no unknown of the fit.")
-                yield self._places[id(variable)][1]
+                yield self._places[variable]
+        elif isinstance(variables, Iterable) and not isinstance(variables, ComponentBase | str):
+            for each in variables:
+                yield from self._columns(each)
+        else:
+            raise ModelError(f"Cannot give a covariance: {variables} is not a variable.")
 
     def residual(self, k: int) -> str:
         """As it is written; and its variables, where that is too long to show them."""
@@ -90,7 +109,7 @@ def _linearised(model: Model, x: Array) -> tuple[Linearisation, int | None, Spel
     obstacle = ""
     for spelling in spellings(model):
         try:
-            linear = Linearisation(spelling.graph, x, spelling.is_multiplied_out)
+            linear = Linearisation(spelling.graph, x, spelling.is_multiplied_out).corrected()
             return linear, linear.dof, spelling
         except NoFit as error:
             text = Printer(error.graph, lambda j: model.variables[j].name)(error.node)

@@ -4,13 +4,12 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.graph.point import Point
+from pyomo_cdt.inference.weighting import EXACT, noise_of
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.structures.residuals import ABSOLUTE, SQUARE, find_residuals
 
 FAR = 3.0  # scales of its loss, beyond which a residual counts as an outlier
-DEVIATION = 1.4826  # of normal noise, over the median of its sizes
-EXACT = 1e-6  # of the largest residual: a fit that is closer than this has no noise to measure
 SHOWN, NAMED = 3, 6  # terms, and variables of each
 
 
@@ -25,7 +24,8 @@ def outliers(extraction: Extraction | None, points: list[Point]) -> list[str]:
     robust = np.flatnonzero(residuals.kind != SQUARE)
     sizes = np.abs(residuals(problem.complete(extraction.forward(points[0].x))))[robust]
     if (is_absolute := residuals.kind[robust] == ABSOLUTE).any():
-        sizes[is_absolute] /= _scale(sizes[is_absolute], unknowns)
+        # An absolute value has no scale, so take that of the noise.
+        sizes[is_absolute] /= max(noise_of(sizes[is_absolute], unknowns), EXACT)
     count = int((sizes > FAR).sum())
     line = f"Outliers: {count} of {len(robust)} robust terms are more than {FAR:g} scales off"
     worst, incidence = [], residuals.rows.incidence()
@@ -34,12 +34,6 @@ def outliers(extraction: Extraction | None, points: list[Point]) -> list[str]:
         names = extraction.names(columns[:NAMED]) + ["..."] * (len(columns) > NAMED)
         worst.append(f"term {k + 1} ({', '.join(names)}) by {sizes[k]:.3g}")
     return [f"{line}; the worst: {', '.join(worst)}" if worst else line]
-
-
-def _scale(sizes: Array, unknowns: int) -> float:
-    """An absolute value has no scale, so take the noise of the terms that were not fitted away."""
-    spare = np.sort(sizes)[min(unknowns, len(sizes) - 1) :]
-    return max(DEVIATION * float(np.median(spare)), EXACT * spare[-1], EXACT)
 
 
 def _own_variables(problem: Problem, columns: Array) -> Array:

@@ -13,6 +13,7 @@ from pyomo_cdt.extraction.formulation import Formulation
 from pyomo_cdt.extraction.writing import graph_of
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.stages import ABS, CHOICE
+from pyomo_cdt.inference.absolute_values import with_absolute_values
 from pyomo_cdt.plugin.extraction import formulation_of
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.reductions.convex_terms import ConvexTerms
@@ -29,7 +30,7 @@ class Spelling(NamedTuple):
 
 
 def spellings(model: Model) -> Iterator[Spelling]:
-    """As written; with Huber's loss as a function; and with squares that were multiplied out."""
+    """As written; with losses as functions; and with squares that were multiplied out."""
     graph, everything = model.graph, list(range(model.graph.n))
     # The absolute value of a variable may be part of Huber's loss, and no loss of its own.
     absolutes = np.flatnonzero(graph.nodes.kind == ABS)
@@ -42,7 +43,10 @@ def spellings(model: Model) -> Iterator[Spelling]:
         return
     splits = AllHuberSplits.find(formulation)
     formulation, dropped = (splits.after, splits.dropped) if splits else (formulation, set())
-    yield Spelling(graph_of(formulation, everything), dropped)
+    yield Spelling(graph := graph_of(formulation, everything), dropped)
+    graph, replaced = with_absolute_values(graph, model.start())
+    if replaced:
+        yield Spelling(graph, {*dropped, *replaced})
     chain = Chain(formulation, [Unwrapping, ConvexTerms, Quartics])
     if (squared := _with_terms_as_squares(chain.after)) is not None:
         is_quartic = any(isinstance(step, Quartics) for step in chain.steps)

@@ -40,7 +40,9 @@ def is_nonnegative(algebra: Algebra, variables: dict[int, Variable], poly: Poly)
         matrix[j, i] += c / 2
     matrix = matrix[np.ix_(matrix.any(0), matrix.any(0))]
     size = np.sqrt(np.abs(matrix).diagonal()).clip(SMALLEST**0.5)
-    lowest = np.linalg.eigvalsh(matrix / np.outer(size, size)).min(initial=np.inf)
+    if not np.isfinite(matrix := matrix / np.outer(size, size)).all():
+        return False
+    lowest = np.linalg.eigvalsh(matrix).min(initial=np.inf)
     if abs(lowest) > len(matrix) * EIGENVALUE_ERROR:  # otherwise rounding may have decided its sign
         return bool(lowest > 0)
     return len(symbols) <= LARGEST_EXACT_CHECK and _is_semidefinite(algebra, poly)

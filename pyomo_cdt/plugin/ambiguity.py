@@ -7,7 +7,9 @@ from contextlib import suppress
 
 from pyomo_cdt.certify.stationarity import is_stationary
 from pyomo_cdt.graph.derivatives import TooDense
+from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.point import Point
+from pyomo_cdt.graph.stages import PRODUCT
 from pyomo_cdt.inference.active import NoSlope
 from pyomo_cdt.inference.linearisation import Linearisation
 from pyomo_cdt.inference.quadratic_forms import NoFit
@@ -22,7 +24,8 @@ from pyomo_cdt.runtime.words import SHOWN, some
 from pyomo_cdt.solve.minima import TWIN
 from pyomo_cdt.solve.outcome import Outcome, Verdict
 
-MOST_VARIABLES, MOST_NODES = 1000, 100_000  # beyond, a look for flat directions slows every solve
+# Beyond these sizes, a look for flat directions would be a large part of every solve.
+MOST_VARIABLES, MOST_NODES, MOST_MIXED = 1000, 100_000, 500
 NOT_UNIQUE = "the best minimum is not unique: "
 FLAT = "the misfit is flat in some direction"
 MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
@@ -37,8 +40,7 @@ def ambiguities(
     is_due = outcome.verdict in MINIMA and context.settings.method != "local"
     if extraction is not None and points and is_due and not context.clock.expired:
         model = extraction.model
-        is_small = model.graph.n <= MOST_VARIABLES and model.graph.size <= MOST_NODES
-        seeks_flat = is_small and equal in ("", TWIN) and not outcome.is_isolated
+        seeks_flat = equal in ("", TWIN) and not outcome.is_isolated and _is_small(model.graph)
         with context.clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
             if (seeks_flat or outcome.rivals) and model.goal is not None:
                 fit = Linearisation(next(spellings(model)).graph, points[0].x)
@@ -47,6 +49,15 @@ def ambiguities(
                 rival = _rival(model, fit, points[0], map(extraction.backward, outcome.rivals))
     equal = equal and NOT_UNIQUE + equal + f"; equal minima differ in {names}" * bool(names)
     return [warning for warning in (equal, rival) if warning]
+
+
+def _is_small(graph: Graph) -> bool:
+    """Whether it is quickly read as a fit. A dense quadratic has too many mixed products."""
+    if graph.n > MOST_VARIABLES or graph.size > MOST_NODES:
+        return False
+    nodes = graph.summands.nodes
+    left, right = graph.first_operands(nodes[graph.nodes.kind[nodes] == PRODUCT], 2)
+    return bool((left != right).sum() <= MOST_MIXED)
 
 
 def _rival(model: Model, fit: Linearisation, best: Point, others: Iterable[Array]) -> str:

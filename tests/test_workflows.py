@@ -77,7 +77,8 @@ def test_as_the_global_solver_of_pyros():
     assert m.x[0].value == pytest.approx(1.9, abs=1e-4)
 
 
-def test_a_discretised_dae_fit():
+@pytest.mark.parametrize(("elements", "method"), [(8, "auto"), (1000, "local")])
+def test_a_discretised_dae_fit(elements, method):
     m = pyo.ConcreteModel()
     m.t = dae.ContinuousSet(initialize=np.linspace(0, 2, 9).tolist())
     m.y, m.rate = pyo.Var(m.t, bounds=(0, 2)), pyo.Var(bounds=(0, 5))
@@ -85,8 +86,8 @@ def test_a_discretised_dae_fit():
     m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.slope[t] == -m.rate * m.y[t])
     m.y[0].fix(1)
     m.misfit = pyo.Objective(expr=sum((m.y[t] - np.exp(-1.3 * t)) ** 2 for t in m.t))
-    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=8, ncp=3)
-    pyo.assert_optimal_termination(solve(m))
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=elements, ncp=3)
+    pyo.assert_optimal_termination(solve(m, method=method))
     assert m.rate.value == pytest.approx(1.3, abs=1e-4)
 
 

@@ -35,6 +35,9 @@ IPOPT_OPTIONS = {
 }
 MANY_BOUNDS = 1000  # from here, barriers of the usual weight would drown the objective
 USUAL_BARRIER = 0.1  # Ipopt's own first weight, which so many bounds then share
+# A variable in more rows than this, such as a rate in a discretised differential equation, makes
+# the matching with which MUMPS orders its pivots fill the factor. A step then takes minutes.
+DENSE_COLUMN = 500
 THREADED = 1000  # variables; Ipopt has a BLAS of its own, which uses threads only on large fronts
 SCIPY_OPTIONS = {  # as near as they come to the accuracy asked of Ipopt
     "SLSQP": {"ftol": 1e-14},
@@ -162,6 +165,8 @@ class _Task:
         options = {**IPOPT_OPTIONS, **dict(self.barrier.value), "max_iter": self.steps}
         if (bounds := np.isfinite([self.lower, self.upper]).sum()) > MANY_BOUNDS:
             options["mu_init"] = USUAL_BARRIER / float(bounds)
+        if np.bincount(self.nlp.jacobian_pattern[1], minlength=1).max() > DENSE_COLUMN:
+            options["mumps_permuting_scaling"] = 0
         for name, value in options.items():
             ipopt.add_option(name, value)
         with nullcontext() if len(x) < THREADED else numerical_limits(threads):

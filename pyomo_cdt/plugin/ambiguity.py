@@ -11,7 +11,7 @@ from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.stages import PRODUCT
 from pyomo_cdt.inference.active import NoSlope
-from pyomo_cdt.inference.linearisation import Linearisation
+from pyomo_cdt.inference.linear_fit import LinearFit
 from pyomo_cdt.inference.quadratic_forms import NoFit
 from pyomo_cdt.inference.weighting import within_noise
 from pyomo_cdt.numerics.arrays import Array
@@ -43,7 +43,7 @@ def ambiguities(
         seeks_flat = equal in ("", TWIN) and not outcome.is_isolated and _is_small(model.graph)
         with context.clock.running(), suppress(NoFit, NoSlope, TooDense, OutOfTime):
             if (seeks_flat or outcome.rivals) and model.goal is not None:
-                fit = Linearisation(next(spellings(model)).graph, points[0].x)
+                fit = LinearFit(next(spellings(model)).graph, points[0].x)
                 if seeks_flat and len(free := fit.flat_variables()):
                     equal, names = FLAT, _names(model, free)
                 rival = _rival(model, fit, points[0], map(extraction.backward, outcome.rivals))
@@ -60,7 +60,7 @@ def _is_small(graph: Graph) -> bool:
     return bool((left != right).sum() <= MOST_MIXED)
 
 
-def _rival(model: Model, fit: Linearisation, best: Point, others: Iterable[Array]) -> str:
+def _rival(model: Model, fit: LinearFit, best: Point, others: Iterable[Array]) -> str:
     """The first of some minima that fits within the noise, and that is not the best one again."""
     for x in others:
         rise = fit.misfit.rise(x)

@@ -16,7 +16,7 @@ from pyomo_cdt.graph.derivatives import TooDense
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.graph.printing import Printer
 from pyomo_cdt.inference.active import NoSlope
-from pyomo_cdt.inference.linearisation import Linearisation
+from pyomo_cdt.inference.linear_fit import LinearFit
 from pyomo_cdt.inference.quadratic_forms import NoFit
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin.respelling import Spelling, spellings
@@ -104,12 +104,12 @@ class FittedModel:
         return f"{text}, in {' '.join(names)}" if "..." in text else text
 
 
-def _linearised(model: Model, x: Array) -> tuple[Linearisation, int | None, Spelling]:
+def _linearised(model: Model, x: Array) -> tuple[LinearFit, int | None, Spelling]:
     """With its degrees of freedom, in the first spelling that shows the model to be a fit."""
     obstacle = ""
     for spelling in spellings(model):
         try:
-            linear = Linearisation(spelling.graph, x, spelling.is_multiplied_out).corrected()
+            linear = LinearFit(spelling.graph, x, spelling.is_multiplied_out).corrected()
             return linear, linear.dof, spelling
         except NoFit as error:
             text = Printer(error.graph, lambda j: model.variables[j].name)(error.node)

@@ -41,7 +41,7 @@ LARGEST_DENSE = 1e5  # entries of a Jacobian
 SIGNIFICANCE = 0.01  # the chance that normal noise makes any of the residuals stand out
 
 
-class Linearisation:
+class LinearFit:
     """Covariances are for the variance 1. May raise ``NoFit``, ``NoSlope`` or ``TooDense``."""
 
     def __init__(self, graph: Graph, x: Array, is_multiplied_out: bool = False) -> None:
@@ -81,14 +81,14 @@ class Linearisation:
     def _covariance(self) -> Covariance:
         return self.active.covariance
 
-    def corrected(self) -> Linearisation:
+    def corrected(self) -> LinearFit:
         """At a point nearby that meets the equations better, if their dependence needs that.
 
         The twelve equations of a rotation, for example, follow from six only where they hold.
         """
         if not (self._covariance.is_rough and self.active.inexactness < SLIGHT):
             return self
-        return Linearisation(
+        return LinearFit(
             self._graph, self.misfit.x + self.active.correction(), self._is_multiplied_out
         )
 
@@ -150,7 +150,7 @@ class Linearisation:
         if self._has_full_rank() or not self._covariance.is_free.any():
             return none
         x, step = self.misfit.x, self.active.widened(self._covariance.free_direction())
-        beside = Linearisation(self._graph, x + step * ALONG / largest(step / abs(x).clip(1)))
+        beside = LinearFit(self._graph, x + step * ALONG / largest(step / abs(x).clip(1)))
         return none if beside._has_full_rank() else np.flatnonzero(self.is_undetermined)
 
     def _has_full_rank(self) -> bool:

@@ -8,6 +8,7 @@ import pytest
 from models import WELL_X, build, solve, verdict, well
 from pyomo import dae, gdp
 from pyomo.contrib import pyros
+from scipy.optimize import curve_fit
 
 
 def test_an_abstract_model_with_a_data_file(tmp_path):
@@ -77,7 +78,7 @@ def test_as_the_global_solver_of_pyros():
     assert m.x[0].value == pytest.approx(1.9, abs=1e-4)
 
 
-@pytest.mark.parametrize(("elements", "method"), [(8, "auto"), (1000, "local")])
+@pytest.mark.parametrize(("elements", "method"), [(8, "auto"), (300, "local"), (1000, "local")])
 def test_a_discretised_dae_fit(elements, method):
     m = pyo.ConcreteModel()
     m.t = dae.ContinuousSet(initialize=np.linspace(0, 2, 9).tolist())
@@ -85,10 +86,12 @@ def test_a_discretised_dae_fit(elements, method):
     m.slope = dae.DerivativeVar(m.y)
     m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.slope[t] == -m.rate * m.y[t])
     m.y[0].fix(1)
-    m.misfit = pyo.Objective(expr=sum((m.y[t] - np.exp(-1.3 * t)) ** 2 for t in m.t))
+    seen = {t: np.exp(-1.3 * t) + 0.01 * np.sin(9 * t) for t in m.t}
+    m.misfit = pyo.Objective(expr=sum((m.y[t] - y) ** 2 for t, y in seen.items()))
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=elements, ncp=3)
     pyo.assert_optimal_termination(solve(m, method=method))
-    assert m.rate.value == pytest.approx(1.3, abs=1e-4)
+    [rate] = curve_fit(lambda t, rate: np.exp(-rate * t), [*seen], [*seen.values()])[0]
+    assert m.rate.value == pytest.approx(rate, abs=1e-4)
 
 
 def test_units():

@@ -26,6 +26,7 @@ MOST_NOISE = 1e4  # how much a rewriting may magnify rounding
 STRETCHED = 100.0  # how much a rewriting may magnify a violation that is within the tolerance
 SHIFTS = 10.0 ** np.arange(-15, -8).repeat(3)  # relative moves into a domain, each tried at random
 EXACTLY = 1e-12  # a start must be this feasible to refute anything, or it gains by the tolerance
+LEVEL = 1e-11  # relative; values that differ by less are those of one point
 NOISY = "rounding in the objective is wider than the gap"  # a fault of the model alone
 BEYOND = "a feasible point lies beyond the bound"
 ENDED = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.UNSETTLED)  # with a point, and at no limit
@@ -189,7 +190,10 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
             break
         ends = [end for end in polish(point) if not model.confirm(end)]
         proved = [end for end in ends if is_closed(end, outcome, context.settings)]
-        if (best := min(proved or [point, *ends], key=lambda end: end.value)) is not point:
+        # A point that has converged may be higher by rounding, or by what it no longer violates.
+        is_level = any(end.value <= point.value + LEVEL * abs(point.value) for end in ends)
+        rivals = ends if verdict is Verdict.UNSETTLED and is_level else [point, *ends]
+        if (best := min(proved or rivals, key=lambda end: end.value)) is not point:
             if _is_below(point := best, outcome.bound, outcome):
                 return _withdrawn(Audit(outcome, [point, *others], BEYOND))
             verdict = verdict_at(point)

@@ -316,6 +316,18 @@ def test_named_absolute_gap_covers_rounding():
         assert verdict(model, rel_gap=0, abs_gap=number_after("abs_gap", text)) == "optimal"
 
 
+def test_named_absolute_gap_covers_data_that_are_rounded_to_ten_digits():
+    times = np.linspace(0, 3, 12).tolist()
+    pairs = [(t, round(2 * np.exp(-0.7 * t) + np.exp(-3 * t), 10)) for t in times]
+
+    def misfit(a, b, c, d):
+        return sum((a * pyo.exp(-b * t) + c * pyo.exp(-d * t) - y) ** 2 for t, y in pairs)
+
+    text = advice(model := build(4, misfit, start=[1, 1, 1, 2]))
+    assert text.startswith("the fit is exact")
+    assert verdict(model, abs_gap=number_after("abs_gap", text)) == "optimal"
+
+
 def test_leaving_out_the_logarithm_of_an_exact_fit_gives_a_proof():
     model = build(2, lambda a, b: pyo.log((a * a + b - 3) ** 2 + (a - b * b + 0.3) ** 2))
     assert "leave that function out" in advice(model)

@@ -7,6 +7,7 @@ from pyomo_cdt.graph.rounding import movement
 
 LAST_DIGITS = 1e-13  # the last three of a float's sixteen
 VANISHING = 1e-6  # the widest default gap where every summand is zero and so has no last digits
+SOLVER_DIGITS = 1e-8  # the relative accuracy to which another solver finds an exact fit
 INVISIBLE = 1e-4  # the share of a value not near zero that the default gap may amount to
 
 
@@ -25,6 +26,11 @@ def default_gap(point: Point, at_zero: float = 0.0, share: float = LAST_DIGITS) 
     if not constant and (sizes <= moves).all():
         gap = max(gap, min(at_zero, VANISHING))
     return gap if np.isfinite(gap) else 0.0
+
+
+def solvers_gap(point: Point) -> float:
+    """What is left of an exact fit whose point or data have only the digits of a usual solver."""
+    return min(default_gap(point, share=SOLVER_DIGITS), VANISHING)
 
 
 def applicable(default: float, value: float) -> float:

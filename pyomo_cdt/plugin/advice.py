@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cdt.certify.tolerance import solvers_gap
+from pyomo_cdt.graph.point import Point
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.runtime.settings import Settings
 from pyomo_cdt.runtime.words import SHOWN, some
@@ -57,6 +59,10 @@ def _before_any_search(extraction: Extraction, outcome: Outcome, settings: Setti
     if 0 < len(outcome.weak) <= max(few, SHOWN):
         points = [f"({', '.join(extraction.names(group))})" for group in outcome.weak[:SHOWN]]
         return f"poorly tied in: {some(points, len(outcome.weak))}; try more measurements there"
+    if outcome.points and outcome.values and 0 < _width(outcome) < np.inf:
+        point = Point(extraction.model.graph, extraction.backward(outcome.points[0]))
+        if max(_width(outcome), abs(point.value)) <= solvers_gap(point):
+            return f"the fit is exact to eight digits, so try abs_gap={_above(_width(outcome))}"
     if is_limit:
         return ""
     is_bounded = verdict is Verdict.LOCAL and np.isfinite(outcome.bound)

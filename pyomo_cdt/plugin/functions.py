@@ -14,8 +14,6 @@ from pyomo_cdt.plugin import options
 if TYPE_CHECKING:
     from pyomo_cdt.canonical.labelled import CanonicalProblem
 
-SOLVER_DIGITS = 1e-8  # the relative accuracy to which another solver finds an exact fit
-
 
 def explain(model: Any) -> None:
     """Print what is recognised in the model, and how ``method="auto"`` would start."""
@@ -63,7 +61,7 @@ class Verification:
 
 def verify(model: Any, **settings: Any) -> Verification:
     """Judge the point that is in the model. The keywords are the solver's options."""
-    from pyomo_cdt.certify.tolerance import VANISHING, default_gap
+    from pyomo_cdt.certify.tolerance import default_gap, solvers_gap
     from pyomo_cdt.graph.point import Point
     from pyomo_cdt.plugin.job import run_job
     from pyomo_cdt.runtime.libraries import numerical_limits
@@ -79,8 +77,7 @@ def verify(model: Any, **settings: Any) -> Verification:
     with numerical_limits(config.threads):
         point = Point(written.graph, written.start())
         feasible = point.is_feasible() and not written.confirm(point)
-        rough = min(default_gap(point, share=SOLVER_DIGITS), VANISHING)
-        default = max(default_gap(point, outcome.resolution), rough)
+        default = max(default_gap(point, outcome.resolution), solvers_gap(point))
     value, sense = point.value, written.sense
     allowed = 2 * allowed_gap(value, default, options.settings_of(config))
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)

@@ -17,6 +17,7 @@ VIOLATED = 1e-9  # a product that should be 0 is split once it exceeds this
 EXACT = 1e-12  # smaller errors of a relaxation say nothing, so the widest variable is split
 FRACTION_WEIGHT = 0.1  # the distance from the lattice counts this much where the error is 0
 TO_MIDDLE, LEAST_CUT = 0.25, 0.2  # how far a cut moves from the point, and the least that it takes
+FEW_STEPS = 10  # of an integer; a range with more is cut as if it were continuous
 LEAST_PROMISE = 0.05  # a gain is divided by no less, or one lucky split would rule the later ones
 WIDEST = 10.0  # times its width at the first split; a free variable counts as this wide
 OVERHEAD = 1000  # bytes of a node beside its arrays
@@ -103,13 +104,17 @@ class Splitter:
             score = width
         j = int(np.where(usable, score, -1).argmax())
         low, high = leaf.lower[j], leaf.upper[j]
-        if step[j]:
-            cut = origin[j] + step[j] * (np.floor(place[j]) + 0.5)
-            cut = np.clip(cut, low + step[j] / 2, high - step[j] / 2)
+        # A cut through a whole point, or beside one end of a product's factor, leaves a sliver.
+        is_rounded = fraction[j] > FRACTIONAL and not self._region.problem.is_nonlinear[j]
+        if step[j] and (is_rounded or not FEW_STEPS * step[j] < width[j] < np.inf):
+            cut = x[j]
         elif np.isfinite(width[j]):  # near the point, but so that both halves shrink
             cut = x[j] + TO_MIDDLE * ((low + high) / 2 - x[j])
             cut = np.clip(cut, low + LEAST_CUT * width[j], high - LEAST_CUT * width[j])
         else:
             cut = x[j] + (float(np.isinf(high)) - float(np.isinf(low))) * (1 + abs(x[j]))
+        if step[j]:
+            cut = origin[j] + step[j] * (np.floor((cut - origin[j]) / step[j]) + 0.5)
+            cut = np.clip(cut, low + step[j] / 2, high - step[j] / 2)
         splits = (Split(j, side, max(promise[j], LEAST_PROMISE), leaf.value) for side in (0, 1))
         return list(zip(leaf.split(j, cut), splits))

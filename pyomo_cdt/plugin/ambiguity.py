@@ -62,9 +62,10 @@ def _is_small(graph: Graph) -> bool:
 
 def _rival(model: Model, fit: LinearFit, best: Point, others: Iterable[Array]) -> str:
     """The first of some minima that fits within the noise, and that is not the best one again."""
+    fewest = max(len(fit.measured.residuals) - model.graph.n, 1)  # degrees of freedom
     for x in others:
         rise = fit.misfit.rise(x)
-        if not (rise <= within_noise(1) * fit.squares and (dof := fit.dof)):
+        if not (rise <= within_noise(fewest) * fit.squares and (dof := fit.dof)):
             continue  # the first test spares the factorisation that the second needs
         if rise <= within_noise(dof) * dof * fit.variance and len(columns := fit.differing(x)):
             point = Point(model.graph, x)

@@ -626,3 +626,10 @@ def test_the_result_does_not_follow_later_changes_to_the_model():
     text, m.x[0].value = str(found), 9
     m.x[1].fix()
     assert str(found) == text and found.covariance(m.x) == pytest.approx(UNIT)
+
+
+def test_a_sparse_fit_is_never_too_large(monkeypatch):
+    m, _ = network(anchors=3)
+    expected = errors(uncertainty(m, 1), m)
+    monkeypatch.setattr("pyomo_cdt.graph.derivatives.MOST_ENTRIES", 100)
+    assert errors(uncertainty(m, 1), m) == pytest.approx(expected)

@@ -72,7 +72,8 @@ class _Step(NamedTuple):
 class GraphDerivatives:
     """The patterns of one graph's derivatives, which are filled at any point."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, most_entries: float = 0.0) -> None:
+        """``most_entries`` may allow more than ``MOST_ENTRIES``."""
         self.graph, n, listed = graph, max(graph.n, 1), 0
         starts, columns = np.arange(graph.size + 1), np.arange(graph.n)
         self._sweep: list[tuple[Stage, _Step]] = []
@@ -80,7 +81,7 @@ class GraphDerivatives:
         for stage in graph.stages:
             first, count = starts[stage.nodes.start], len(stage.counts)
             lengths = starts[stage.operands + 1] - starts[stage.operands]
-            if (listed := listed + lengths.sum()) > MOST_ENTRIES:
+            if (listed := listed + lengths.sum()) > max(most_entries, MOST_ENTRIES):
                 raise TooDense
             source = ranges(starts[stage.operands], lengths)
             edge = np.arange(len(lengths)).repeat(lengths)

@@ -11,6 +11,7 @@ from pyomo_cdt.graph.stages import KINDS, POWER, PRODUCT
 from pyomo_cdt.numerics.arrays import Array, Sparse
 
 INCREASING = ("exp", "log", "log10", "sinh", "asinh", "tanh", "atan")
+ENTRIES_AN_EDGE = 10  # of the derivatives; with no more, a graph is sparse however large it is
 DEEPEST = 50  # definitions within definitions; each takes a pass over the graph
 TIGHT = 1e-3  # of a variable: the slack of a row that holds it, after the loosest solve
 CANCELLED = 1e-12  # of a weight: what rounding leaves of it when it is taken away again
@@ -35,7 +36,7 @@ class Misfit:
 
     @cached_property
     def derivatives(self) -> GraphDerivatives:
-        return GraphDerivatives(self.graph)
+        return GraphDerivatives(self.graph, ENTRIES_AN_EDGE * len(self.graph.nodes.operands))
 
     @cached_property
     def gradients(self) -> Array:

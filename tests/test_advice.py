@@ -217,10 +217,28 @@ def test_a_start_near_a_small_feasible_set_gives_a_point(monkeypatch):
     assert verdict(build(9, None, needle, bounds=(-99, 99), start=near)) == "optimal"
 
 
-def test_scip_proves_what_it_is_named_for():
-    pytest.importorskip("pyscipopt")
-    results = pyo.SolverFactory("scip_direct").solve(with_an_integer(pyo.exp))
+@pytest.mark.parametrize(
+    "package, name, function",
+    [("pyscipopt", "scip_direct", pyo.exp), ("maingopy", "appsi_maingo", pyo.atan)],
+)
+def test_another_solver_proves_what_it_is_named_for(package, name, function, tmp_path, monkeypatch):
+    pytest.importorskip(package)
+    monkeypatch.chdir(tmp_path)  # MAiNGO leaves files behind
+    results = pyo.SolverFactory(name).solve(with_an_integer(function))
     assert pyo.check_optimal_termination(results)
+
+
+def test_leaving_out_large_terms_that_cancel_gives_a_proof(alarms):
+    def wells(large):
+        def objective(a, b):
+            return (a * a - 4) ** 2 + (b * b - 1) ** 2 + (a + large) * b - large * b
+
+        return build(2, objective, start=[1.9, -0.9])
+
+    assert "without large terms that cancel" in advice(spoilt := wells(1e11))
+    assert "withdrawn" in alarms.pop()
+    assert verdict(plain := wells(0)) == "optimal"
+    assert pyo.value(spoilt.goal) == pytest.approx(pyo.value(plain.goal), abs=1e-3)
 
 
 @pytest.mark.parametrize(

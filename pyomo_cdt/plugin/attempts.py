@@ -12,7 +12,7 @@ from pyomo_cdt.families.listed import has_structure
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.plugin import report
-from pyomo_cdt.plugin.audit import Audit, audit, feasible_start, with_bound
+from pyomo_cdt.plugin.audit import Audit, audit, feasible_start, salvaged, with_bound
 from pyomo_cdt.plugin.extraction import Extraction
 from pyomo_cdt.reading.model import Model
 from pyomo_cdt.reductions.listed import DISPENSABLE, REDUCTIONS, RELAXING, SAFEST
@@ -65,7 +65,8 @@ def audited(
         values, found_by = [start.value for start in rivals], "start" * len(rivals)
         return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
     known = None if optimum is None else model.vector(optimum)
-    return _confirmed(extraction, rivals, context, known)
+    used, checked = _confirmed(extraction, rivals, context, known)
+    return used, salvaged(model, checked, context)
 
 
 def _confirmed(

@@ -158,6 +158,20 @@ def _withdrawn(checked: Audit) -> Audit:
     return replace(checked, outcome=outcome)
 
 
+def salvaged(model: Model, checked: Audit, context: Context) -> Audit:
+    """A withdrawn answer after a descent on the model as written, which no rewriting can spoil."""
+    outcome, points = checked.outcome, checked.points
+    is_withdrawn = checked.fault not in ("", NOISY) and outcome.verdict is Verdict.UNSETTLED
+    if not is_withdrawn or outcome.bound > -math.inf or context.clock.expired:
+        return checked
+    found = descended(points[0], context) if context.settings.heuristics else ()
+    ends = [end for end in found if not model.confirm(end)]
+    points = [min([points[0], *ends], key=lambda end: end.value), *points[1:]]
+    # Why the proofs stopped is a fact about a problem that the model did not confirm.
+    outcome = replace(outcome, values=[point.value for point in points], stops=[], weak=[])
+    return Audit(outcome, points, checked.fault)
+
+
 def is_closed(point: Point, outcome: Outcome, settings: Settings) -> bool:
     """Whether the outcome's bound proves the point."""
     width = point.value - outcome.bound

@@ -112,7 +112,7 @@ class Landscape:
 
     def vectors(self, y: Array) -> list[Array]:
         """For each group, the vectors of each block."""
-        return [y[group.index].reshape(*group.index.shape[:2], -1) for group in self.groups]
+        return [y.take(g.index, 0).reshape(*g.index.shape[:2], -1) for g in self.groups]
 
     def multipliers(self, vectors: list[Array], v: Array) -> list[Array]:
         """For each block, the symmetric matrix that takes its vectors to the normal part of v."""
@@ -120,11 +120,21 @@ class Landscape:
         return [(each + each.swapaxes(1, 2)) / 2 for each in products]
 
     def less(self, v: Array, multipliers: list[Array], vectors: list[Array]) -> Array:
-        v = v.copy()
-        for group, matrix, own in zip(self.groups, multipliers, vectors):
-            normal = matrix * own if own.shape[1] == 1 else matrix @ own
-            v[group.index] -= normal.reshape(*group.index.shape, -1)
-        return v
+        """v without the normal part that these multipliers give."""
+        normals = (m * y if y.shape[1] == 1 else m @ y for m, y in zip(multipliers, vectors))
+        stacked = [np.zeros_like(v[:1]), *(normal.reshape(-1, v.shape[1]) for normal in normals)]
+        return v - np.concatenate(stacked).take(self._places, 0)
+
+    @cached_property
+    def _places(self) -> Array:
+        """Of each variable among those of the groups, from 1; 0 for a free one.
+
+        NumPy gathers short rows several times faster than it scatters them.
+        """
+        members = np.concatenate([group.index.ravel() for group in self.groups])
+        places = np.zeros(self.n, int)
+        places[members] = 1 + np.arange(len(members))
+        return places
 
     def tangent(self, vectors: list[Array], v: Array) -> Array:
         return self.less(v, self.multipliers(vectors, v), vectors)

@@ -7,7 +7,7 @@ form is a symbol, or a number below ``ONE`` that names an affine combination of 
 """
 
 import math
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, KeysView
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -238,16 +238,15 @@ class Algebra:
             return key == ONE
         return atom.function in ("abs", "exp") or atom.exponent % 2 == 0 or atom.exponent == 0.5
 
-    def mentioned(self, poly: Poly) -> Iterator[int]:
-        """The symbols in a poly's own keys."""
+    def mentioned(self, poly: Poly) -> KeysView[int]:
+        """The symbols in a poly's own keys, in the order of their first use."""
         self.spend(len(poly))
-        for key in poly:
-            for form in key if type(key) is tuple else (key,):
-                if form >= 0:
-                    yield form
-                elif form != ONE:
-                    self.spend(len(self.entries(form)))
-                    yield from (symbol for symbol, _ in self.entries(form) if symbol != ONE)
+        found: dict[int, Any] = {}
+        for form in {f: None for key in poly for f in (key if type(key) is tuple else (key,))}:
+            found.update(entries := self.entries(form) if form != ONE else ())
+            self.spend(len(entries))
+        found.pop(ONE, None)
+        return found.keys()
 
     def has_atoms(self, poly: Poly) -> bool:
         return bool(self.atoms) and not self.atoms.keys().isdisjoint(self.mentioned(poly))

@@ -25,7 +25,7 @@ def is_nonnegative(algebra: Algebra, variables: dict[int, Variable], poly: Poly)
             others[key] = c
     if least >= 0 and algebra.is_sum_of_squares(others):
         return True
-    symbols = set(algebra.mentioned(poly))
+    symbols = algebra.mentioned(poly)
     if not others or len(symbols) > LARGEST_SIGN_CHECK or algebra.has_atoms(poly):
         return False
     try:

@@ -112,7 +112,7 @@ class _Finder:
         polys = [formulation.objective, *(row.poly for row in formulation.rows)]
         live = algebra.reachable([*polys, dict.fromkeys(algebra.domains, 1.0)])
         polys += [algebra.atoms[s].argument for s in live if s in algebra.atoms]
-        return Counter(s for poly in polys for key in poly for s in {*algebra.mentioned({key: 1})})
+        return Counter(s for poly in polys for key in poly for s in algebra.mentioned({key: 1}))
 
     @cached_property
     def _rows_of(self) -> dict[int, list[int]]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.certify.bound import CheckedBound, floor_of_terms
+from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, floor_of_terms
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
@@ -214,7 +214,7 @@ class Part:
                 np.zeros(problem.n), context
             )
             gap.offer(any_point, "local solve")
-        if (x := gap.incumbent.x) is not None:
+        if (x := gap.incumbent.x) is not None and not gap.bound > NO_BOUND:
             gap.is_unbounded |= has_falling_ray(problem, x, escape, context.clock)
 
     def status(self) -> str:

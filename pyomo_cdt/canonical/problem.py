@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from uuid import uuid4
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_cdt.canonical.links import Link
 from pyomo_cdt.canonical.outer import Interval, Outer
@@ -16,6 +17,7 @@ from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.substitution import Substitution
 from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.numerics.arrays import Array, csr, finite, largest, selection
+from pyomo_cdt.numerics.dependence import equilibrated, nearly_dependent
 from pyomo_cdt.numerics.rounding import ROUNDING
 
 MOST_SWEEPS = 12  # over all definitions; deeper ones are cheaper to follow one by one
@@ -100,6 +102,15 @@ class Problem:
         for link in self.links:
             derived[link.variables] = True
         return derived
+
+    @cached_property
+    def nearly_dependent(self) -> Array:
+        """Unbounded variables that can move far together, and change every row only slightly."""
+        q, free = self.quadratics, np.flatnonzero(~(self.is_bounded | self.is_derived))
+        if len(free) < 2:
+            return free[:0]
+        rows = sp.vstack([q.forms, q.linear], format="csr")[:, free]
+        return free[nearly_dependent(equilibrated(rows))]
 
     @cached_property
     def is_nonlinear(self) -> Array:

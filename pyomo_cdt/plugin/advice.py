@@ -63,6 +63,9 @@ def _before_any_search(extraction: Extraction, outcome: Outcome, settings: Setti
         point = Point(extraction.model.graph, extraction.backward(outcome.points[0]))
         if max(_width(outcome), abs(point.value)) <= solvers_gap(point):
             return f"the fit is exact to eight digits, so try abs_gap={_above(_width(outcome))}"
+    if settings.prove and len(dependent := extraction.problem.nearly_dependent):
+        names = extraction.some_variables(dependent.tolist())
+        return f"the terms in {names} nearly cancel, so try subtracting the offset from their data"
     if is_limit:
         return ""
     is_bounded = verdict is Verdict.LOCAL and np.isfinite(outcome.bound)

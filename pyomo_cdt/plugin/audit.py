@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_cdt.certify.stationarity import is_stationary
-from pyomo_cdt.certify.tolerance import default_gap
+from pyomo_cdt.certify.tolerance import VANISHING, default_gap
 from pyomo_cdt.graph.point import VIOLATION, Point
 from pyomo_cdt.methods.polish import descended, zeroed
 from pyomo_cdt.numerics.arrays import Array, finite
@@ -75,9 +75,13 @@ def audit(extraction: Extraction, outcome: Outcome, rivals: list[Point], context
     if points and _is_below(points[0], outcome.bound, outcome):
         fault = fault if fault not in ("", NOISY) else BEYOND
     if fault in ("", NOISY):
-        return (
-            _judged(model, Audit(outcome, points, fault), context) if points else Audit(outcome, [])
-        )
+        if not points:
+            return Audit(outcome, [])
+        judged = _judged(model, Audit(outcome, points, fault), context)
+        if is_overstated(extraction, judged.points[0], judged.outcome, context.settings):
+            strict = replace(context, settings=replace(context.settings, abs_gap=VANISHING))
+            return _judged(model, judged, strict)
+        return judged
     return _withdrawn(Audit(outcome, points, fault))
 
 
@@ -180,6 +184,15 @@ def is_closed(point: Point, outcome: Outcome, settings: Settings) -> bool:
     if settings.abs_gap is not None or width == math.inf:
         return False
     return width <= allowed_gap(point.value, default_gap(point, outcome.resolution), settings)
+
+
+def is_overstated(
+    extraction: Extraction, point: Point, outcome: Outcome, settings: Settings
+) -> bool:
+    """Whether the point is proved only by the last digits of huge terms that cancel each other."""
+    narrow = max(VANISHING, allowed_gap(point.value, 0.0, settings))
+    is_wide = point.value - outcome.bound > narrow and is_closed(point, outcome, settings)
+    return is_wide and len(extraction.problem.nearly_dependent) > 0
 
 
 def _judged(model: Model, checked: Audit, context: Context) -> Audit:

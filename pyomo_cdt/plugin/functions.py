@@ -61,7 +61,7 @@ class Verification:
 
 def verify(model: Any, **settings: Any) -> Verification:
     """Judge the point that is in the model. The keywords are the solver's options."""
-    from pyomo_cdt.certify.tolerance import default_gap, solvers_gap
+    from pyomo_cdt.certify.tolerance import VANISHING, default_gap, solvers_gap
     from pyomo_cdt.graph.point import Point
     from pyomo_cdt.plugin.job import run_job
     from pyomo_cdt.runtime.libraries import numerical_limits
@@ -78,6 +78,8 @@ def verify(model: Any, **settings: Any) -> Verification:
         point = Point(written.graph, written.start())
         feasible = point.is_feasible() and not written.confirm(point)
         default = max(default_gap(point, outcome.resolution), solvers_gap(point))
+        if default > VANISHING and job.extraction and len(job.extraction.problem.nearly_dependent):
+            default = VANISHING  # the last digits of huge terms that cancel prove nothing
     value, sense = point.value, written.sense
     allowed = 2 * allowed_gap(value, default, options.settings_of(config))
     known = sense * value, sense * (min(outcome.bound, value) if feasible else outcome.bound)

@@ -19,7 +19,7 @@ from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.reformulations import with_bound_rows
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, certified, priced
 from pyomo_cdt.certify.duality.cancelling import cancelled_minimum, may_cancel
-from pyomo_cdt.certify.duality.singular import exact_minimum, minimum_of_squares
+from pyomo_cdt.certify.duality.singular import exact_minimum, hides_slope, minimum_of_squares
 from pyomo_cdt.numerics.arrays import Array
 from pyomo_cdt.numerics.balance import balanced
 from pyomo_cdt.numerics.rounding import allowance
@@ -82,6 +82,8 @@ class DualChecker:
             return refused
         curvature = self._derivatives.hessian(s)
         if (solve := self._factorise(curvature, flat - margin)) is not None:
+            if flat.sum() > 1 and hides_slope(q, s, flat):
+                return refused
             gradient[flat] = error[flat] = 0
             drop = deepest_drop(solve, gradient, error) * (1 + self._allowance)
             bound = certified(self._value(s, x) + constant - drop, self._given)
@@ -89,7 +91,8 @@ class DualChecker:
         if (solve := self._factorise(curvature, flat + margin)) is None:
             return refused
         least = minimum_of_squares(q, s, x, solve, self._allowance)
-        least = exact_minimum(q, s) if least == -np.inf else least
+        if least == -np.inf or hides_slope(q, s, np.ones(q.n, bool)):
+            least = exact_minimum(q, s)
         return Certificate(certified(least + constant, self._given), x)
 
     def check_cancelling(self, s: Array) -> CheckedBound:

@@ -8,9 +8,11 @@ from collections import defaultdict
 from fractions import Fraction
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, Sparse, add_up
+from pyomo_cdt.numerics.arrays import Array, Sparse, add_up, scale_rows
+from pyomo_cdt.numerics.dependence import nearly_dependent
 from pyomo_cdt.numerics.symmetric import Solve
 
 REFINEMENTS = 6  # each gains about as many digits as the regularisation leaves
@@ -43,6 +45,15 @@ def minimum_of_squares(q: Quadratics, s: Array, x: Array, solve: Solve, rounding
         moved = v - q.forms @ solve(left)
         v = np.where(np.abs(moved) < CANCELLED * np.abs(v), 0.0, moved)
     return -np.inf
+
+
+def hides_slope(q: Quadratics, s: Array, among: Array) -> bool:
+    """Whether a slope of ``s'q`` in these variables may be real, although it is within rounding."""
+    sizes = add_up(q.left, np.abs(q.weight) * (s[q.row] != 0), len(q.offsets))
+    scales = np.append(np.sqrt(sizes), s != 0)
+    matrix = sp.vstack([q.forms, q.linear], format="csr")[:, among]
+    exact_scales = np.ldexp(np.sign(scales), np.frexp(scales)[1])
+    return len(nearly_dependent(scale_rows(exact_scales, matrix))) > 0
 
 
 def exact_minimum(q: Quadratics, s: Array) -> float:

@@ -46,7 +46,7 @@ class LinearChecker:
         if is_ray:
             value = self._emptiness(s)
         else:
-            value, reduced, errors = lagrangian(self.polytope, self._linearisation.cost, s)
+            value, reduced, errors = self._lagrangian(self._linearisation.cost, s)
             tolerant = value + self._constant - np.abs(s) @ self._tolerances
             # Large multipliers mean a nearly empty polytope, where the tolerance decides much.
             value = np.fmin(value + self._constant, tolerant + LEEWAY * (1 + abs(tolerant)))
@@ -71,7 +71,7 @@ class LinearChecker:
             np.zeros(self._linearisation.width),
         )
         cost[j] = sign
-        value = self._emptiness(s) if is_ray else lagrangian(self.polytope, cost, s)[0]
+        value = self._emptiness(s) if is_ray else self._lagrangian(cost, s)[0]
         ends[j] = sign * max(sign * ends[j], value)
         if value == np.inf:
             self.polytope.lower[j], self.polytope.upper[j] = np.inf, -np.inf
@@ -83,9 +83,17 @@ class LinearChecker:
         inner = self.polytope.lower[:n].copy(), self.polytope.upper[:n].copy()
         return narrowed(self._problem, self._box, inner, self._cutoff)
 
+    def _lagrangian(self, cost: Array, s: Array) -> tuple[float, Array, Array]:
+        """The slope of an unbounded variable that others nearly cancel is never taken for zero."""
+        value, reduced, errors = lagrangian(self.polytope, cost, s)
+        if len(j := self._problem.nearly_dependent):
+            is_open = np.isinf(self.polytope.upper[j] - self.polytope.lower[j]) & (errors[j] > 0)
+            value = -np.inf if (is_open & (abs(reduced[j]) <= errors[j])).any() else value
+        return value, reduced, errors
+
     def _emptiness(self, s: Array) -> float:
         """Infinite if the polytope is empty even within the constraints' tolerances."""
-        excess = lagrangian(self.polytope, 0 * self._linearisation.cost, s)[0]
+        excess = self._lagrangian(0 * self._linearisation.cost, s)[0]
         return np.inf if excess > np.abs(s) @ self._tolerances else -np.inf
 
 

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
 from models import build, exposed, solve, verdict
-from test_linear_tree import full_checker
+from test_linear_tree import full_checker, root_of
 
 import pyomo_cdt
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
@@ -80,7 +80,7 @@ def test_a_linear_objective_may_fall_along_such_columns(difference, has_bound):
     s = np.zeros(problem.m)
     s[problem.constraints.rows[-1]] = -1
     assert (DualChecker(problem).check(s, np.zeros(2)).bound.value > 0.9) == has_bound
-    checker = full_checker(problem, (problem.lower, problem.upper))[1]
+    checker = full_checker(problem, root_of(problem)[2])[1]
     s = -1.0 * (np.arange(len(checker.polytope.low)) == problem.constraints.rows[-1])
     assert (checker.bound(s, is_ray=False).value > 0.9) == has_bound
 
@@ -97,3 +97,9 @@ def test_subtracting_the_offset_gives_a_proof():
     model = fit(powers(0, 10, 3))
     assert verdict(model) == "optimal"
     assert pyo.value(model.goal) == pytest.approx(least(powers(0, 1, 3)))
+
+
+@pytest.mark.parametrize("date", [(1.7e9, 60, 1), (2000, 24, 2), (2000, 24, 3)])
+def test_one_long_and_narrow_minimum_is_not_ambiguous(date):
+    results = solve(fit(powers(*date), start=[0] * (date[2] + 1))).solver
+    assert str(results.termination_condition) == "optimal" and not results.ambiguous

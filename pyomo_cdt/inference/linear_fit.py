@@ -175,6 +175,11 @@ class LinearFit:
         scores[(curvatures == 0) & (moves > MARKED * abs(x))] = least  # states, for example
         return np.argsort(-scores, kind="stable")[: (scores >= least).sum()]
 
+    def is_beside(self, x: Array) -> bool:
+        """Whether a point is far within the noise of this one, by the slopes and by the misfit."""
+        change = self._rows @ (x - self.misfit.x)
+        return bool(max(change @ change, self.misfit.rise(x)) < MARKED**2 * self.variance)
+
     def distance_to_minimum(self) -> float:
         """The length of a Gauss-Newton step, in standard deviations for the variance 1."""
         if self.is_exact or self._weighting.has_kinks:

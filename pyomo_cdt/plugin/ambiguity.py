@@ -26,6 +26,7 @@ from pyomo_cdt.solve.outcome import Outcome, Verdict
 
 # Beyond these sizes, a look for flat directions would be a large part of every solve.
 MOST_VARIABLES, MOST_NODES, MOST_MIXED = 1000, 100_000, 500
+NEARER = 0.01  # of the way to the best point; one that gains as much there is no minimum
 NOT_UNIQUE = "the best minimum is not unique: "
 FLAT = "the misfit is flat in some direction"
 MINIMA = (Verdict.OPTIMAL, Verdict.LOCAL, Verdict.NODE_LIMIT, Verdict.UNSETTLED)
@@ -46,6 +47,9 @@ def ambiguities(
                 fit = LinearFit(next(spellings(model)).graph, points[0].x)
                 if seeks_flat and len(free := fit.flat_variables()):
                     equal, names = FLAT, _names(model, free)
+                elif seeks_flat and outcome.twins:
+                    twins = map(extraction.backward, outcome.twins)
+                    equal *= not all(_is_same(model, fit, points[0], x) for x in twins)
                 rival = _rival(model, fit, points[0], map(extraction.backward, outcome.rivals))
     equal = equal and NOT_UNIQUE + equal + f"; equal minima differ in {names}" * bool(names)
     return [warning for warning in (equal, rival) if warning]
@@ -60,6 +64,12 @@ def _is_small(graph: Graph) -> bool:
     return bool((left != right).sum() <= MOST_MIXED)
 
 
+def _is_same(model: Model, fit: LinearFit, best: Point, x: Array) -> bool:
+    """Whether two descents only ended at different places in one long and narrow minimum."""
+    middle = Point(model.graph, (best.x + x) / 2)
+    return middle.is_feasible() and fit.is_beside(x) and fit.is_beside(middle.x)
+
+
 def _rival(model: Model, fit: LinearFit, best: Point, others: Iterable[Array]) -> str:
     """The first of some minima that fits within the noise, and that is not the best one again."""
     fewest = max(len(fit.measured.residuals) - model.graph.n, 1)  # degrees of freedom
@@ -68,8 +78,9 @@ def _rival(model: Model, fit: LinearFit, best: Point, others: Iterable[Array]) -
         if not (rise <= within_noise(fewest) * fit.squares and (dof := fit.dof)):
             continue  # the first test spares the factorisation that the second needs
         if rise <= within_noise(dof) * dof * fit.variance and len(columns := fit.differing(x)):
-            point = Point(model.graph, x)
-            if point.is_feasible() and is_stationary(point):
+            point, nearer = (Point(model.graph, x + t * (best.x - x)) for t in (0, NEARER))
+            is_on_a_slope = nearer.is_feasible() and fit.misfit.rise(nearer.x) < rise * (1 - NEARER)
+            if point.is_feasible() and not is_on_a_slope and is_stationary(point):
                 values = (f"{model.sense * each.value:.6g}" for each in (point, best))
                 return (
                     f"another minimum fits within the noise, at {' against '.join(values)}, "

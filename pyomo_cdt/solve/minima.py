@@ -29,6 +29,7 @@ def list_minima(
             if twins := [y for other, y in others if other <= own.value + own.tie]:
                 outcome.ambiguity = outcome.ambiguity or TWIN
                 outcome.differing += columns[_differing(part.problem, own.x, twins)].tolist()
+                outcome.twins += [_with(x, columns, part, y) for y in twins if len(placed) == 1]
             worse = others[len(twins) :] + [(part.problem.objective(y), y) for y in part.runners_up]
             rivals += [((other - own.value) * unit, columns, part, y) for other, y in worse]
         changed = [

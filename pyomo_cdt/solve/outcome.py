@@ -71,6 +71,7 @@ class Outcome:
     ambiguity: str = ""  # why the best minimum is not unique, if that was noticed
     differing: list[int] = field(default_factory=list)  # variables in which equal minima differ
     stops: list[Stop] = field(default_factory=list)  # one for each part that is left unproved
+    twins: list[Array] = field(default_factory=list)  # those equal minima, beside the best
     rivals: list[Array] = field(default_factory=list)  # the next best minima, in order
     is_isolated: bool = False  # whether the best minimum is known to have no flat direction
     weak: list[Array] = field(default_factory=list)  # groups of variables at which a proof failed

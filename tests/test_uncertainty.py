@@ -217,6 +217,31 @@ def test_chords_of_angles():
     assert found.dof == 3 and errors(found, m) == pytest.approx(stats.sem(seen), 1e-3)
 
 
+LOSSES_OF_SUMS = {
+    "cauchy": lambda s: log(1 + s),
+    "scaled cauchy": lambda s: 3 * log10(0.1 + s / 7),
+    "soft l1": lambda s: sqrt(0.3 + s),
+    "norm": sqrt,
+    "huber": lambda s: Expr_if(s <= 0.25, s, sqrt(s) - 0.25),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES_OF_SUMS.values(), ids=list(LOSSES_OF_SUMS))
+def test_a_chord_under_a_loss_counts_as_the_square_that_it_equals(loss):
+    seen = np.random.default_rng(0).normal(1, 0.2, (12, 2))
+    seen[0] += 2
+
+    def fit(start, chord):
+        terms = lambda a, b: (loss((a - u) ** 2 + chord(b - v)) for u, v in seen.tolist())  # noqa: E731
+        return at(start, lambda a, b: sum(terms(a, b)))
+
+    solve(plain := fit([1, 1], lambda r: 0.7 * (2 * sin(r / 2)) ** 2), method="local")
+    m = fit(point(plain), lambda r: 0.7 * (2 - 2 * cos(r)))
+    found, expected = uncertainty(m), uncertainty(plain)
+    assert found.dof == expected.dof == 22 and found.variance == pytest.approx(expected.variance)
+    assert found.covariance([m.x]) == pytest.approx(expected.covariance([plain.x]))
+
+
 ANCHORS = np.array([[0.0, 0], [9, 1], [1, 8], [7, 7], [-3, 4]])
 RANGES = np.linalg.norm(ANCHORS - [3, 2], axis=1) + [0.002, -0.001, 0.001, 0.002, -0.002]
 
@@ -547,6 +572,9 @@ def test_values_that_are_no_minimum_get_a_warning():
         lambda x, y: x**2 - abs(y),
         lambda x, y: x**2 + log(y**2),
         lambda x, y: x**2 + log(1 + y),
+        lambda x, y: x**2 + log(1 + x**2 - cos(y)),
+        lambda x, y: x**2 + log(3 + x**2 + cos(y)),
+        lambda x, y: x**2 + sqrt(0.9 + x**2 - cos(y)),
         lambda x, y: x**2 + sqrt(y**2 - 1),
         lambda x, y: x**2 + y**3,
         lambda x, y: x**2 + (1 - y) * x**2,

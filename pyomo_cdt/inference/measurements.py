@@ -69,7 +69,8 @@ class _Reader:
         for node, weight in zip(nodes[~is_plain].tolist(), weights[~is_plain].tolist()):
             check_deadline()
             if self._nodes.kind[node] == COS and weight < 0:
-                constant += self._chord(node, -weight)
+                self._chord(0, node, -weight)
+                constant += weight
             elif not (weight > 0 and self._loss(node, weight)):
                 products += self._products(node, weight)
         is_chord = (kind == COS) & (weights < 0)
@@ -90,13 +91,16 @@ class _Reader:
     def _is_root(self, node: int) -> bool:
         return bool(self._nodes.kind[node] == POWER and self._nodes.constant[node] == 0.5)
 
-    def _chord(self, node: int, weight: float) -> float:
-        """``1 - cos(u)`` is twice the square of ``sin(u/2)``. Returns the constant that is left."""
+    def _is_chord(self, product: Product) -> bool:
+        is_alone = product.right == ONE != product.left and not product.factors
+        return bool(is_alone and product.weight < 0 and self._nodes.kind[product.left] == COS)
+
+    def _chord(self, group: int, node: int, weight: float) -> None:
+        """``1 - cos(u)`` is twice the square of ``sin(u/2)``."""
         [angle], size = self._edges(node)[0], math.sqrt(2 * weight)
         half = self._values[angle] / 2
         residual = Residual(size * np.sin(half), [angle], [size * np.cos(half) / 2])
-        self._residuals.append((0, residual))
-        return -weight
+        self._residuals.append((group, residual))
 
     def _loss(self, node: int, weight: float) -> bool:
         """Take the node as a robust loss, if it is one."""
@@ -106,8 +110,11 @@ class _Reader:
         [argument] = self._edges(node)[0]
         square = [Product(argument, argument, 1.0, node)]
         products = square if kind == ABS else self._products(argument, 1.0)
-        reach = sum(product.weight for product in products if product.left == ONE)
-        products = [product for product in products if product.left != ONE]
+        chords = [product for product in products if self._is_chord(product)]
+        spent = -sum(chord.weight for chord in chords)  # of the constant, on the 1 in each chord
+        reach = sum(product.weight for product in products if product.left == ONE) - spent
+        reach = reach if abs(reach) > CANCELLED * spent else 0.0
+        products = [p for p in products if p.left != ONE and not self._is_chord(p)]
         is_affine = any(product.right == ONE for product in products)
         if is_affine or reach < 0 or (kind != POWER and (reach > 0) != (kind in (LOG, LOG10))):
             raise NoFit(self._misfit.graph, node)
@@ -121,6 +128,8 @@ class _Reader:
             loss, slope = CAUCHY, weight / reach / (math.log(10) if kind == LOG10 else 1.0)
         self._losses.append((loss, slope * reach))
         self._add(len(self._losses) - 1, [p._replace(weight=slope * p.weight) for p in products])
+        for chord in chords:
+            self._chord(len(self._losses) - 1, chord.left, -slope * chord.weight)
         return True
 
     def _products(self, root: int, weight: float) -> list[Product]:

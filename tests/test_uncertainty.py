@@ -308,6 +308,45 @@ def test_what_holds_a_variable_takes_it_out_of_the_fit(limit):
     assert found.dof == 9 and errors(found, m) == pytest.approx([0, expected], abs=1e-9)
 
 
+PINCHES = {  # each makes z equal to a + b
+    "opposite": [lambda a, b, z, w: z <= a + b, lambda a, b, z, w: z >= a + b],
+    "scaled": [
+        lambda a, b, z, w: 1e6 * (z - a) <= 1e6 * b,
+        lambda a, b, z, w: (a + b - z) / 3 <= 0,
+    ],
+    "curved": [lambda a, b, z, w: exp(z - a - b) <= 1, lambda a, b, z, w: z**2 >= (a + b) ** 2],
+    "cycle": [
+        lambda a, b, z, w: z <= a + b,
+        lambda a, b, z, w: a + b <= w + 3,
+        lambda a, b, z, w: w + 3 <= z,
+    ],
+}
+
+
+@pytest.mark.parametrize("miss", [0, 1e-8])
+@pytest.mark.parametrize("rows", PINCHES.values(), ids=list(PINCHES))
+def test_inequalities_that_pinch_are_an_equation(rows, miss):
+    start = [*BEST, BEST.sum() + miss, BEST.sum() - 3]
+    m = at(start, lambda a, b, z, w: squares(decay(a, b)), *rows)
+    found = uncertainty(m, 1)
+    assert found.dof == 8
+    assert errors(found, m)[:3] == pytest.approx(np.sqrt([*UNIT.diagonal(), UNIT.sum()]))
+
+
+def test_a_pinched_variable_is_not_called_flat_by_the_solve():
+    m = at([3, 0.4, 0, 0], lambda a, b, z, w: squares(decay(a, b)), *PINCHES["cycle"])
+    assert not solve(m, prove=False).solver.ambiguity
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1])
+@pytest.mark.parametrize(("room", "error"), [(0, 0), (1e-3, np.inf)])
+def test_a_bound_and_an_inequality_pinch_unless_they_leave_room(room, error, unit):
+    rows = [lambda a, b, z, w: z + w <= (2 + room) * unit]
+    m = at([*BEST, unit, unit], lambda a, b, z, w: squares(decay(a, b)), *rows)
+    m.x[2].lb = m.x[3].lb = unit
+    assert errors(uncertainty(m, 1), m) == pytest.approx([*UNIT.diagonal() ** 0.5, error, error])
+
+
 def test_a_limit_that_is_near_but_does_not_push_is_left_out():
     unit = 1e-9  # so that the answer is within any tolerance of its bound
     m = at(BEST * [1, unit], lambda a, b: squares(decay(a, b / unit)), bounds=(0, None))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_cdt.graph.point import VIOLATION
 from pyomo_cdt.inference.misfit import Misfit
+from pyomo_cdt.inference.pinched import pinched
 from pyomo_cdt.numerics.arrays import SMALLEST, Array, Sparse, finite, largest, scale_rows
 from pyomo_cdt.numerics.bounded_fit import bounded_fit
 from pyomo_cdt.numerics.covariance import DEPENDENT, Covariance
@@ -49,12 +50,24 @@ class ActiveSet:
         # An infinite slope, as that of a root at 0, can only be borne by a bound.
         is_steep = ~np.isfinite(abs(sp.vstack([jacobian, normals])).sum(0).A1)
         self._is_equation[self._count :] |= is_steep & self._is_near[self._count :]
+        self._is_equation |= self._pinched()
         self._hold(self._is_equation)
         if self._add_limits(eager=True):
             shares = abs(self._scaled_multipliers()[0])
             if (is_idle := self._is_active & ~self._is_equation & (shares <= IDLE)).any():
                 self._hold(self._is_active & ~is_idle)
                 self._add_limits(eager=False)
+
+    def _pinched(self) -> Array:
+        found, own = (
+            np.zeros_like(self._is_near),
+            np.flatnonzero(self._is_near & ~self._is_equation),
+        )
+        if len(own) > 1:
+            below, above = self._below[own], self._above[own]
+            outward = scale_rows(np.where(below < above, -1.0, 1.0), self._normals[own])
+            found[own] = pinched(outward, np.minimum(below, above), self._misfit.x)
+        return found
 
     def _hold(self, is_active: Array) -> None:
         self._is_active, self.rows = is_active, np.flatnonzero(is_active[: self._count])

@@ -32,6 +32,7 @@ Stair = tuple[Array, CheckedBound, float | None]  # a lifted point, its bound, i
 COPIES = 48  # of a symmetric minimum; in the plane, one is then within some degrees of any other
 BRANCHABLE = 64  # variables; a tree over so few is likely to finish, and finds points itself
 FEW_RESTARTS, MANY_RESTARTS = 3, 10  # without a gain: where each is strong, and where it is not
+FEW_DIVES = 1  # the same where a search among assignments follows; dives mostly end alike
 SMALLEST_LIFT = 6  # variables; in fewer, plain restarts find the minimum sooner
 START_SPREAD, RESTART_SPREAD, DUAL_SPREAD = 0.3, 1.0, 0.1  # of new columns, in scaled units
 MU_A_COLUMN = 0.1  # more columns come nearer to the SDP, which is only of use with a smaller mu
@@ -97,6 +98,8 @@ class Family:
 
     def restarts_wanted(self, x: Array | None, tree_follows: bool) -> int:
         """How many restarts without a gain it takes to trust the best point."""
+        if x is not None and self.problem.integer.any() and not self.problem.is_canonical:
+            return FEW_DIVES
         return FEW_RESTARTS if tree_follows and not self.has_start else MANY_RESTARTS
 
     def descend(self, x: Array, context: Context) -> Array:

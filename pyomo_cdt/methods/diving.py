@@ -22,8 +22,8 @@ def dive(local: Local, x: Array, context: Context) -> Array:
         open_ones = np.flatnonzero(problem.integer & (lower < upper))
         distance = np.abs(x - np.round(x))[open_ones]
         count = int((distance < WHOLE).sum()) + batch
-        if count >= len(open_ones):
-            break
         chosen = open_ones[np.argsort(distance)[:count]]
-        lower[chosen] = upper[chosen] = np.round(x[chosen])
-    return x
+        x = local.rounding.rounded(x, chosen, (lower, upper), context)
+        if count >= len(open_ones):
+            return x
+        lower[chosen] = upper[chosen] = x[chosen]

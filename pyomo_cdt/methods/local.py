@@ -23,6 +23,7 @@ from pyomo_cdt.methods.newton import Newton
 from pyomo_cdt.methods.nlp import Nlp
 from pyomo_cdt.methods.nlp_solvers import NEARLY_FEASIBLE, Barrier, solve_nlp
 from pyomo_cdt.methods.overdetermined import least_violation, violations
+from pyomo_cdt.methods.rounding import Rounding
 from pyomo_cdt.methods.stationarity import sharpen
 from pyomo_cdt.numerics.arrays import Array, finite, largest
 from pyomo_cdt.numerics.program import SmoothProgram
@@ -49,7 +50,7 @@ class _Refinement(NamedTuple):
 class Local:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.smoothed = Smoothed(problem)
+        self.smoothed, self.rounding = Smoothed(problem), Rounding(problem)
         self.is_by_ipopt = not self.smoothed.problem.has_only_bounds  # whether its descents are
 
     @cached_property
@@ -92,7 +93,7 @@ class Local:
             return x
         if not smooth.has_only_bounds:
             return self.refine(x, context, steps)
-        x, box = self._placed(x, None)
+        x, box = self._placed(x, None, context)
         return self._by_newton(x, box, context, steps)
 
     def from_afar(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
@@ -121,7 +122,7 @@ class Local:
         if context.clock.expired:
             return x
         program, own, starting, *bounds = self._as_written or self._canonical
-        problem, (x, ends) = self.problem, self._placed(x, box)
+        problem, (x, ends) = self.problem, self._placed(x, box, context)
         if (ends[0] == ends[1])[~problem.is_derived].all():
             return x
 
@@ -152,10 +153,10 @@ class Local:
             )
         return rough
 
-    def _placed(self, x: Array, box: Bounds | None) -> tuple[Array, Bounds]:
+    def _placed(self, x: Array, box: Bounds | None, context: Context) -> tuple[Array, Bounds]:
         """The completed point within the box, which by default holds the integers."""
         problem = self.problem
         if box is None:
-            x, whole = problem.project(x), problem.integer
-            box = np.where(whole, x, problem.lower), np.where(whole, x, problem.upper)
+            box = self.rounding.holding(x := problem.project(x))
+        box = self.rounding.switched_off(box, context)
         return finite(problem.complete(x.clip(*box))), box

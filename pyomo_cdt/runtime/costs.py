@@ -37,6 +37,10 @@ def graph_step(stages: int, gradient_entries: int) -> float:
     return 4e-5 * stages + 3e-8 * gradient_entries
 
 
+def graph_values(stages: int, nodes: int, points: int) -> float:
+    return 2e-5 * stages + 5e-9 * nodes * points
+
+
 def fit_step(stages: int, gradient_entries: int, rows: int, unknowns: int, starts: int) -> float:
     dense = rows * unknowns * (5e-9 + 1e-10 * unknowns)
     return 2e-4 + 3e-5 * stages + starts * (6e-9 * gradient_entries + dense)

@@ -6,13 +6,13 @@ from itertools import count
 import numpy as np
 
 from pyomo_cdt.families.family import BRANCHABLE, Family
-from pyomo_cdt.methods.neighbours import neighbours
 from pyomo_cdt.methods.nlp_solvers import Barrier
 from pyomo_cdt.methods.starts import filled, is_defined, nudged, random_start
 from pyomo_cdt.numerics.arrays import Array, largest
-from pyomo_cdt.runtime import budgets, costs, workers
+from pyomo_cdt.runtime import budgets, workers
 from pyomo_cdt.runtime.clock import OutOfTime
 from pyomo_cdt.runtime.context import Context
+from pyomo_cdt.solve.integers import AssignmentSearch
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.solve.twins import seek_twins
 
@@ -20,7 +20,6 @@ TRIAL = 3e-2, 20  # the least gain and the most steps of a trial descent, where 
 HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is given up
 TINY, TINY_STEPS, STEPS = 10, 300, 3000  # up to so many variables, restarts beat a long descent
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
-NEIGHBOUR_STEPS = 100  # of a local solve; most that need more have no feasible point
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
 FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
@@ -81,22 +80,7 @@ def from_beside(part: Part, end: Array) -> None:
 
 
 def from_neighbours(part: Part) -> None:
-    """Move to a better assignment of the integers nearby, for as long as there is one."""
-    problem, context, incumbent = part.problem, part.context, part.gap.incumbent
-    budget = budgets.patience(None, part.gap.tolerance.share, budgets.NEIGHBOURS)
-    tried, x = set[bytes](), None
-    while incumbent.x is not None and incumbent.x is not x:
-        x, enough = incumbent.x, incumbent.value - incumbent.leeway
-        end = context.clock.work + budget
-        for y in neighbours(problem, x, context):
-            if (key := y[problem.integer].astype(int).tobytes()) in tried:
-                continue
-            tried.add(key)
-            context.clock.work += costs.LOCAL_SEARCH
-            if part.offer(part.family.local(y, context, NEIGHBOUR_STEPS), "neighbours") < enough:
-                break
-            if context.clock.work > end:
-                return
+    AssignmentSearch(part).run()
 
 
 def from_structure(part: Part) -> None:

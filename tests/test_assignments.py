@@ -8,6 +8,7 @@ import pytest
 from models import build, point, solve
 from scipy import optimize
 
+from pyomo_cdt.methods import nlp_solvers
 from pyomo_cdt.methods.assignments import assignments
 from pyomo_cdt.solve import integers, strategy
 
@@ -46,6 +47,18 @@ def only(monkeypatch, name):
     monkeypatch.setitem(strategy.PHASES, "find", [])
     steps = [step for step in strategy.PHASES["search"] if step.name == name]
     monkeypatch.setitem(strategy.PHASES, "search", steps)
+
+
+@pytest.mark.parametrize("by_scipy", [False, True])
+def test_a_root_that_is_switched_off_does_not_stop_a_local_solve(by_scipy, monkeypatch):
+    only(monkeypatch, "neighbours")
+    if by_scipy:
+        monkeypatch.setattr(nlp_solvers, "_cyipopt", lambda: None)
+    rows = lambda on, v, y, z: v <= 20 * on, lambda on, v, y, z: v + y * z >= 4
+    m = build(4, lambda on, v, y, z: 9 * on + v**0.6 + y + 4 * z, *rows, bounds=(0, 20))
+    m.x[0].domain = pyo.Binary
+    solve(m)
+    assert point(m) == pytest.approx([0, 0, 4, 1], abs=1e-5)
 
 
 def test_neighbours_start_a_unit_that_is_switched_on_away_from_zero(monkeypatch):

@@ -186,6 +186,10 @@ class _Task:
             if not go_on(latest[0]):
                 raise OutOfTime
 
+        def gradient(point: Array) -> Array:
+            """SciPy keeps fixed variables, at which a root's slope may be infinite."""
+            return np.where(lower < upper, nlp.gradient(point), 0.0)
+
         small, none = len(x) <= LARGEST_SLSQP, np.zeros(len(nlp.low))
         method = "SLSQP" if small else "trust-constr"
         options = {"maxiter": self.steps, **SCIPY_OPTIONS[method]}
@@ -203,7 +207,7 @@ class _Task:
         bounds = optimize.Bounds(lower, upper)
         with warnings_ignored(), suppress(OutOfTime, ValueError, np.linalg.LinAlgError):
             result = optimize.minimize(
-                nlp.objective, x, jac=nlp.gradient, bounds=bounds, callback=watch, **extras
+                nlp.objective, x, jac=gradient, bounds=bounds, callback=watch, **extras
             )
             return result.x, CONVERGED if result.success else INFEASIBLE
         return latest[0], CUT_SHORT

@@ -96,6 +96,9 @@ class SmoothFit:
         inner = np.where(residuals.is_root, 0.5 / np.sqrt(residuals.rows(x).clip(TINY)), 1.0)
         level = total = scale_rows(residuals.gain * inner, _gradients(residuals.rows, x))
         step = scale_rows(slopes, _gradients(problem.definitions, x)[rows])
+        # After an overflow, 0 * inf would make a free variable depend on itself, without end.
+        step.data = finite(step.data)
+        step.eliminate_zeros()
         while (level := level @ step).nnz:
             total = total + level
         return total @ self._own

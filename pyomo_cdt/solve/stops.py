@@ -32,11 +32,16 @@ def after_boxes(part: Part, search: BoxSearch, pace: float) -> None:
     axes, earlier = search.cover.axes, part.stop
     if not len(search.unconfined):
         is_over = search.cover.is_exhausted
-        note(part, Stop(Cause.STALLED) if is_over else _by_trend(part, search.trend, pace))
+        stop = Stop(Cause.STALLED) if is_over else _by_trend(part, search.trend, pace)
+        is_stuck = stop.cause in (Cause.SLOW, Cause.STALLED)
+        if is_stuck and len(search.unbounded) and axes <= FEW_FOR_BOXES:
+            stop = Stop(Cause.UNCONFINED, search.unbounded.tolist())
+        note(part, stop)
     elif earlier is None and axes > FEW_FOR_BOXES:
         note(part, Stop(Cause.TOO_OPEN, unknowns=axes))
     # Boxes that leave out a fit's linear unknowns come first, and ask for fewer bounds. They stall
-    # where such an unknown's factor can vanish, and only then does it need bounds of its own.
+    # where such an unknown's factor can vanish or overflow. Only if that happens within the bounds
+    # of the other unknowns does it need bounds of its own.
     elif earlier is None or (earlier.cause is Cause.STALLED and axes <= FEW_WITH_LINEAR):
         needed = _fewest(search.unconfined, lambda some: search.is_confined_by(some, TRIAL))
         note(part, Stop(Cause.UNCONFINED, needed))

@@ -45,6 +45,7 @@ class BoxSearch:
             raise Unsuited
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
         self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
+        self.unbounded = limited.free[self.cover.unbounded_axes]  # and that may, if it stalls
         self.trend, self._limited = Trend(), limited
 
     def is_confined_by(self, variables: list[int], reach: float) -> bool:

@@ -74,6 +74,11 @@ class Cover:
         return self._limited.graph.n
 
     @property
+    def unbounded_axes(self) -> Array:
+        """The variables without bounds that are searched out to where the numbers may overflow."""
+        return np.zeros(0, int)
+
+    @property
     def sweeps(self) -> float:
         """How often a box goes through the graph and back."""
         return 1.0

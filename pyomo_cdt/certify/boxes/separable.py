@@ -92,6 +92,11 @@ class SeparableCover(Cover):
         return int((~self._is_linear).sum())
 
     @property
+    def unbounded_axes(self) -> Array:
+        graph = self._limited.graph
+        return np.flatnonzero(~self._is_linear & np.isinf(graph.upper - graph.lower))
+
+    @property
     def sweeps(self) -> float:
         return (2 + self._is_linear.sum()) / 2  # only forwards, which is half the work
 

@@ -25,6 +25,47 @@ def build(n, objective, *rows, start=None, sense=pyo.minimize, **declaration):
     return m
 
 
+# A curve, the range of its samples, the true parameters and a start.
+EXTREME_FITS = {
+    "reaction": (lambda a, b, t: a * pyo.exp(-b / t), (300, 380), (3e11, 1e4), (1e10, 8400)),
+    "emission": (
+        lambda a, b, t: a * t**2 * pyo.exp(-b / (1.38e-23 * t)),
+        (1800, 2600),
+        (6e5, 7.2e-19),
+        (1e6, 7e-19),
+    ),
+    "growth": (lambda a, b, t: a * pyo.exp(b * t), (1990, 2020), (1e-24, 0.03), (1e-20, 0.025)),
+    "decay": (lambda a, b, t: a * pyo.exp(-b * t), (1990, 2020), (1e22, 0.024), (1e20, 0.022)),
+    "fatigue": (lambda a, b, t: a * t**-b, (2e8, 4e8), (1e48, 5), (1e40, 4)),
+    "junction": (lambda a, b, t: a * pyo.exp(t / b), (2.6, 3), (1e-24, 0.058), (1e-22, 0.06)),
+    "potential": (
+        lambda a, b, t: a / t**12 - b / t**6,
+        (3.3e-10, 8e-10),
+        (1.6e-134, 1e-77),
+        (1e-134, 1e-77),
+    ),
+}
+
+
+def extreme_samples(name):
+    curve, ends, truth, _ = EXTREME_FITS[name]
+    times = np.linspace(*ends, 12).tolist()
+    exact = np.array([curve(*truth, t) for t in times])
+    noise = 0.01 * exact.std() * np.random.default_rng(0).normal(size=len(times))
+    return list(zip(times, (exact + noise).tolist()))
+
+
+def extreme_fit(name, units=(1, 1), start=None, **declaration):
+    """A fit whose parameters are huge or tiny. Its variables are those times the units."""
+    curve, (u, v) = EXTREME_FITS[name][0], map(float, units)
+
+    def misfit(a, b):
+        return sum((curve(a / u, b / v, t) - y) ** 2 for t, y in extreme_samples(name))
+
+    start = np.multiply(start or EXTREME_FITS[name][3], units).tolist()
+    return build(2, misfit, start=start, **declaration)
+
+
 def well():
     return build(1, lambda x: (x**2 - 4) ** 2 - x, start=[-2])
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, rugged, solve, solve_new, verdict, well
+from models import EXTREME_FITS, build, extreme_fit, rugged, solve, solve_new, verdict, well
 
 import pyomo_cdt
 from pyomo_cdt.runtime import budgets
@@ -122,6 +122,14 @@ def test_bounds_on_just_the_named_variables_give_a_proof(make, needed, ends, mon
     monkeypatch.setattr(budgets, "MANY_STARTS", 0.1)
     model = make()
     assert bound(model, advice(model), ends) == needed
+    assert verdict(model) == "optimal"
+
+
+@pytest.mark.parametrize("name", ["growth", "junction"])
+def test_bounds_are_asked_on_the_rate_where_its_exponential_overflows(name, monkeypatch):
+    monkeypatch.setattr(budgets, "BOXES", 0.5)
+    model, rate = extreme_fit(name), EXTREME_FITS[name][2][1]
+    assert bound(model, advice(model), (0.8 * rate, 1.2 * rate)) == [1]
     assert verdict(model) == "optimal"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, point, solve
+from models import EXTREME_FITS, build, extreme_fit, point, solve
 from pyomo.environ import cos, exp, sin
 
 from pyomo_cdt.solve import strategy
@@ -40,6 +40,17 @@ def test_auto_is_no_worse_than_local(seed, searches, monkeypatch):
         monkeypatch.setitem(strategy.PHASES, phase, [])
     local = solve(random_model(seed), method="local").problem.upper_bound
     assert solve(random_model(seed), prove=False).problem.upper_bound <= local + 1e-7 * abs(local)
+
+
+@pytest.mark.parametrize("searches", [True, False], ids=["whole", "without its own searches"])
+@pytest.mark.parametrize("name", EXTREME_FITS)
+def test_auto_is_no_worse_than_local_in_any_units(name, searches, monkeypatch, caplog):
+    for phase in () if searches else ("find", "search"):
+        monkeypatch.setitem(strategy.PHASES, phase, [])
+    for units in [1, 1], 10.0 ** np.random.default_rng(len(name)).integers(-25, 26, 2):
+        local = solve(extreme_fit(name, units), method="local").problem.upper_bound
+        assert solve(extreme_fit(name, units), prove=False).problem.upper_bound <= local * 1.000001
+    assert "withdrawn" not in caplog.text
 
 
 TIES = {

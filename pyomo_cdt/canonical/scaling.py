@@ -28,6 +28,8 @@ LARGEST_LOG = 60  # of a size, so that its fourth power is still a float
 GUARD = 1e-4  # a bound this small only keeps a variable off 0, and says nothing of its size
 PRIOR_WEIGHT = 1e-3  # the pull of a size towards 1, which only decides what nothing else does
 
+Units = tuple[Array, Array]  # the centre and the sizes of the variables
+
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
@@ -55,9 +57,12 @@ class Scaled:
 
 
 def scale(
-    problem: Problem, units: tuple[Array, Array] | None = None, start: Array | None = None
+    problem: Problem,
+    units: Units | None = None,
+    start: Array | None = None,
+    answer: Array | None = None,
 ) -> Scaled:
-    """``units`` may give the centre and the sizes of the variables."""
+    """A completed ``answer`` gives the sizes of derived variables, by which rows are measured."""
     if units is not None:
         centre, size = units
     else:
@@ -71,7 +76,11 @@ def scale(
         centre[link.variables], size[link.variables] = 0, 1
     q = problem.quadratics.substitute(centre, sp.diags(size))
     q = replace(q, data_error=_data_error(problem, centre))
-    row_size = _row_sizes(problem, q)
+    if answer is None:
+        row_size = _row_sizes(problem, q)
+    else:
+        extent = sp.diags(np.where(problem.is_derived, abs(answer - centre) / size, 1.0))
+        row_size = _row_sizes(problem, q.substitute(np.zeros(problem.n), extent))
     unit = float(row_size[0])
     constraints = problem.constraints.rescaled(row_size[problem.constraints.rows], unit)
     scaled = replace(

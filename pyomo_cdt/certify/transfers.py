@@ -13,7 +13,7 @@ from pyomo_cdt.canonical.components import Components
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.canonical.reformulations import Smoothed
-from pyomo_cdt.canonical.scaling import Scaled, scale
+from pyomo_cdt.canonical.scaling import Scaled, Units, scale
 from pyomo_cdt.certify.bound import NO_BOUND, SEAL, CheckedBound, certified
 from pyomo_cdt.numerics.arrays import Array
 
@@ -49,14 +49,19 @@ class Scaling:
     """A problem in other units. Only the original's identity is kept, to label bounds."""
 
     def __init__(
-        self, original: Problem, units: tuple[Array, Array] | None, start: Array, is_kept: bool
+        self,
+        original: Problem,
+        units: Units | None,
+        start: Array,
+        is_kept: bool,
+        answer: Array | None = None,
     ) -> None:
         """A problem that ``is_kept`` stays in its own units."""
         self._identity, n = original.identity, original.n
         if is_kept:
             self.scaled = Scaled(original, np.zeros(n), np.ones(n), np.ones(original.m))
         else:
-            self.scaled = scale(original, units, start)
+            self.scaled = scale(original, units, start, answer)
 
     def back(self, bound: CheckedBound) -> CheckedBound:
         value = bound.on(self.scaled.problem) * self.scaled.unit

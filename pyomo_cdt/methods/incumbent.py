@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_cdt.canonical.magnitudes import magnitude_matters
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.graph.derivatives import TooDense
+from pyomo_cdt.inference.active import NoSlope
 from pyomo_cdt.inference.copies import Copies
+from pyomo_cdt.inference.linear_fit import LinearFit
+from pyomo_cdt.inference.quadratic_forms import NoFit
 from pyomo_cdt.methods.resolution import Resolution, resolution
-from pyomo_cdt.numerics.arrays import Array, largest
+from pyomo_cdt.numerics.arrays import Array, finite, largest
+from pyomo_cdt.runtime.clock import OutOfTime
 
 DISTINCT = 1e-3  # scaled distance from which two minima are different
 DISTANT = 10.0  # scaled; further out, that distance grows in proportion
-ESCAPED = 1e9  # a scaled point this far out is a hint of unboundedness, not a solution
+ESCAPED = 1e9  # times its size and its start; a variable this far out hints at unboundedness
 LEEWAY = 1e-6  # relative; what the tolerance on constraints can be worth in the objective
 SAME_VALUE = 1e-9  # relative; how closely local solves agree on the value of one minimum
 SPARE = 8  # minima that are kept beyond those asked for
@@ -55,8 +61,11 @@ class Pool:
 class Incumbent:
     """Only a feasible point gets in. A rough one is one that no local solve has finished with."""
 
-    def __init__(self, problem: Problem, origin: Array | float = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, origin: Array | float = 0.0, start: Array | float = 0.0
+    ) -> None:
         self.problem, self._origin = problem, origin
+        self._far = ESCAPED * np.maximum(abs(finite(np.add(start, origin))), 1.0)
         self.x: Array | None = None
         self.value, self.found_by, self.is_rough = np.inf, "", False
         self._resolution: Resolution | None = None  # of x, once it has been asked for
@@ -87,11 +96,26 @@ class Incumbent:
     def worth(self, x: Array) -> float:
         """The value of a completed point; infinite if it is not feasible, or has escaped."""
         problem = self.problem
-        if largest(x[~problem.is_derived & ~problem.is_bounded]) > ESCAPED:
+        if self._has_escaped(x):
             self.escape = x
             return np.inf
         value = problem.objective(x) if problem.is_feasible(x) else np.inf
         return value if np.isfinite(value) else np.inf
+
+    def _has_escaped(self, x: Array) -> bool:
+        """Whether x is far out, unless the data of a fit determine parameters of that magnitude.
+
+        In a valley that runs to infinity, other parameters make up for a change in those.
+        """
+        problem, own = self.problem, ~self.problem.is_derived
+        if not (is_far := (abs(x) > self._far) & own & ~problem.is_bounded).any():
+            return False
+        if not magnitude_matters(problem, x, self._origin, is_far) or problem.graph is None:
+            return True
+        try:
+            return bool(LinearFit(problem.graph, x[own]).is_undetermined[is_far[own]].any())
+        except (NoFit, NoSlope, TooDense, OutOfTime):
+            return True
 
     def consider(
         self, x: Array, value: float, method: str, is_rough: bool, tie: float, leeway: float

@@ -201,6 +201,8 @@ class Driver:
             local.offer()
         if settings.heuristics:
             follow_each("search", parts, context, time_share)
+            for k, part in enumerate(parts):
+                parts[k] = part if context.clock.expired else part.rescaled()
         # A better point narrows the gap of the other parts, and under a wrapper perhaps its own.
         for _ in range(min(len(parts) + len(self._wrapper.layers), 2)):
             self._gap_shares.divide(parts, self._components.constant)

@@ -36,7 +36,7 @@ def local_end(problem: Problem, start: Array, context: Context) -> Array:
 def one_descent(problem: Problem, start: Array, context: Context, wrapper: Wrapper) -> Outcome:
     """One run on the whole problem. It makes no bound, so proves nothing."""
     scaled = scale(problem, start=start)
-    inner, best = scaled.problem, Incumbent(scaled.problem, scaled.origin)
+    inner, best = scaled.problem, Incumbent(scaled.problem, scaled.origin, scaled.inward(start))
 
     def offer(y: Array, method: str, is_rough: bool = False) -> None:
         y = inner.complete(inner.project(y))

@@ -8,7 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_cdt.canonical.magnitudes import units_at
 from pyomo_cdt.canonical.problem import Problem
+from pyomo_cdt.canonical.scaling import Units
 from pyomo_cdt.certify.bound import NO_BOUND, CheckedBound, floor_of_terms
 from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
@@ -17,10 +19,10 @@ from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import Core, core_of, family_of
 from pyomo_cdt.inference.copies import Copies
 from pyomo_cdt.methods.fit_search import FitSearch
-from pyomo_cdt.methods.incumbent import Pool
+from pyomo_cdt.methods.incumbent import ESCAPED, Pool
 from pyomo_cdt.methods.rays import has_falling_ray
 from pyomo_cdt.methods.starts import filled, nudged
-from pyomo_cdt.numerics.arrays import Array
+from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.chordal import Chordal
 from pyomo_cdt.relaxations.linear import MOST_PRODUCTS
 from pyomo_cdt.runtime import budgets
@@ -42,13 +44,16 @@ class Part:
         context: Context,
         sense: int = 1,
         family: Family | None = None,
+        units: Units | None = None,
+        answer: Array | None = None,
     ) -> None:
         """``start`` is NaN where the user gave no value; ``sense`` only affects the log.
 
         A family that is given works in the problem's own units, and brings its own first point.
+        ``units`` may be given with the ``answer`` that they suit.
         """
-        units = None if family else family_of(problem).units()
-        self._scaling = Scaling(problem, units, start, is_kept=family is not None)
+        units = None if family else units or family_of(problem).units()
+        self._scaling = Scaling(problem, units, start, family is not None, answer)
         self.scaled = self._scaling.scaled
         self.family = family or family_of(self.scaled.problem)
         self.problem, self.context, self._sense = self.scaled.problem, context, sense
@@ -58,7 +63,7 @@ class Part:
         absolute = None if settings.abs_gap is None else settings.abs_gap / self.scaled.unit
         tolerance = Tolerance(settings.rel_gap, absolute, self.scaled.origin)
         pool = Pool(self.problem, settings.solutions, Copies(self.scaled))
-        self.gap = Gap(self.problem, tolerance, pool)
+        self.gap = Gap(self.problem, tolerance, pool, self.start)
         self.method = settings.method if problem.is_canonical else "auto"
         self.has_descended = False  # whether any local solve has been offered
         self.ending: Verdict | None = None  # the verdict that its last phase ended with, if open
@@ -74,6 +79,33 @@ class Part:
         if family is None:
             self.gap.offer(filled(self.problem, self.start), "start", is_rough=True)
         self.gap.raise_bound(floor_of_terms(self.problem), "zero multipliers")
+
+    def rescaled(self) -> Part:
+        """The part with all that it has found, in the units of its best point if those differ much.
+
+        Only an open fit is scaled again. Elsewhere a point far out may be the way to a ray.
+        """
+        old, best, problem = self.scaled, self.gap.incumbent, self._unscaled
+        is_open = not (self.gap.is_settled or best.diverges or self.gap.contradictions)
+        if problem is None or best.x is None or not (is_open and self.gap.bound > NO_BOUND):
+            return self
+        if not self.fit_search or self.is_guided or (units := units_at(old, best.x)) is None:
+            return self
+        start, answer = old.outward(self.start), old.outward(best.x)
+        part = Part(problem, start, self.context, self._sense, None, units, answer)
+        gap, new = part.gap, part.scaled
+        if gap.offer(new.inward(answer), best.found_by, False, best.is_rough, True) == np.inf:
+            return self
+        for _, x in self.gap.pool.minima:
+            gap.offer(new.inward(old.outward(x)), best.found_by, is_minimum=True)
+        for name, witness in self.gap.witnesses.items():
+            gap.witness(name, part.problem.complete(new.inward(old.outward(witness.x))))
+        self.drop_unasked_bounds()
+        part.raise_unscaled_bound(self.proof, self.gap.proved_by)
+        gap.tolerance.share, gap.incumbent.found_by = self.gap.tolerance.share, best.found_by
+        part.ends = [value * old.unit / new.unit for value in self.ends]
+        part.has_descended, part.ending, part.nodes = self.has_descended, self.ending, self.nodes
+        return part
 
     @property
     def has_start(self) -> bool:
@@ -167,6 +199,8 @@ class Part:
         value = gap.offer(x, method, is_minimum and not clock.expired, wins_ties=wins_ties)
         if incumbent.escape is not None and incumbent.escape is not escape:
             self.try_ray(incumbent.escape)
+        elif incumbent.x is not before and largest(x[~self.problem.is_derived]) > ESCAPED:
+            self.try_ray(2 * x)  # it is no escape only because the start is far out too
         is_fresh = incumbent.x is not before or (not self.has_descended and value < np.inf)
         self.has_descended = True
         is_open = is_fresh and incumbent.x is not None and not gap.is_settled

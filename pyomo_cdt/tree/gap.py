@@ -54,9 +54,15 @@ class Witness:
 
 
 class Gap:
-    def __init__(self, problem: Problem, tolerance: Tolerance, pool: Pool | None = None) -> None:
-        self.problem, self.tolerance = problem, tolerance
-        self.incumbent, self.pool = Incumbent(problem, tolerance.origin), pool or Pool(problem, 1)
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        pool: Pool | None = None,
+        start: Array | float = 0.0,
+    ) -> None:
+        self.problem, self.tolerance, self.pool = problem, tolerance, pool or Pool(problem, 1)
+        self.incumbent = Incumbent(problem, tolerance.origin, start)
         self.bound, self.proved_by, self.is_unbounded = NO_BOUND, "", False
         self.witnesses: dict[str, Witness] = {}  # the incumbent, and an optimum when debugging
         self.contradictions: dict[str, str] = {}  # a step whose bounds are void: why

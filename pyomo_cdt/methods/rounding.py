@@ -80,11 +80,10 @@ class Rounding:
     def rounded(self, x: Array, order: Array, box: Span, context: Context) -> Array:
         """x with these integers whole, each in turn at the nearest value that the others allow.
 
-        From a dead end on, they are rounded without regard to the constraints.
+        From a dead end on, or once time is up, they are rounded without regard to the constraints.
         """
         x, pending, left = x.copy(), [order], self.implied(box, context)
-        while pending and left is not None:
-            context.clock.check()
+        while pending and left is not None and not context.clock.expired:
             group, (lower, upper) = pending.pop(), left
             x[group] = x[group].clip(lower[group], upper[group])
             whole = np.round(x[group])

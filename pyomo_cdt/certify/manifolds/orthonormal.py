@@ -20,12 +20,12 @@ from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.certify.bound import CheckedBound, certified
 from pyomo_cdt.certify.duality.lagrangian import DualChecker
 from pyomo_cdt.certify.manifolds.directions import Directions
-from pyomo_cdt.certify.manifolds.implied import implied_vectors
 from pyomo_cdt.numerics.arrays import Array, Sparse, csr, selection
 from pyomo_cdt.numerics.rounding import EXTENDED, ROUNDING, allowance
 from pyomo_cdt.numerics.separators import factoriser
 from pyomo_cdt.numerics.symmetric import Factoriser, Symmetric
 from pyomo_cdt.structures.equation_blocks import find_shapes
+from pyomo_cdt.structures.implied_vectors import implied_vectors
 
 
 @dataclass(frozen=True)

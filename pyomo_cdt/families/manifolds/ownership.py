@@ -7,9 +7,9 @@ import numpy as np
 from pyomo_cdt.canonical.outer import Range, Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.certify.manifolds.directions import is_length
-from pyomo_cdt.certify.manifolds.implied import implied_vectors
 from pyomo_cdt.certify.subsets import Selection
 from pyomo_cdt.structures.equation_blocks import find_shapes
+from pyomo_cdt.structures.implied_vectors import implied_vectors
 
 
 def owned_by_blocks(problem: Problem) -> Selection | None:

@@ -1,6 +1,7 @@
 """The reductions, in the order in which they are tried."""
 
 from pyomo_cdt.reductions.angles.reduction import Angles, LooseAngles
+from pyomo_cdt.reductions.body_frames.reduction import BodyFrames
 from pyomo_cdt.reductions.convex_terms import ConvexTerms
 from pyomo_cdt.reductions.domains import Domains, StrictDomains
 from pyomo_cdt.reductions.elimination import Eliminations
@@ -19,6 +20,7 @@ REDUCTIONS: list[type[Reduction]] = [
     Unwrapping,
     Rotations,
     Angles,
+    BodyFrames,
     ConvexTerms,
     Quartics,
     Domains,

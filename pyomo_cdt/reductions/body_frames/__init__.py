@@ -1,0 +1,1 @@
+"""Residuals that are measured in the frame of a rotating body."""

@@ -73,13 +73,49 @@ class Landscape:
         return sp.csr_matrix(pulls @ self._forms), pulls @ self._offsets + self._linear
 
     @cached_property
+    def _convex_hessian(self) -> Sparse:
+        return self._completed(self.hessian)
+
+    def _completed(self, hessian: Sparse) -> Sparse:
+        """With the diagonal that completes products of two blocks to squares, if there are any.
+
+        ``2 - 2 u'v`` equals ``|u - v|^2`` for unit vectors, but only the square has a Hessian that
+        can be factorised for a start or a preconditioner.
+        """
+        return hessian if self._shift is None else sp.csr_matrix(hessian + sp.diags(self._shift))
+
+    @cached_property
+    def _shift(self) -> Array | None:
+        """What each block lacks of diagonal dominance, in the terms without free variables."""
+        middle = scale_rows(1.0 * ~self._has_free, self._middle)
+        if self.is_spin.any() or not sp.triu(middle, 1).tocsr()[:, ~self._has_free].count_nonzero():
+            return None
+        hessian, slope = self._expanded(middle)
+        blocks = [index for group in self.groups for index in group.index]
+        sizes, vectors = np.array([(index.size, len(index)) for index in blocks]).T
+        labels = np.repeat(np.arange(len(blocks)), sizes)
+        members = np.concatenate(blocks, axis=None)
+        gather = csr(np.ones(len(labels)), labels, members, (len(blocks), self.n))
+        # For a multiple of an orthogonal matrix, this root mean square is the spectral norm.
+        norms = scale_rows(1 / sizes, gather @ hessian.power(2) @ gather.T).sqrt()
+        couplings = (norms - sp.diags(norms.diagonal())) @ np.ones(len(blocks))
+        pulls = np.sqrt(gather @ slope**2 / vectors)
+        lack = couplings + pulls - gather @ hessian.diagonal() / sizes
+        return gather.T @ lack.clip(0) if couplings.any() else None
+
+    @cached_property
+    def _has_free(self) -> Array:
+        """For each form, whether it holds a free variable."""
+        return abs(self._forms) @ (1.0 * self.is_free) > 0
+
+    @cached_property
     def can_factorise(self) -> bool:
         """Whether that pays in a descent. Solid graphs are dear, and well conditioned without."""
         return not (self.is_spin.all() or is_solid(self.hessian))
 
     @cached_property
     def inverse(self) -> Solve | None:
-        return solver(self.hessian) if self.can_factorise else None
+        return solver(self._convex_hessian) if self.can_factorise else None
 
     @cached_property
     def free_inverse(self) -> Solve | None:
@@ -200,7 +236,7 @@ class Landscape:
         """Of H on the tangent space at a point, as in Gauss and Newton's method."""
         basis = self._tangent_basis(y)
         across = basis.T.tocsr()
-        solve = solver(across @ self.hessian @ basis, self._tangent_factoriser)
+        solve = solver(across @ self._convex_hessian @ basis, self._tangent_factoriser)
         return None if solve is None else lambda v: basis @ solve(across @ v)
 
     @cached_property
@@ -208,7 +244,7 @@ class Landscape:
         """With the pattern at a random point, where no entry vanishes."""
         anywhere = self.project(np.random.default_rng(0).standard_normal((self.n, 1)))
         basis = abs(self._tangent_basis(anywhere))
-        return Factoriser(sp.csr_matrix(basis.T @ abs(self.hessian) @ basis))
+        return Factoriser(sp.csr_matrix(basis.T @ abs(self._convex_hessian) @ basis))
 
     def _tangent_basis(self, y: Array) -> Sparse:
         """At a point: a column for each free variable, and each plane in which a block can turn."""
@@ -239,9 +275,9 @@ class Landscape:
 
     def relaxed_start(self, rng: np.random.Generator) -> Array:
         """The minimum without the blocks' equations, or the lowest eigenvector, projected."""
-        has_free = abs(self._forms) @ (1.0 * self.is_free) > 0
-        hessian, slope = self._expanded(scale_rows(np.where(has_free, FAINT, 1.0), self._middle))
-        y = rng.standard_normal((self.n, 1))
+        weights = np.where(self._has_free, FAINT, 1.0)
+        hessian, slope = self._expanded(scale_rows(weights, self._middle))
+        hessian, y = self._completed(hessian), rng.standard_normal((self.n, 1))
         solve = solver(hessian) if self.can_factorise else rough_solver(hessian)
         if solve is not None and not self.is_spin.all():
             if slope[~self.is_free].any():

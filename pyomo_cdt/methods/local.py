@@ -52,6 +52,7 @@ class Local:
         self.problem = problem
         self.smoothed, self.rounding = Smoothed(problem), Rounding(problem)
         self.is_by_ipopt = not self.smoothed.problem.has_only_bounds  # whether its descents are
+        self.unfinished: Array | None = None  # its last end, if that is known to be no minimum yet
 
     @cached_property
     def newton(self) -> Newton:

@@ -196,7 +196,8 @@ class Part:
         """Consider the end of a local solve. A new best is tried with its own multipliers."""
         gap, incumbent, clock = self.gap, self.gap.incumbent, self.context.clock
         before, escape = incumbent.x, incumbent.escape
-        value = gap.offer(x, method, is_minimum and not clock.expired, wins_ties=wins_ties)
+        is_minimum &= not clock.expired and x is not self.family.local.unfinished
+        value = gap.offer(x, method, is_minimum, wins_ties=wins_ties)
         if incumbent.escape is not None and incumbent.escape is not escape:
             self.try_ray(incumbent.escape)
         elif incumbent.x is not before and largest(x[~self.problem.is_derived]) > ESCAPED:

@@ -33,8 +33,8 @@ class Watch(Protocol):
 
 def descend(
     land: Landscape, y: Array, context: Context, accuracy: float = EXACT, watch: Watch | None = None
-) -> Array:
-    """A minimum near y, with as many columns."""
+) -> tuple[Array, bool]:
+    """A minimum near y, with as many columns, and whether the steps and the time sufficed."""
     value, radius, has_moved = land.value(y), np.inf, True
     steps = INNER_STEPS if land.can_factorise else PLAIN_STEPS
     accuracy = max(accuracy, 0 if land.can_factorise else PLAIN_ACCURACY)
@@ -51,7 +51,7 @@ def descend(
             except OutOfTime:
                 break
         if (size := np.vdot(gradient, precondition(gradient))) <= 0:
-            break
+            return y, True
         radius = min(radius, np.sqrt(size) / EPS) if radius < np.inf else 4 * np.sqrt(size)
         step, length = _truncated(gradient, hessian, precondition, radius, steps, context)
         predicted = -np.vdot(step, gradient + hessian(step) / 2)
@@ -61,12 +61,12 @@ def descend(
         if has_moved := gain > -EXACT * abs(value) * is_last:
             y, value = trial, value - gain
         if is_last:
-            break
+            return y, True
         if gain < POOR * predicted:
             radius = length / 4
         elif gain > GOOD * predicted:
             radius = max(radius, 3 * length)
-    return y
+    return y, False
 
 
 def _model(land: Landscape, y: Array, inverse: Solve | None) -> tuple[Array, Map, Map]:

@@ -60,9 +60,11 @@ class ManifoldLocal(Local):
 
     def __call__(self, x: Array, context: Context, steps: int = LOCAL_STEPS) -> Array:
         y = self.annealed(self.land.settled(self.inward(x)), context, 0)
-        x = self.outward(y if self.land.is_spin.all() else descend(self.land, y, context))
+        y, has_converged = (y, True) if self.land.is_spin.all() else descend(self.land, y, context)
+        x = self.outward(y)
         inside = self.problem.complete(self.problem.project(x))
         if largest(x - inside) <= FEASIBILITY and self.problem.is_feasible(inside):
+            self.unfinished = None if has_converged else inside
             return inside
         return super().refine(x, context, steps)
 

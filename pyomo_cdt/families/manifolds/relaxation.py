@@ -52,7 +52,7 @@ class LowRankRelaxation:
 
         if not land.can_factorise:
             new = context.rng.standard_normal((land.n, columns - y.shape[1]))
-            y = descend(land, self._widened(y, new, NEW_COLUMNS[:1]), context, LIFTED_ACCURACY)
+            y, _ = descend(land, self._widened(y, new, NEW_COLUMNS[:1]), context, LIFTED_ACCURACY)
             first = max(allowed, BLIND_SHARE * width(land.value(y)))
             return y, self.bound(y, first * UNKNOWN_COST), land.value(y)
 
@@ -63,13 +63,13 @@ class LowRankRelaxation:
         has_spare = False  # whether a column goes unused, so that a further one would too
         with context.within(DESCENT_SHARE) as own:
             if y.shape[1] > 1:  # it may have stopped early, under a worse incumbent
-                y = descend(land, y, own, FINE_ACCURACY, watch)
+                y, _ = descend(land, y, own, FINE_ACCURACY, watch)
             sizes = np.linalg.svd(y[~land.is_free], compute_uv=False)
             has_spare = sizes[-1] < UNUSED * sizes[0]
             if not (watch.is_solved() or has_spare):
                 new = own.rng.standard_normal((land.n, columns - y.shape[1]))
                 new = self.lagrangian.falling_modes(watch.last, new)
-                y = descend(land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch)
+                y, _ = descend(land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch)
         best, bound = watch.best, NO_BOUND
         if land.value(best.y) - best.cost / 2 > gap.bound.value:
             shift = self.lagrangian.refined(best, BISECTIONS, context.clock).shift

@@ -48,8 +48,18 @@ def from_core(part: Part) -> None:
         for columns, piece in part.pieces:
             x = _best_placed(part, x, columns, piece)
     if is_defined(problem, x := part.scaled.inward(x)):
+        part.core_start = _core_start(part, x)
         value = part.offer(part.family.descend(x, context), "lowrank")
         part.ends += [value] * part.is_guided
+
+
+def _core_start(part: Part, x: Array) -> Array | None:
+    """x with NaN outside the core, if that has a start and leaves some variables to vary."""
+    is_other = ~part.problem.is_derived
+    for columns, piece in part.pieces:
+        is_other[columns] &= not piece.family.knows_starts
+    is_wanted = part.core and part.core.knows_starts and not part.family.has_start
+    return np.where(is_other, np.nan, x) if is_wanted and is_other.any() else None
 
 
 def _best_placed(part: Part, x: Array, columns: Array, piece: Part) -> Array:

@@ -71,6 +71,7 @@ class Part:
         self.ends: list[float] = []  # the value that each start has led to
         self.guess: Array | None = None  # the answer to a relaxation of the model
         self.pieces: list[tuple[Array, Part]] = []  # of its core, each with its variables
+        self.core_start: Array | None = None  # the core's answer, with NaN for other variables
         self.nodes = 0
         self.runners_up: list[Array] = []  # minima that a family has found beside those in the pool
         self.race: Race | None = None  # while it waits for the restarts

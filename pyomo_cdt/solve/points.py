@@ -21,6 +21,7 @@ HOPELESS = 10.0  # times the incumbent's value; a trial that ends above it is gi
 TINY, TINY_STEPS, STEPS = 10, 300, 3000  # up to so many variables, restarts beat a long descent
 CONFIRMATIONS = 3  # times that the best value must have come up before restarts may end early
 UNCONFIRMED = 4  # times the restarts wanted, after which they end all the same
+AFRESH_EVERY = 4  # one in so many restarts ignores the core, whose answer may itself mislead
 FAR_OUT = 1e3  # in a scaled problem, whose minima lie near 1
 FIRST_TRIES, TRIES_A_SOLUTION = 20, 10  # restarts without a new minimum, when several are wanted
 
@@ -101,10 +102,29 @@ def from_guess(part: Part) -> None:
     part.ends.append(part.offer(part.family.descend(part.guess, part.context), "relaxation"))
 
 
-def _restart(family: Family, number: int, context: Context) -> tuple[Array, float]:
+def _around_core(family: Family, core_start: Array, context: Context) -> Array:
+    """The minimum from the core's answer and random values for the other variables.
+
+    Those are held until the core has adapted to them. Set free at once they would adapt to the
+    core instead, as the switch of a loop closure does, and every start would end alike.
+    """
+    problem, is_other = family.problem, np.isnan(core_start)
+    x = problem.project(np.where(is_other, random_start(problem, context), core_start))
+    if is_defined(problem, x):
+        box = np.where(is_other, x, problem.lower), np.where(is_other, x, problem.upper)
+        x = family.local.refine(x, context, budgets.LOCAL_STEPS, box=box)
+    return family.descend(x, context)
+
+
+def _restart(
+    family: Family, number: int, core_start: Array | None, context: Context
+) -> tuple[Array, float]:
     x = np.zeros(family.problem.n)
     with context.clock.running(), suppress(OutOfTime):
-        x = family.restarted(number, context)
+        if core_start is None or (number + 1) % AFRESH_EVERY == 0:
+            x = family.restarted(number, context)
+        else:
+            x = _around_core(family, core_start, context)
     return x, context.clock.work
 
 
@@ -123,7 +143,10 @@ def restarts(part: Part) -> None:
     budget = budgets.patience(None, gap.tolerance.share, budgets.RESTARTS)
     share = 1.0 if part.problem.has_only_bounds or family.has_start else budgets.RESTART_SHARE
     is_quiet = context.executor is not None
-    tasks = ((family, k, context.branch(context.floored(share), is_quiet)) for k in count())
+    tasks = (
+        (family, k, part.core_start, context.branch(context.floored(share), is_quiet))
+        for k in count()
+    )
     for number, (x, spent) in enumerate(workers.each(_restart, tasks, context), 1):
         best, before = incumbent.x, incumbent.value
         part.ends.append(value := part.offer(x, "restart"))

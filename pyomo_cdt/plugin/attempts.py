@@ -66,7 +66,16 @@ def audited(
         return None, Audit(Outcome(stopped(context), [], values, found_by=found_by), rivals)
     known = None if optimum is None else model.vector(optimum)
     used, checked = _confirmed(extraction, rivals, context, known)
-    return used, salvaged(model, checked, context)
+    return used, salvaged(model, _with_floor(used, checked, context), context)
+
+
+def _with_floor(extraction: Extraction, checked: Audit, context: Context) -> Audit:
+    """An open gap with the bound from intervals on the model as written, if that is higher."""
+    is_open = checked.outcome.verdict is not Verdict.OPTIMAL and bool(checked.points)
+    if not (is_open and context.settings.prove and context.settings.method != "local"):
+        return checked
+    floor = Outcome(Verdict.LOCAL, bound=extraction.floor, proved_by="interval arithmetic")
+    return with_bound(checked, extraction, floor, context.settings)
 
 
 def _confirmed(

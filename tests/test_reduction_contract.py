@@ -48,6 +48,13 @@ MODELS = {
         [lambda a, b, c, d: cos(b) * cos(c) <= 0.5],
         None,
     ),
+    "body frame": (
+        lambda a, x, y, z: (
+            (cos(a) * (x - z) + sin(a) * y - 1) ** 2 + (cos(a) * y - sin(a) * (x - z) + 2) ** 2
+        ),
+        [],
+        None,
+    ),
     "plain angle": (lambda a, b, c, d: sin(3 * a) * b + (a - c) ** 2 + d, [], None),
     "chords": (
         lambda a, b, c, d: (2 * a - 2 * b + 1) ** 2 + (b - 3) ** 2 + c * sin(a) * d,

@@ -69,7 +69,9 @@ class LowRankRelaxation:
             if not (watch.is_solved() or has_spare):
                 new = own.rng.standard_normal((land.n, columns - y.shape[1]))
                 new = self.lagrangian.falling_modes(watch.last, new)
-                y, _ = descend(land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch)
+                y, _ = descend(
+                    land, self._widened(y, new, NEW_COLUMNS), own, LIFTED_ACCURACY, watch
+                )
         best, bound = watch.best, NO_BOUND
         if land.value(best.y) - best.cost / 2 > gap.bound.value:
             shift = self.lagrangian.refined(best, BISECTIONS, context.clock).shift

@@ -13,7 +13,9 @@ from pyomo_cdt.extraction.algebra import ONE, Algebra, Poly, add_into, pruned
 from pyomo_cdt.numerics.rounding import ROUNDING
 from pyomo_cdt.reductions.body_frames.matrices import Block, Matrix, products
 
-Factors: TypeAlias = dict[int, Poly]  # by each variable of R, the affine function that it multiplies
+Factors: TypeAlias = dict[
+    int, Poly
+]  # by each variable of R, the affine function that it multiplies
 
 
 class Residual(NamedTuple):

@@ -27,7 +27,8 @@ from mutation_sites import generate
 VERDICT_CODE = """
     reading/ graph/ extraction/ reductions/ canonical/ certify/
     structures/points.py structures/distances.py structures/positions.py structures/pins.py
-    structures/phasors.py structures/equation_blocks.py structures/ratios.py
+    structures/phasors.py structures/equation_blocks.py structures/implied_vectors.py
+    structures/ratios.py
     numerics/arrays.py numerics/intervals.py numerics/rounding.py numerics/patterns.py
     numerics/symmetric.py numerics/separators.py numerics/cubes.py numerics/inexact.py
     numerics/dependence.py plugin/extraction.py plugin/audit.py solve/outcome.py

@@ -6,15 +6,16 @@ import pytest
 from models import build, exposed, extracted, solve
 from pyomo.environ import cos, sin
 
+from pyomo_cdt.families.family import Family
 from pyomo_cdt.families.listed import scaled_family
 from pyomo_cdt.solve.part import Part
 
-POSES, SEED = 40, 0
+POSES = 60
 
 
-def path(loops=0, false_loops=0, from_truth=False, seed=0):
+def path(loops=0, false_loops=0, from_truth=False):
     """It starts from dead reckoning. With false loop closures, every closure has a switch."""
-    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
     angles = np.append(0, rng.choice([0, 0, 1.4, -1.4], POSES - 1)).cumsum()
     places = np.append(0, np.exp(1j * angles[:-1])).cumsum()
     m.x, m.y, m.a = (pyo.Var(range(POSES)) for _ in range(3))
@@ -60,10 +61,11 @@ def test_descents_that_run_out_of_steps_are_not_listed_as_minima(monkeypatch):
     assert len(model.solutions) <= 1
 
 
-def test_switches_are_found_by_restarts_around_the_core():
-    best = solve(path(8, 2, True, SEED), method="local").problem.upper_bound
-    assert solve(path(8, 2, seed=SEED), method="local").problem.upper_bound > 1.05 * best
-    assert solve(path(8, 2, seed=SEED), prove=False).problem.upper_bound <= best * (1 + 1e-6)
+def test_switches_are_found_by_restarts_around_the_core(monkeypatch):
+    monkeypatch.setattr(Family, "restarted", lambda family, *_: np.zeros(family.problem.n))
+    best = solve(path(10, 3, True), method="local").problem.upper_bound
+    assert solve(path(10, 3), method="local").problem.upper_bound > 1.05 * best
+    assert solve(path(10, 3), prove=False).problem.upper_bound <= best * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("floor", [0, -3])

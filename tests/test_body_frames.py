@@ -168,7 +168,9 @@ MISSES = {
     "a missing component": (lambda *v: pair(*v)[0] ** 2, circle),
     "slanted axes": (lambda *v: squares(np.array([[1, 0], [1e-9, 1]]) @ pair(*v)), circle),
     "two vectors": (
-        lambda c, s, x, y: pair(c, s, x, y)[0] ** 2 + pair(c, s, x + 1e-9, y)[1] ** 2,
+        lambda c, s, x, y: (
+            pair(c, s, x + 1, y)[0] ** 2 + pair(c, s, MISS * x + 2 - MISS, y)[1] ** 2
+        ),
         circle,
     ),
     "no rotation": (lambda c, s, x, y: squares([c * x + s * y, c * y + s * x]), circle),
@@ -199,7 +201,7 @@ def test_two_components_of_three_just_miss():
     assert not is_turned(extracted(posed("3 x 3", 2, lambda r, t: squares(seen(r, t)[:2]))[0]))
 
 
-def test_the_proof_needs_no_heuristics():
+def test_the_proof_needs_no_heuristics(capsys):
     """A robot sees four known landmarks. The best pose is that of Procrustes."""
     marks, sights = np.random.default_rng(0).standard_normal((2, 4, 2)) @ [1, 1j]
     overlap = np.vdot(sights - sights.mean(), marks - marks.mean())
@@ -214,7 +216,9 @@ def test_the_proof_needs_no_heuristics():
         )
 
     optimum = [turn.real, turn.imag, place.real, place.imag]
-    outcome = exposed(build(4, misfit, circle, start=[-turn.real, -turn.imag, 0, 0]), optimum)
+    model = build(4, misfit, circle, start=[-turn.real, -turn.imag, 0, 0])
+    outcome, log_text = exposed(model, optimum, tee=True), capsys.readouterr().out
+    assert "4 residual vectors turned" in log_text and "solving again" not in log_text
     assert not outcome.contradictions
     assert least * (1 - 1e-3) < outcome.bound <= least * (1 + 1e-9)
 

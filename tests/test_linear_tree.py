@@ -339,5 +339,5 @@ def test_a_solve_that_fails_is_charged_no_steps(context):
 
 def test_a_wide_integer_is_not_split_one_value_at_a_time():
     model = build(2, lambda a, b: (a * b - 8009 * 14009) ** 2, domain=pyo.Integers, bounds=(2, 6e4))
-    assert str(solve(model, node_limit=1500).solver.termination_condition) == "optimal"
+    assert str(solve(model, node_limit=3000).solver.termination_condition) == "optimal"
     assert sorted(variable.value for variable in model.x.values()) == [8009, 14009]

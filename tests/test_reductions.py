@@ -241,3 +241,20 @@ def test_a_variable_that_drops_out_with_its_logarithm_does_not_spoil_the_graph()
     m = build(3, lambda x, y, z: x + y, row, bounds=(-5, 5))
     assert verdict(m) == "optimal"
     assert pyo.value(m.goal) == pytest.approx(-5 - math.sqrt(4 - math.exp(-5)))
+
+
+@pytest.mark.parametrize("through_another", [False, True])
+@pytest.mark.parametrize("origin", [9e8, -4e10])
+def test_an_eliminated_variable_meets_its_row_as_written(origin, through_another):
+    """Whole numbers are exact in the row, but not in the poly that was read from it."""
+    rows = [lambda a, b, y, z: (26342 * a + 8611 * (b - origin) - 1473763968) ** 2 <= y]
+    rows += [lambda a, b, y, z: z == y] * through_another
+    m = build(4, lambda a, b, y, z: z if through_another else y, *rows)
+    m.x[0].domain = m.x[1].domain = pyo.Integers
+    extraction = extracted(m)
+    assert extraction.problem.n == 2
+    for a in range(55940, 55950):
+        loaded(extraction, [a, origin + 4])
+        assert pyo.value(m.goal) == pytest.approx(
+            (26342 * a + 8611 * 4 - 1473763968) ** 2, abs=1e-6, rel=1e-15
+        )

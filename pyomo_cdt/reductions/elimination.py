@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_cdt.extraction.formulation import Formulation, Row, Source, Values
 from pyomo_cdt.extraction.walker import formulated
 from pyomo_cdt.extraction.writing import Writer
 from pyomo_cdt.graph.point import VIOLATION
+from pyomo_cdt.graph.rounding import movement
 from pyomo_cdt.reductions.reduction import Reduction
 from pyomo_cdt.runtime.words import SHOWN, some
 
@@ -77,6 +79,22 @@ class Eliminations(Reduction):
                 known |= atoms
             low, high = self.before.variables[each.symbol].bounds
             values[each.symbol] = min(max(algebra.evaluate(poly, values), low), high)
+        self._correct(values)
+
+    def _correct(self, values: Values) -> None:
+        """Meet each spent row as it was written, where its poly has lost digits that it keeps."""
+        source, graph = self.before.source, self.before.source.graph
+        made = [each for each in self.made if source.node_of(each.row.poly) is not None]
+        nodes = np.array([source.node_of(each.row.poly) for each in made], int)
+        at = graph.values(np.array([values.get(j, 0.0) for j in range(graph.n)]))
+        misses = at[nodes] - [each.level for each in made]
+        is_off = np.isfinite(misses) & (abs(misses) > [each.row.tolerance for each in made])
+        if is_off.any():
+            is_off &= abs(misses) > movement(graph, at, nodes)
+        for each, miss in compress(zip(made, misses.tolist()), is_off):
+            old, excess = values[each.symbol], miss / each.row.poly[_key(each)]
+            new = math.sqrt(max(old * old - excess, 0)) if each.kind == "root" else old - excess
+            values[each.symbol] = self.before.variables[each.symbol].nearest(new)
 
     @property
     def notes(self) -> list[str]:

@@ -135,6 +135,14 @@ def test_what_is_not_implied_is_not_assumed(shape, rules):
     assert OrthonormalBlocks.find(extract(nearest(np.ones(shape), rules))) is None
 
 
+def test_a_length_that_is_only_limited_is_not_implied_by_a_block():
+    def shapes(rule):
+        return find_shapes(extract(nearest(np.ones((1, 3)), lambda r: [rule(dot(r[0], r[0]))])))
+
+    assert len(shapes(lambda length: length == 1)) == 1
+    assert shapes(lambda length: pyo.inequality(1, length, 2)) is None
+
+
 def test_a_sphere_may_have_any_centre_and_radius():
     m = nearest(
         np.array([[5.0, 2.0]]), lambda r: [3 * (r[0, 0] - 2) ** 2 + 3 * (r[0, 1] + 2) ** 2 == 12]

@@ -6,7 +6,7 @@ import pytest
 from models import build, exposed, point, solve, verdict
 
 import pyomo_cdt
-from pyomo_cdt.certify.tolerance import applicable, default_gap
+from pyomo_cdt.certify.tolerance import applicable, default_gap, rounded
 from pyomo_cdt.graph.point import Point
 from pyomo_cdt.methods import incumbent
 from pyomo_cdt.methods.resolution import Resolution
@@ -148,3 +148,27 @@ def test_another_solvers_exact_fit_verifies():
     for error, status in [(1e-9, "optimal"), (1e-5, "improvable")]:
         model = build(1, lambda x: (x * x - 2) ** 2, start=[2**0.5 + error])
         assert pyomo_cdt.verify(model).status == status
+
+
+@pytest.mark.parametrize(
+    ("objective", "domain", "bound", "expected"),
+    [
+        (lambda x, y: x * y - 2 * x + 3, pyo.Integers, 3 - 1e-9, 3),
+        (lambda x, y: x * y - 2 * x + 3, pyo.Integers, 3 + 1e-3, 3),
+        (lambda x, y: x * y - 2 * x + 3, pyo.Reals, 2.9, 2.9),
+        (lambda x, y: x * y - 2.1 * x + 3, pyo.Integers, 2.9, 2.9),
+        (lambda x, y: x * y - 2 * x + 2.9, pyo.Integers, 2.9, 2.9),
+        (lambda x, y: x / y, pyo.Integers, 2.9, 2.9),
+    ],
+)
+def test_only_the_bound_of_a_whole_objective_is_rounded(objective, domain, bound, expected):
+    assert rounded(Model(build(2, objective, domain=domain)).graph, bound) == expected
+
+
+@pytest.mark.parametrize(("product", "least"), [(445, 0), (2669, 0), (211, 1)])
+def test_a_multiplied_out_square_of_integers_is_proved(product, least):
+    def square(x, y):
+        return x**2 * y**2 - 2 * product * x * y + product**2
+
+    outcome = exposed(build(2, square, domain=pyo.Integers, bounds=(2, 200)))
+    assert outcome.verdict is Verdict.OPTIMAL and outcome.bound == outcome.values[0] == least

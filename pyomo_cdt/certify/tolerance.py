@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pyomo_cdt.graph.graph import Graph
 from pyomo_cdt.graph.point import Point
-from pyomo_cdt.graph.rounding import movement
+from pyomo_cdt.graph.rounding import has_whole_objective, movement
 
 LAST_DIGITS = 1e-13  # the last three of a float's sixteen
 VANISHING = 1e-6  # the widest default gap where every summand is zero and so has no last digits
@@ -31,6 +32,14 @@ def default_gap(point: Point, at_zero: float = 0.0, share: float = LAST_DIGITS) 
 def solvers_gap(point: Point) -> float:
     """What is left of an exact fit whose point or data have only the digits of a usual solver."""
     return min(default_gap(point, share=SOLVER_DIGITS), VANISHING)
+
+
+def rounded(graph: Graph, value: float) -> float:
+    """A computed value or bound of the objective, as the nearest whole number if it takes no other.
+
+    A bound could be rounded upwards, but the least error in it would then raise it by a whole unit.
+    """
+    return float(np.round(value)) + 0.0 if has_whole_objective(graph) else value
 
 
 def applicable(default: float, value: float) -> float:

@@ -40,6 +40,11 @@ def is_at_edge_of_domain(graph: Graph, values: Array, share: float = ROUNDING) -
     return any(np.isnan(stage.values(each)).any() for each in moved for stage in calls)
 
 
+def has_whole_objective(graph: Graph) -> bool:
+    """Whether the objective is a whole number at every point whose integers are."""
+    return bool(_is_exact(graph, np.zeros(graph.size))[graph.objective])
+
+
 def _magnitudes(graph: Graph, values: Array) -> Array:
     sizes = np.concatenate([abs(values[: graph.n]), *(s.magnitudes(values) for s in graph.stages)])
     sizes[~np.isfinite(sizes) | _is_exact(graph, sizes)] = 0

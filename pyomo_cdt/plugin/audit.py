@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_cdt.certify.stationarity import is_stationary
-from pyomo_cdt.certify.tolerance import VANISHING, default_gap
+from pyomo_cdt.certify.tolerance import VANISHING, default_gap, rounded
 from pyomo_cdt.graph.point import VIOLATION, Point
 from pyomo_cdt.methods.polish import descended, zeroed
 from pyomo_cdt.numerics.arrays import Array, finite
@@ -118,12 +118,15 @@ def _compared(point: Point, outcome: Outcome) -> tuple[str, Outcome]:
     error = abs(value - reported) - AGREEMENT * abs(value) - outcome.resolution
     if error <= 0 or error <= point.rounding[0]:
         return "", outcome
+    weakened = replace(outcome, bound=outcome.bound - abs(value - reported))
+    if rounded(point.graph, reported) == value:
+        return "", weakened
     if error > MOST_NOISE * max(point.rounding[0], outcome.resolution):
         return (
             f"the objective is {value:.10g} in size at the point, and not {reported:.10g}",
             outcome,
         )
-    return NOISY, replace(outcome, bound=outcome.bound - abs(value - reported))
+    return NOISY, weakened
 
 
 def _is_below(point: Point, level: float, outcome: Outcome) -> bool:
@@ -199,6 +202,7 @@ def _judged(model: Model, checked: Audit, context: Context) -> Audit:
     """The verdict on the best point, which is first polished if it falls short of the search's."""
     outcome, (point, *others), fault = checked.outcome, checked.points, checked.fault
     claim = outcome.verdict
+    outcome = replace(outcome, bound=max(outcome.bound, rounded(model.graph, outcome.bound)))
 
     def verdict_at(point: Point) -> Verdict:
         if is_closed(point, outcome, context.settings):

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import build, exposed, point, solve
+from models import build, exposed, point, solve, verdict
 
 from pyomo_cdt.certify.boxes.tails import STARTS, Tails
 from pyomo_cdt.graph.asymptotics import Asymptotics
@@ -33,7 +33,7 @@ EXPRESSIONS = [
 @pytest.mark.parametrize("expression", EXPRESSIONS, ids=range(len(EXPRESSIONS)))
 def test_asymptotic_forms_hold_at_high_precision(expression, sign, power):
     graph, starts = Model(build(1, lambda x: expression(x, pyo))).graph, np.array([0.3, 2, 9, 50])
-    limits, node = Asymptotics(graph, 0, 0.0, sign, power, starts), graph.objective
+    limits, node = Asymptotics(graph, 0, np.zeros(1), sign, power, starts), graph.objective
     rate, order, lows, highs = limits.terms.take(node)
     with mpmath.workdps(600):
         for start, low, high in zip(starts, lows, highs):
@@ -78,7 +78,9 @@ def least(name, b, seen):
 def test_a_tail_holds_against_samples_and_comes_near_them(name, sign, power):
     model, seen = Model(fit(name, data(name))), data(name)
     is_linear = np.array([variable.index() > 0 for variable in model.variables])
-    bounds = Tails(GraphFit.of(model.graph).graph, is_linear).least(0.0, sign, power)
+    bounds = Tails(GraphFit.of(model.graph).graph, is_linear).least(
+        np.zeros(len(is_linear)), sign, power
+    )
     starts = STARTS[(STARTS > 0.1) & ((50 if power > 0 else 1e6) > STARTS)]
     values = np.array([least(name, sign * (1.01 * s) ** power, seen) for s in starts])
     own = bounds[np.isin(STARTS, starts)]
@@ -92,6 +94,19 @@ def test_a_fit_without_bounds_is_proved_by_the_search_alone(name):
     outcome = exposed(fit(name, data(name), start=point(reference).tolist()), point(reference))
     assert (outcome.verdict, outcome.proved_by) == (Verdict.OPTIMAL, "boxes")
     assert outcome.bound <= least(name, point(reference)[0], data(name))
+
+
+@pytest.mark.parametrize("curve", [lambda t, b: pyo.exp(b * t / 4), lambda t, b: (t + 1) ** b])
+def test_a_curve_that_grows_without_end_is_proved(curve):
+    """The sample at 0 draws the origin of the scaled problem away from a zero amplitude."""
+    times = np.linspace(0, 10, 25).tolist()
+    seen = [2 * curve(t, 1.3) + 0.7 * np.sin(7 * t) for t in times]
+
+    def misfit(a, b):
+        return sum((a * curve(t, b) - float(y)) ** 2 for t, y in zip(times, seen))
+
+    assert verdict(model := build(2, misfit, start=[5, 0.5])) == "optimal"
+    assert point(model) == pytest.approx([2, 1.3], rel=0.1)
 
 
 def test_a_fit_that_is_best_at_infinity_is_not_proved_at_a_start_that_is_nearly_as_good():

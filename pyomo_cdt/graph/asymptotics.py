@@ -1,8 +1,8 @@
-"""How every node behaves as one variable runs to infinity or to a point, and the others are 0.
+"""How every node behaves as one variable runs to infinity or to a point, and the others stay there.
 
-The variable is ``point + sign * s`` or ``point + sign / s``, for all s from some start on. Each
-node is then ``constant + exp(rate * s) * s**order * u``, for a u within an interval. The factor
-before u is its *scale*. Intervals have one column for each start.
+The variable is ``point[j] + sign * s`` or ``point[j] + sign / s``, for all s from some start on.
+Each node is then ``constant + exp(rate * s) * s**order * u``, for a u within an interval. The
+factor before u is its *scale*. Intervals have one column for each start.
 
 Constants and rates are taken as exact, as data are: they may be off in their last digit.
 """
@@ -69,13 +69,13 @@ class Asymptotics:
     """``power`` is 1 for the way to infinity, and -1 for the way to the point."""
 
     def __init__(
-        self, graph: Graph, j: int, point: float, sign: int, power: int, starts: Array
+        self, graph: Graph, j: int, point: Array, sign: int, power: int, starts: Array
     ) -> None:
         self.starts, self.is_undefined = starts, np.zeros(len(starts), bool)
         self.constant, self._slope = np.zeros((2, graph.size))  # by s; NaN unless a node is affine
         ends = np.zeros((2, graph.size, len(starts)))
         self.terms = Terms(np.full(graph.size, -np.inf), np.zeros(graph.size), *ends)
-        self.constant[j], self._slope[j] = point, sign if power == 1 else np.nan
+        self.constant[: graph.n], self._slope[j] = point, sign if power == 1 else np.nan
         self.terms.rate[j], self.terms.order[j], ends[:, j] = 0, power, sign
         for stage in graph.stages:
             self._slope[stage.nodes] = 0 if isinstance(stage, Constants) else np.nan

@@ -73,7 +73,7 @@ class SeparableCover(Cover):
         if (limits := self._ends[:, j, 0])[0] == limits[1]:
             return
         for sign in -1, 1:
-            bounds = (self._less(tails.least(zero[j], sign, power), 0.0) for power in (-1, 1))
+            bounds = (self._less(tails.least(zero, sign, power), 0.0) for power in (-1, 1))
             near, far = (STARTS[each >= self._ceiling].min(initial=np.inf) for each in bounds)
             # Each end lies well within its tail, so rounding leaves no gap.
             low, high = (zero[j] + sign * np.array([0.5 / near, 2 * far]))[::sign]

@@ -32,8 +32,11 @@ class Tails:
         )
         self._rows, *self._columns = np.split(self._graph.rows, 1 + len(columns))
 
-    def least(self, point: float, sign: int, power: int) -> Array:
-        """Of the squares, at ``point + sign * s**power`` for all s from each start on."""
+    def least(self, point: Array, sign: int, power: int) -> Array:
+        """Of the squares, at ``sign * s**power`` from the point, for all s from each start on.
+
+        It holds for any linear unknowns, and is above 0 only if the point's leave residuals finite.
+        """
         limits = Asymptotics(self._graph, self._unknown, point, sign, power, STARTS)
         g = _forms(limits.over(self._rows))
         columns = Forms(*(np.stack(each, 1) for each in zip(*map(_forms, self._divided(limits)))))

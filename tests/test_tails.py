@@ -26,15 +26,23 @@ EXPRESSIONS = [
     lambda x, f: 3 * abs(x),
     lambda x, f: (x - 0.7) ** -2,
     lambda x, f: f.log(1 + x * x) * f.exp(-x * x),
+    lambda x, f: f.exp(-3 / (2 * x) + 1),
+    lambda x, f: f.exp(-((3 / x) ** 2)),
+    # Exponents that are nearly a multiple of a power.
+    lambda x, f: f.exp(-x * (x + 0.5)),
+    lambda x, f: f.exp(-((2 * x + 0.5) ** 2) / 4),
+    lambda x, f: f.exp(-((x * x + 3) ** 0.5)),
+    lambda x, f: f.exp(-1 / x - x / 4),
+    lambda x, f: f.exp(-x * f.atan(x)),
 ]
 
 
-@pytest.mark.parametrize(("sign", "power"), WAYS)
+@pytest.mark.parametrize(("sign", "power"), [*WAYS, (1, 0.5), (-1, -0.5)])
 @pytest.mark.parametrize("expression", EXPRESSIONS, ids=range(len(EXPRESSIONS)))
 def test_asymptotic_forms_hold_at_high_precision(expression, sign, power):
     graph, starts = Model(build(1, lambda x: expression(x, pyo))).graph, np.array([0.3, 2, 9, 50])
     limits, node = Asymptotics(graph, 0, np.zeros(1), sign, power, starts), graph.objective
-    rate, order, lows, highs = limits.terms.take(node)
+    rate, order, lows, highs = limits.terms.take(node)[:4]
     with mpmath.workdps(600):
         for start, low, high in zip(starts, lows, highs):
             for s in (mpmath.mpf(start) * k for k in (1, 1.5, 4, 9)):
@@ -50,6 +58,8 @@ CURVES = {
     "slope": lambda t, b, f: [f.exp(-b * t), t],
     "power": lambda t, b, f: [t**b],
     "rational": lambda t, b, f: [t / (b + t)],
+    "lifetime": lambda t, b, f: [f.exp(-t / b), 1],
+    "bell": lambda t, b, f: [f.exp(-((t / b) ** 2) / 8)],
 }
 
 
@@ -88,7 +98,19 @@ def test_a_tail_holds_against_samples_and_comes_near_them(name, sign, power):
     assert bounds[-1] > 0.8 * values[-1]
 
 
-@pytest.mark.parametrize("name", ["saturation", "plateau", "slope", "power"])
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("name", ["lifetime", "bell"])
+def test_the_tail_of_a_vanishing_time_scale_holds_against_samples(name, sign):
+    model, seen = Model(fit(name, data(name))), data(name)
+    is_linear = np.array([variable.index() > 0 for variable in model.variables])
+    bounds = Tails(GraphFit.of(model.graph).graph, is_linear).least(0.0 * is_linear, sign, -1)
+    is_tried = (STARTS > 0.1) & (STARTS < 20)
+    values = np.array([least(name, sign / (1.01 * s), seen) for s in STARTS[is_tried]])
+    assert (bounds[is_tried] <= np.minimum.accumulate(values[::-1])[::-1]).all()
+    assert bounds[-1] > 0.8 * values[-1]
+
+
+@pytest.mark.parametrize("name", [name for name in CURVES if name != "rational"])
 def test_a_fit_without_bounds_is_proved_by_the_search_alone(name):
     solve(reference := fit(name, data(name)), prove=False)
     outcome = exposed(fit(name, data(name), start=point(reference).tolist()), point(reference))

@@ -38,6 +38,8 @@ class Tails:
         It holds for any linear unknowns, and is above 0 only if the point's leave residuals finite.
         """
         limits = Asymptotics(self._graph, self._unknown, point, sign, power, STARTS)
+        if (k := limits.steepest) not in (0, 1):  # the same tails, with s**k in place of s
+            limits = Asymptotics(self._graph, self._unknown, point, sign, power / k, STARTS**k)
         g = _forms(limits.over(self._rows))
         columns = Forms(*(np.stack(each, 1) for each in zip(*map(_forms, self._divided(limits)))))
         centres = columns.terms[..., 0]

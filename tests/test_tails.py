@@ -10,7 +10,7 @@ from pyomo_cdt.certify.boxes.tails import STARTS, Tails
 from pyomo_cdt.graph.asymptotics import Asymptotics
 from pyomo_cdt.graph.fits import GraphFit
 from pyomo_cdt.reading.model import Model
-from pyomo_cdt.solve.outcome import Verdict
+from pyomo_cdt.solve.outcome import Cause, Verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 WAYS = [(sign, power) for sign in (-1, 1) for power in (-1, 1)]
@@ -129,6 +129,21 @@ def test_a_curve_that_grows_without_end_is_proved(curve):
 
     assert verdict(model := build(2, misfit, start=[5, 0.5])) == "optimal"
     assert point(model) == pytest.approx([2, 1.3], rel=0.1)
+
+
+def test_boxes_give_up_soon_where_columns_coincide():
+    """Near a rate of 0, an exponential is a straight line."""
+    seen = 3 * np.exp(-1.5 * T) + 0.2 * T + 0.01 * np.sin(9 * T)
+
+    def misfit(b, a, c, d):
+        pairs = zip(T.tolist(), seen.tolist())
+        return sum((a * pyo.exp(-b * t) + c + d * t - y) ** 2 for t, y in pairs)
+
+    outcome = exposed(build(4, misfit, start=[1.5, 3, 0, 0.2]))
+    assert [stop.cause for stop in outcome.stops] == [Cause.UNCONFINED] and outcome.nodes <= 8
+    model = build(4, misfit, start=[1, 1, 1, 1])
+    model.x[0].bounds = (0.1, 20)
+    assert verdict(model) == "optimal"
 
 
 def test_a_fit_that_is_best_at_infinity_is_not_proved_at_a_start_that_is_nearly_as_good():

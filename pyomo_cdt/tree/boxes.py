@@ -24,6 +24,7 @@ MOST_UNKNOWNS = 8  # each one more takes several times the boxes
 BATCH, FEWEST, MOST = 60_000, 8, 1024  # nodes times boxes, which then stay in the cache; and boxes
 SPARE = 0.1  # of the allowed gap may be given away for the curvature of squares
 PENALTY, PENALTY_ROUNDS = 1e3, 4  # on a violation, relative to the objective's change in a box
+PROBES = 32  # boxes in which a point is tried, each time that the batches have doubled
 NAME = "boxes"
 
 MakeCover = Callable[[LimitedGraph, Array, float], Cover]
@@ -46,7 +47,7 @@ class BoxSearch:
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
         self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
         self.unbounded = limited.free[self.cover.unbounded_axes]  # and that may, if it stalls
-        self.trend, self._limited = Trend(), limited
+        self.trend, self._limited, self.is_stuck = Trend(), limited, False
 
     def is_confined_by(self, variables: list[int], reach: float) -> bool:
         """Whether bounds on these, so far from the incumbent, would confine the others too."""
@@ -67,9 +68,11 @@ class BoxSearch:
         while clock.work < end and self.batches < most_batches and not len(cover.unconfined):
             allowed = gap.strict_allowance if gap.incumbent.x is not None else 0.0
             cover.discard(gap.incumbent.value - allowed * (1 - SPARE))
-            if cover.is_exhausted:
+            spare, is_due = SPARE * allowed + SMALLEST, self.batches.bit_count() == 1
+            if cover.is_exhausted or (is_due and cover.fails_at_points(PROBES, guide, spare)):
+                self.is_stuck = True
                 return
-            points = cover.refine(self._count, guide, SPARE * allowed + SMALLEST)
+            points = cover.refine(self._count, guide, spare)
             self.batches += 1
             clock.work += cover.sweeps * costs.boxes(
                 len(graph.stages), graph.size, cover.axes, points.shape[1]

@@ -95,6 +95,10 @@ class Cover:
         low, high = self._ends[..., self.bounds.argmin()]
         return bool((high - low <= FINEST * (1 + abs(low))).all())
 
+    def fails_at_points(self, count: int, guide: Guide, spare: float) -> bool:
+        """Whether no halving can raise the bound, as a point in one of so many boxes shows."""
+        return False
+
     def discard(self, level: float) -> None:
         is_open = self.bounds < level
         self._settled = self.bounds[~is_open].min(initial=self._settled)

@@ -24,6 +24,8 @@ FAR = 2.0**30  # a column is a difference over this many units, in which the fir
 TRUSTED = 0.5  # of a typical residual; one whose linear form errs by more gets less weight
 REGULAR = 0.2  # of what a box's centre has to spare goes to keeping its columns independent
 EVEN = 0.3  # the weight of an axis's width, beside its share of the error, in choosing a cut
+OFF_CENTRE = 0.382  # of a box's width; its centre may be a lone singular point, such as 0
+NO_RISE = 0.01  # of the gap; a bound at a point that gains less has failed there
 
 
 class SeparableCover(Cover):
@@ -99,6 +101,15 @@ class SeparableCover(Cover):
     @property
     def sweeps(self) -> float:
         return (2 + self._is_linear.sum()) / 2  # only forwards, which is half the work
+
+    def fails_at_points(self, count: int, guide: Guide, spare: float) -> bool:
+        """They do where the columns overflow, or are the same in nearly all their digits."""
+        low, high = self._ends[..., np.argsort(self.bounds)[:count]]
+        x, least = low + OFF_CENTRE * (high - low), self.bounds.min()
+        bounds, points, _ = self._assess(np.array([x, x]), guide, spare)
+        graph = self._limited.graph
+        is_worse = ~(graph.values(points)[graph.objective] < self._ceiling)
+        return bool((is_worse & (bounds < least + NO_RISE * (self._ceiling - least))).any())
 
     def _forms(self, low: Array, high: Array) -> tuple[Forms, Array]:
         """Of the residuals; and the boxes on which one is nowhere defined."""

@@ -85,10 +85,12 @@ class LocalRun:
         """Whether, when all else is done, the run could still change this part's answer.
 
         On a large network or pose graph Ipopt takes minutes, to end far above the family's start.
+        So it is left out if the family has descended from the user's start, or there is none.
         """
         if self.is_brief:
             return part.has_start and part.has_twin
-        return not (part.gap.is_closed or part.is_guided)
+        is_needless = part.family.knows_starts or (part.is_guided and not part.has_start)
+        return not (part.gap.is_closed or is_needless)
 
     def offer(self) -> None:
         """Give every part the run's point, which it takes if that is no worse than its own."""

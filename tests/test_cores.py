@@ -10,9 +10,9 @@ from pyomo.environ import atan, cos, exp, log, sin, sqrt
 from pyomo_cdt import extract
 from pyomo_cdt.certify.bound import floor_of_terms
 from pyomo_cdt.certify.subsets import Selection, Subset
-from pyomo_cdt.families.listed import core_of
+from pyomo_cdt.families.listed import core_of, has_structure
 from pyomo_cdt.reductions.listed import RELAXING
-from pyomo_cdt.solve import points
+from pyomo_cdt.solve import local_run, points
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value")  # a solve silences these itself
 
@@ -25,7 +25,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("pyomo_cdt.runtime.budgets.MANY_DESCENTS", 0)
 
 
-def poses(extra, angles, from_truth=False, turns_as_angles=False):
+def poses(extra, angles, from_truth=False, turns_as_angles=False, sideways=None):
     """``extra(m, edge)`` gives further summands; ``edge(i, j, turn, move)`` is a pose's misfit."""
     rng, m, each = np.random.default_rng(0), pyo.ConcreteModel(), range(POSES)
     places, headings = pose_graph.drive(POSES, rng)
@@ -48,7 +48,11 @@ def poses(extra, angles, from_truth=False, turns_as_angles=False):
     def edge(i, j, turn, move):
         seen = float(phases[j] - phases[i] + np.angle(turn * headings[i] / headings[j]))
         turned = (m.a[j] - m.a[i] - seen) ** 2 if turns_as_angles else miss(c[j], s[j], i, turn)
-        return turned / SLIP**2 + 400 * miss(m.x[j] - m.x[i], m.y[j] - m.y[i], i, move)
+        u, v = m.x[j] - m.x[i], m.y[j] - m.y[i]
+        if sideways is None:
+            return turned / SLIP**2 + 400 * miss(u, v, i, move)
+        ahead, aside = c[i] * u + s[i] * v - move.real, c[i] * v - s[i] * u - move.imag
+        return turned / SLIP**2 + 400 * ahead**2 + sideways * aside**2
 
     edges = pose_graph.measure(places, headings, rng, SLIP)
     m.goal = pyo.Objective(expr=sum(edge(*e) for e in edges) + extra(m, edge))
@@ -87,6 +91,27 @@ def test_a_pose_graph_with_other_terms(name, angles):
 @pytest.mark.parametrize("turns_as_angles", [False, True])
 def test_a_pose_graph_with_squares_of_its_angles(turns_as_angles):
     check(lambda from_truth: poses(prior, True, from_truth, turns_as_angles), 0.95)
+
+
+@pytest.mark.parametrize("angles", [False, True], ids=["vectors", "angles"])
+def test_positions_follow_from_rotations_where_moves_have_unequal_weights(angles):
+    check(lambda from_truth: poses(lambda m, _: 0, angles, from_truth, sideways=900), 0.1)
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_only_variables_that_occur_linearly_follow(follows):
+    def more(m, _):
+        return sum((m.x[i] * (m.c[i] if follows else m.y[i]) - 1) ** 2 for i in m.x)
+
+    assert has_structure(extract(poses(more, False, sideways=900))) == follows
+
+
+@pytest.mark.parametrize("has_start", [True, False])
+def test_a_core_does_not_replace_the_local_run_from_the_users_start(has_start, monkeypatch):
+    runs, local_end = [], local_run.local_end
+    monkeypatch.setattr(local_run, "local_end", lambda *given: runs.append(1) or local_end(*given))
+    solve(poses(EXTRAS["false closures"], False, has_start), prove=False)
+    assert len(runs) == has_start
 
 
 def network(from_truth, anchors):

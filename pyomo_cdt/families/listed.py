@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cdt.canonical.outer import Square
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.scaling import Scaled, scale
 from pyomo_cdt.certify.subsets import Subset
@@ -65,7 +66,7 @@ class Core(NamedTuple):
 
     subset: Subset
     components: Decomposition
-    share: float  # of the problem's unknowns that lie in parts whose family knows starts
+    share: float  # of the problem's unknowns that get a start from the families of these parts
 
     @property
     def knows_starts(self) -> bool:
@@ -84,12 +85,28 @@ def core_of(problem: Problem) -> Core | None:
             continue
         if not 0 < (components := Decomposition(subset.problem)).count <= FEW_PIECES:
             continue
-        pieces = (components.part(label)[1] for label in range(components.count))
-        known = sum(piece.n for piece in pieces if family_of(piece).knows_starts)
-        core = Core(subset, components, known / np.count_nonzero(~problem.is_derived))
+        is_known = np.zeros(problem.n, bool)
+        for columns, piece in map(components.part, range(components.count)):
+            is_known[subset.columns[columns]] = family_of(piece).knows_starts
+        if is_known.any():
+            is_known |= _is_linear_given(problem, is_known)
+        core = Core(subset, components, float(is_known[~problem.is_derived].mean()))
         if core.knows_starts or (kind is Family and not problem.integer.any()):
             return core
     return None
+
+
+def _is_linear_given(problem: Problem, is_known: Array) -> Array:
+    """Which variables then follow by linear least squares, as positions do from rotations."""
+    q, is_fitted = problem.quadratics, np.arange(problem.m) == 0
+    for term in problem.terms:
+        is_fitted[term.rows] = type(term) is Square
+    varies = q.absolute.forms @ (1.0 * ~is_known) > 0
+    is_square = (q.row == 0) & (q.left == q.right) & (q.weight > 0)
+    is_bent = varies[q.left] & varies[q.right] & ~is_square
+    is_linear = ~problem.integer & (q.incidence().T @ (1.0 * ~is_fitted) == 0)
+    is_linear[q.forms[np.append(q.left[is_bent], q.right[is_bent])].indices] = False
+    return is_linear
 
 
 def has_structure(problem: Problem) -> bool:

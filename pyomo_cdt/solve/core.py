@@ -1,5 +1,6 @@
 """The steps that solve a part's *core*: the terms that a family owns, without the others."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -49,8 +50,25 @@ def from_core(part: Part) -> None:
             x = _best_placed(part, x, columns, piece)
     if is_defined(problem, x := part.scaled.inward(x)):
         part.core_start = _core_start(part, x)
-        value = part.offer(part.family.descend(x, context), "lowrank")
+        ends = (part.family.descend(start, context) for start in _starts(part, x))
+        value = min(part.offer(end, "lowrank") for end in ends)
         part.ends += [value] * part.is_guided
+
+
+def _starts(part: Part, x: Array) -> Iterator[Array]:
+    """The core's answer with the other variables fitted to it, and with the user's values.
+
+    From values that do not suit the core, a descent would spoil its answer before mending them.
+    """
+    if part.core_start is None:
+        yield x
+        return
+    problem, is_other = part.problem, np.isnan(part.core_start)
+    is_free = is_other | problem.is_derived
+    box = np.where(is_free, problem.lower, x), np.where(is_free, problem.upper, x)
+    yield part.family.local.refine(x, part.context, budgets.LOCAL_STEPS, box=box)
+    if np.isfinite(part.start[is_other]).any() and not part.gap.is_settled:
+        yield x
 
 
 def _core_start(part: Part, x: Array) -> Array | None:

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cdt.canonical.chain_rule import ChainRule, gradients
 from pyomo_cdt.canonical.outer import TINY
 from pyomo_cdt.canonical.problem import Problem
-from pyomo_cdt.canonical.quadratics import Quadratics
 from pyomo_cdt.methods.starts import nudged, random_start
-from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, csr, finite, scale_rows, selection
+from pyomo_cdt.numerics.arrays import Array, Matrix, Sparse, scale_rows, selection
 from pyomo_cdt.numerics.least_squares import LeastSquares
 from pyomo_cdt.runtime import costs
 from pyomo_cdt.runtime.context import Context
@@ -86,26 +86,7 @@ class SmoothFit:
         return sp.csr_matrix(selection(self.free, self.problem.n).T)
 
     def _jacobian(self, x: Array) -> Sparse:
-        """Of the residuals, by the chain rule through one level of definitions at a time."""
-        problem, residuals = self.problem, self.residuals
-        rows, slopes = problem.defined_by.clip(0), 1.0 * (problem.defined_by >= 0)
-        q = problem.definitions(x)
-        for link in problem.links:
-            rows[link.variables] = link.rows
-            slopes[link.variables] = finite(link.derivative(q[link.rows], 1))
+        residuals = self.residuals
         inner = np.where(residuals.is_root, 0.5 / np.sqrt(residuals.rows(x).clip(TINY)), 1.0)
-        level = total = scale_rows(residuals.gain * inner, _gradients(residuals.rows, x))
-        step = scale_rows(slopes, _gradients(problem.definitions, x)[rows])
-        # After an overflow, 0 * inf would make a free variable depend on itself, without end.
-        step.data = finite(step.data)
-        step.eliminate_zeros()
-        while (level := level @ step).nnz:
-            total = total + level
-        return total @ self._own
-
-
-def _gradients(q: Quadratics, x: Array) -> Sparse:
-    u = q.forms @ x + q.offsets
-    partners = np.append(q.weight * u[q.right], q.weight * u[q.left])
-    pulls = csr(partners, np.tile(q.row, 2), np.append(q.left, q.right), (q.m, len(u)))
-    return pulls @ q.forms + q.linear
+        partial = scale_rows(residuals.gain * inner, gradients(residuals.rows, x))
+        return ChainRule(self.problem, x).total(partial) @ self._own

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_cdt.canonical.problem import Problem
 from pyomo_cdt.canonical.quadratics import Quadratics
-from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite, scale_rows
+from pyomo_cdt.numerics.arrays import Array, Sparse, csr, finite
 
 
 def gradients(q: Quadratics, x: Array) -> Sparse:
@@ -16,15 +16,17 @@ def gradients(q: Quadratics, x: Array) -> Sparse:
 
 
 class ChainRule:
-    """At a completed point. Each derived variable has a row of ``definitions``, and a slope by it."""
+    """At a completed point. ``slopes`` has those of the derived variables by their definitions."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        self.rows, self.slopes = problem.defined_by.clip(0), 1.0 * (problem.defined_by >= 0)
+        rows, slopes = problem.defined_by.clip(0), 1.0 * (problem.defined_by >= 0)
         q = problem.definitions(x)
         for link in problem.links:
-            self.rows[link.variables] = link.rows
-            self.slopes[link.variables] = finite(link.derivative(q[link.rows], 1))
-        self._step = step = scale_rows(self.slopes, gradients(problem.definitions, x)[self.rows])
+            rows[link.variables] = link.rows
+            slopes[link.variables] = finite(link.derivative(q[link.rows], 1))
+        derived = np.flatnonzero(problem.is_derived)
+        self.slopes = csr(slopes[derived], derived, rows[derived], (problem.n, problem.m))
+        self._step = step = self.slopes @ gradients(problem.definitions, x)
         # After an overflow, 0 * inf would make a free variable depend on itself, without end.
         step.data = finite(step.data)
         step.eliminate_zeros()

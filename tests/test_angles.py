@@ -50,6 +50,14 @@ SPELLINGS = {
     "sums": (lambda a, b: (cos(a - b + 1) - 0.2) ** 2 + sin(a + b), [FREE] * 2, True),
     "multiples": (lambda a, b: sin(3 * a) + cos(2 * a - b) + sin(-5 * b), [FREE] * 2, False),
     "degrees": (lambda a, b: sin(DEGREE * (a - b)) + cos(a * math.pi / 90), [FREE] * 2, True),
+    "chords": (
+        lambda a, b: (
+            ((sin(a) - 1) ** 2 + 2 * cos(a - b + 1) - 3 * sin(b - a)) ** 2
+            + pyo.exp(cos(b - a - 2) - (sin(a) - 1) ** 2)
+        ),
+        [FREE] * 2,
+        True,
+    ),
     "halves": (lambda a: sin(a) + cos(1.5 * a), [FREE], False),
     "feeder": (feeder, [POSITIVE] * 3 + [FREE] * 2, True),
     "lone": (lambda r, a: (r * cos(a) - 1) ** 2 + r * sin(a) + r, [(0, 3), FREE], True),

@@ -63,9 +63,9 @@ def test_descents_that_run_out_of_steps_are_not_listed_as_minima(monkeypatch):
 
 def test_switches_are_found_by_restarts_around_the_core(monkeypatch):
     monkeypatch.setattr(Family, "restarted", lambda family, *_: np.zeros(family.problem.n))
-    best = solve(path(10, 3, True), method="local").problem.upper_bound
-    assert solve(path(10, 3), method="local").problem.upper_bound > 1.05 * best
-    assert solve(path(10, 3), prove=False).problem.upper_bound <= best * (1 + 1e-6)
+    best = solve(path(10, 4, True), method="local").problem.upper_bound
+    assert solve(path(10, 4), method="local").problem.upper_bound > 1.05 * best
+    assert solve(path(10, 4), prove=False).problem.upper_bound <= best * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("floor", [0, -3])

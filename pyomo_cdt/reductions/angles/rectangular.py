@@ -4,6 +4,7 @@
 ``e^2 + f^2``. Squares stay squares of what is inside them.
 """
 
+import math
 from typing import Any, TypeAlias
 
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly, add_into, pruned, scaled
@@ -52,6 +53,38 @@ class Rewriter:
         real, imaginary = self._harmonics[letters, multiples]
         return pruned(add_into(scaled(real, c.real), imaginary, -c.imag))
 
+    def chord(self, a: int, b: int | None, turn: complex) -> Poly:
+        """The squared distance between one phasor and another, or 1, that is turned by ``turn``."""
+        total: Poly = {}
+        for c, own in zip((1, -1j), self._phasors[a]):
+            other = self.real_part(c * turn, (), () if b is None else ((b, 1),))
+            add_into(total, self._algebra.square(add_into({own: 1.0}, other, -1.0)))
+        return total
+
+    def _with_chords(self, argument: Poly) -> Poly:
+        """A sum of squares and of ``1 - cos(a - b)`` as squares alone, which a loss can reweigh."""
+        differences = [key for key in argument if self._is_difference(key)]
+        others = {key: c for key, c in argument.items() if key not in differences}
+        squares = [key for key in others if key != ONE]
+        if not (
+            differences and squares and all(type(k) is tuple and k[0] == k[1] for k in squares)
+        ):
+            return self(argument)
+        total = self(others)
+        for key in differences:
+            shift, ((a, k), (b, _)) = self._spectra.waves[key]
+            size = math.copysign(argument[key], others[squares[0]])
+            turn = -shift * argument[key] / size
+            add_into(total, self.chord(a, b, turn if k < 0 else turn.conjugate()), size / 2)
+            add_into(total, {ONE: -size})
+        return pruned(total)
+
+    def _is_difference(self, key: Any) -> bool:
+        """Whether it is a sine or cosine of one phase less another, of which neither is polar."""
+        multiples = dict(self._spectra.waves[key][1]) if key in self._spectra.waves else {}
+        is_polar = any(angle in self._magnitudes for angle in multiples)
+        return sorted(multiples.values()) == [-1, 1] and not is_polar
+
     def _key(self, key: Any) -> Poly:
         algebra = self._algebra
         if type(key) is tuple and key[0] == key[1]:
@@ -83,7 +116,7 @@ class Rewriter:
     def _atom(self, symbol: int) -> Poly:
         algebra = self._algebra
         function, argument, exponent = algebra.atoms[symbol]
-        inside = self(argument)
+        inside = self._with_chords(argument)
         if function == "quadratic":
             return inside
         if inside == argument:

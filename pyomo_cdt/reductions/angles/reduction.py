@@ -11,7 +11,7 @@ import cmath
 import math
 from typing import Any, NamedTuple
 
-from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into
+from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Poly, add_into, scaled
 from pyomo_cdt.extraction.formulation import Formulation, Row, Values, Variable
 from pyomo_cdt.graph.point import VIOLATION
 from pyomo_cdt.numerics.arrays import EPS
@@ -188,12 +188,8 @@ class Angles(Reduction):
         return not is_held and all(high - low >= WIDE for low, high in spans)
 
     def _chord(self, chord: Chord) -> Poly:
-        """The squared distance between one phasor and the other, turned by the target."""
-        (a, b), turn, total = chord.pair, cmath.exp(1j * chord.target), Poly()
-        for c, own in zip((1, -1j), self._phasors[a]):
-            other = self._rewrite.real_part(c * turn, (), () if b == GROUND else ((b, 1),))
-            add_into(total, self._algebra.square(add_into({own: 1.0}, other, -1.0)), chord.gain)
-        return total
+        (a, b), turn = chord.pair, cmath.exp(1j * chord.target)
+        return scaled(self._rewrite.chord(a, None if b == GROUND else b, turn), chord.gain)
 
     def _is_reference(self, v: int) -> bool:
         return v in self._variables and v not in self.units and self._bounds_of(v)[0] >= 0

@@ -124,7 +124,7 @@ def _guide(extraction: Extraction, context: Context) -> Relaxed | None:
         return None
     context.log.line("relaxation", "sines and cosines go free of their angles, for a start")
     own = context.branch(GUIDE_SHARE, quiet=True)
-    own.settings = replace(own.settings, node_limit=0, solutions=1)
+    own.settings = replace(own.settings, node_limit=0, solutions=1, is_guide=True)
     return Relaxed(loose, _solved(loose, extraction.model.start(), own))
 
 

@@ -23,3 +23,4 @@ class Settings:
     schedule: str = "constant"
     max_steps: int = 50
     heuristics: bool = True  # no option: only debugging turns them off
+    is_guide: bool = False  # no option: whether the answer is only a start for another solve

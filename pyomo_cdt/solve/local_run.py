@@ -89,7 +89,8 @@ class LocalRun:
         """
         if self.is_brief:
             return part.has_start and part.has_twin
-        is_needless = part.family.knows_starts or (part.is_guided and not part.has_start)
+        is_owed = part.has_start and not self._context.settings.is_guide
+        is_needless = part.family.knows_starts or (part.is_guided and not is_owed)
         return not (part.gap.is_closed or is_needless)
 
     def offer(self) -> None:

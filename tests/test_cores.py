@@ -10,7 +10,7 @@ from pyomo.environ import atan, cos, exp, log, sin, sqrt
 from pyomo_cdt import extract
 from pyomo_cdt.certify.bound import floor_of_terms
 from pyomo_cdt.certify.subsets import Selection, Subset
-from pyomo_cdt.families.listed import core_of, has_structure
+from pyomo_cdt.families.listed import core_of, has_structure, losses_of
 from pyomo_cdt.reductions.listed import RELAXING
 from pyomo_cdt.solve import local_run, points
 
@@ -138,6 +138,12 @@ def test_a_network_with_a_few_bearings(anchors):
     check(lambda from_truth: network(from_truth, anchors), 0.9)
 
 
+def test_a_network_is_not_reweighted_for_squares_that_it_cannot_own():
+    model = network(False, 0)
+    model.goal.expr += log(1 + (model.p[0, 0] - 1) ** 2 + model.p[0, 1] ** 2)
+    assert core_of(extract(model)).knows_starts and losses_of(extract(model)) is None
+
+
 OTHERS = {  # a further summand, and its floor
     "loss": (lambda x: 2 * log(1 + (x[0] - x[1]) ** 2) + 5, 5),
     "wave": (lambda x: 3 * sin(x[0] * x[1]), -3),
@@ -213,9 +219,12 @@ def test_an_interruption_after_the_core_is_solved_keeps_its_point(monkeypatch, a
         from_structure(piece)
         piece.context.clock.interrupt.set()
 
-    best = solve(poses(EXTRAS["false closures"], angles, True), method="local").problem.upper_bound
+    def kink(m, _):
+        return 1e-3 * abs(m.x[4] - m.x[0])
+
+    best = solve(poses(kink, angles, True), method="local").problem.upper_bound
     monkeypatch.setattr(points, "from_structure", interrupted)
-    results = solve(poses(EXTRAS["false closures"], angles), load_solutions=False)
+    results = solve(poses(kink, angles), load_solutions=False)
     assert results.solver.termination_condition == "userInterrupt"
     assert results.problem.upper_bound < 1.1 * best
 

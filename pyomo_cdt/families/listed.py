@@ -21,6 +21,7 @@ from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.positions.family import Positions
 from pyomo_cdt.families.ratios.family import RatioFit
 from pyomo_cdt.families.robust.family import RobustFit
+from pyomo_cdt.families.robust.reweighting import Reweighting
 from pyomo_cdt.numerics.arrays import Array
 
 
@@ -109,8 +110,17 @@ def _is_linear_given(problem: Problem, is_known: Array) -> Array:
     return is_linear
 
 
+def losses_of(problem: Problem) -> Reweighting | None:
+    """Its robust losses, if a family that brings starts would own the squares in their place."""
+    if (losses := Reweighting.find(problem)) is None:
+        return None
+    if (core := core_of(losses.weighted(1.0))) is None or not core.knows_starts:
+        return None
+    return losses if core.subset.products[-len(losses.forms) :].all() else None
+
+
 def has_structure(problem: Problem) -> bool:
     """Whether a family brings starts for the problem, or for most of it."""
     if family_of(problem).knows_starts:
         return True
-    return (core := core_of(problem)) is not None and core.knows_starts
+    return bool(((core := core_of(problem)) and core.knows_starts) or losses_of(problem))

@@ -16,7 +16,8 @@ from pyomo_cdt.certify.nodes.propagation import Box, Propagator
 from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
-from pyomo_cdt.families.listed import Core, core_of, family_of
+from pyomo_cdt.families.listed import Core, core_of, family_of, losses_of
+from pyomo_cdt.families.robust.reweighting import Reweighting
 from pyomo_cdt.inference.copies import Copies
 from pyomo_cdt.methods.fit_search import FitSearch
 from pyomo_cdt.methods.incumbent import ESCAPED, Pool
@@ -156,6 +157,11 @@ class Part:
     def core(self) -> Core | None:
         """The terms that some family owns, in the original units, since scaling hides structure."""
         return None if self._unscaled is None else core_of(self._unscaled)
+
+    @cached_property
+    def losses(self) -> Reweighting | None:
+        """Those that hide a structure, in the original units too."""
+        return None if self._unscaled is None else losses_of(self._unscaled)
 
     def raise_unscaled_bound(self, bound: CheckedBound, step: str) -> None:
         self.gap.raise_bound(self._scaling.onward(bound), step)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cdt.runtime.clock import OutOfTime
-from pyomo_cdt.solve import core, fits, named_methods, points, proofs
+from pyomo_cdt.solve import core, fits, graduation, named_methods, points, proofs
 from pyomo_cdt.solve.outcome import Verdict
 from pyomo_cdt.solve.part import Part
 from pyomo_cdt.tree.boxes import MOST_UNKNOWNS
@@ -48,7 +48,12 @@ def _needs_core_first(part: Part) -> bool:
 
 def _needs_core(part: Part) -> bool:
     is_open = part.guess is None and not (part.pieces or _is_searched(part))
+    is_open &= part.affords_many_descents or not _needs_graduation(part)
     return is_open and part.core is not None and (part.core.share > 0 or not part.family.has_start)
+
+
+def _needs_graduation(part: Part) -> bool:
+    return part.guess is None and part.losses is not None
 
 
 def _has_strong_core(part: Part) -> bool:
@@ -89,6 +94,7 @@ def _suits_tree(part: Part) -> bool:
 
 FIRST_LOOK = [
     Step("local solve", points.from_guess, "auto", lambda part: part.guess is not None),
+    Step(graduation.NAME, graduation.from_losses, "auto", _needs_graduation),
     Step("lowrank", core.from_core, "auto", _needs_core_first),
     Step("local solve", points.from_start, "auto", _needs_descent),
     Step("lowrank", core.from_core, "auto", _needs_core),

@@ -138,6 +138,7 @@ def test_a_network_with_a_few_bearings(anchors):
     check(lambda from_truth: network(from_truth, anchors), 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")
 def test_a_network_is_not_reweighted_for_squares_that_it_cannot_own():
     model = network(False, 0)
     model.goal.expr += log(1 + (model.p[0, 0] - 1) ** 2 + model.p[0, 1] ** 2)

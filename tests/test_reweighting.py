@@ -9,7 +9,7 @@ from pyomo.environ import cos, exp, log, sin, sqrt
 
 from pyomo_cdt import extract
 from pyomo_cdt.families.listed import core_of, has_structure, losses_of
-from pyomo_cdt.families.robust.reweighting import Reweighting
+from pyomo_cdt.methods.reweighting import Reweighting
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a solve silences these itself
 

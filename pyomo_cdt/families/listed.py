@@ -21,7 +21,7 @@ from pyomo_cdt.families.packing.family import Packing
 from pyomo_cdt.families.positions.family import Positions
 from pyomo_cdt.families.ratios.family import RatioFit
 from pyomo_cdt.families.robust.family import RobustFit
-from pyomo_cdt.families.robust.reweighting import Reweighting
+from pyomo_cdt.methods.reweighting import Reweighting
 from pyomo_cdt.numerics.arrays import Array
 
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_cdt.families.listed import core_of, scaled_family
-from pyomo_cdt.families.robust.reweighting import Reweighting
+from pyomo_cdt.methods.reweighting import Reweighting
 from pyomo_cdt.methods.starts import filled, is_defined
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.runtime import budgets

@@ -17,11 +17,11 @@ from pyomo_cdt.certify.nodes.region import Region
 from pyomo_cdt.certify.transfers import Scaling
 from pyomo_cdt.families.family import Family, Finding
 from pyomo_cdt.families.listed import Core, core_of, family_of, losses_of
-from pyomo_cdt.families.robust.reweighting import Reweighting
 from pyomo_cdt.inference.copies import Copies
 from pyomo_cdt.methods.fit_search import FitSearch
 from pyomo_cdt.methods.incumbent import ESCAPED, Pool
 from pyomo_cdt.methods.rays import has_falling_ray
+from pyomo_cdt.methods.reweighting import Reweighting
 from pyomo_cdt.methods.starts import filled, nudged
 from pyomo_cdt.numerics.arrays import Array, largest
 from pyomo_cdt.relaxations.chordal import Chordal

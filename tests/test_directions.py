@@ -172,3 +172,11 @@ def test_landmarks_do_not_make_a_path_solid(sightings):
     factorise = factoriser(pattern)
     assert factorise(Symmetric(pattern), 1.0 + pattern @ np.ones(poses + marks))
     assert factorise.operations < poses * (marks + 6) ** 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_start_puts_beacons_outside_the_path_on_the_right_side(seed, context):
+    run = range_aided.survey(300, np.random.default_rng(seed))
+    scaled, family = scaled_family(extract(range_aided.navigation(run)))
+    x = family.descend(family.start(context), context)
+    assert scaled.problem.objective(x) * scaled.unit < 2 * len(run.ranges)

@@ -26,6 +26,7 @@ RIDGE = 1e-10  # of the diagonal; lets a matrix that is only semidefinite be fac
 ROUGH = 1e-7, 600  # the accuracy and the most steps of conjugate gradients
 FAINT = 1e-6  # the weight of terms with free variables in a start, since they shrink the blocks
 TURNS = 3  # of loose vectors and free variables; more save few steps of the descent
+LIFTED_ROUNDS = 12  # of those turns for a start; after 3, a beacon may still be undecided
 INVERSE_ITERATIONS = 4  # towards the lowest eigenvectors; the direction matters, not the digits
 
 
@@ -284,4 +285,18 @@ class Landscape:
                 y = solve(-slope[:, None])
             else:
                 y = self.lowest_modes(solve, y)
-        return self.best_of(y)
+        y = self.best_of(y)
+        return min(y, self._trilaterated(y), key=self.value) if self._loose else y
+
+    def _trilaterated(self, y: Array) -> Array:
+        """With the loose vectors found afresh, from pointing into one more dimension.
+
+        A beacon then starts high above the path and comes down on the side that its ranges favour.
+        From the middle of the path it would be trapped there.
+        """
+        lifted = np.hstack([y, 0 * y])
+        for index, _, _ in self._loose:
+            lifted[index], lifted[index[:, 0], 1] = 0, 1
+        for _ in range(LIFTED_ROUNDS):
+            lifted = self.settled(lifted)
+        return self.settled(lifted[:, :1])

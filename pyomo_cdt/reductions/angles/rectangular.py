@@ -63,7 +63,7 @@ class Rewriter:
 
     def _with_chords(self, argument: Poly) -> Poly:
         """A sum of squares and of ``1 - cos(a - b)`` as squares alone, which a loss can reweigh."""
-        differences = [key for key in argument if self._is_difference(key)]
+        differences = {key: c for key, c in argument.items() if self._is_difference(key)}
         others = {key: c for key, c in argument.items() if key not in differences}
         squares = [key for key in others if key != ONE]
         if not (
@@ -71,10 +71,10 @@ class Rewriter:
         ):
             return self(argument)
         total = self(others)
-        for key in differences:
+        for key, c in differences.items():
             shift, ((a, k), (b, _)) = self._spectra.waves[key]
-            size = math.copysign(argument[key], others[squares[0]])
-            turn = -shift * argument[key] / size
+            size = math.copysign(c, others[squares[0]])
+            turn = -shift * c / size
             add_into(total, self.chord(a, b, turn if k < 0 else turn.conjugate()), size / 2)
             add_into(total, {ONE: -size})
         return pruned(total)

@@ -59,6 +59,7 @@ CURVES = {
     "power": lambda t, b, f: [t**b],
     "rational": lambda t, b, f: [t / (b + t)],
     "lifetime": lambda t, b, f: [f.exp(-t / b), 1],
+    "two powers": lambda t, b, f: [f.exp(-b * t) * (1 - 0.5 * f.exp(-((b * t) ** 2)))],
     "bell": lambda t, b, f: [f.exp(-((t / b) ** 2) / 8)],
 }
 

@@ -31,8 +31,7 @@ def after_boxes(part: Part, search: BoxSearch, pace: float) -> None:
     """``pace`` is the work that the search gets for each second of ``time_limit``."""
     axes, earlier = search.cover.axes, part.stop
     if not len(search.unconfined):
-        is_over = search.is_stuck or search.cover.is_exhausted
-        stop = Stop(Cause.STALLED) if is_over else _by_trend(part, search.trend, pace)
+        stop = Stop(Cause.STALLED) if search.is_over else _by_trend(part, search.trend, pace)
         is_stuck = stop.cause in (Cause.SLOW, Cause.STALLED)
         if is_stuck and len(search.unbounded) and axes <= FEW_FOR_BOXES:
             stop = Stop(Cause.UNCONFINED, search.unbounded.tolist())

@@ -47,7 +47,12 @@ class BoxSearch:
         self._count = int(np.clip(BATCH // limited.graph.size, FEWEST, MOST))
         self.unconfined = limited.free[self.cover.unconfined]  # variables that need bounds
         self.unbounded = limited.free[self.cover.unbounded_axes]  # and that may, if it stalls
-        self.trend, self._limited, self.is_stuck = Trend(), limited, False
+        self.trend, self._limited, self._has_failed = Trend(), limited, False
+
+    @property
+    def is_over(self) -> bool:
+        """Whether more boxes cannot raise the bound."""
+        return self._has_failed or self.cover.is_exhausted
 
     def is_confined_by(self, variables: list[int], reach: float) -> bool:
         """Whether bounds on these, so far from the incumbent, would confine the others too."""
@@ -69,8 +74,9 @@ class BoxSearch:
             allowed = gap.strict_allowance if gap.incumbent.x is not None else 0.0
             cover.discard(gap.incumbent.value - allowed * (1 - SPARE))
             spare, is_due = SPARE * allowed + SMALLEST, self.batches.bit_count() == 1
-            if cover.is_exhausted or (is_due and cover.fails_at_points(PROBES, guide, spare)):
-                self.is_stuck = True
+            if is_due and not cover.is_exhausted:
+                self._has_failed = cover.fails_at_points(PROBES, guide, spare)
+            if self.is_over:
                 return
             points = cover.refine(self._count, guide, spare)
             self.batches += 1

@@ -96,7 +96,10 @@ class Cover:
         return bool((high - low <= FINEST * (1 + abs(low))).all())
 
     def fails_at_points(self, count: int, guide: Guide, spare: float) -> bool:
-        """Whether no halving can raise the bound, as a point in one of so many boxes shows."""
+        """Whether the bound fails even at a point in one of the lowest ``count`` boxes.
+
+        No halving can then raise it. The bound of plain boxes is tight at every point.
+        """
         return False
 
     def discard(self, level: float) -> None:

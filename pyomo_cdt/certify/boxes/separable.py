@@ -103,7 +103,7 @@ class SeparableCover(Cover):
         return (2 + self._is_linear.sum()) / 2  # only forwards, which is half the work
 
     def fails_at_points(self, count: int, guide: Guide, spare: float) -> bool:
-        """They do where the columns overflow, or are the same in nearly all their digits."""
+        """This bound fails where columns overflow, or are the same in nearly all their digits."""
         low, high = self._ends[..., np.argsort(self.bounds)[:count]]
         x, least = low + OFF_CENTRE * (high - low), self.bounds.min()
         bounds, points, _ = self._assess(np.array([x, x]), guide, spare)

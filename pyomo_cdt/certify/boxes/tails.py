@@ -35,11 +35,16 @@ class Tails:
     def least(self, point: Array, sign: int, power: int) -> Array:
         """Of the squares, at ``sign * s**power`` from the point, for all s from each start on.
 
-        It holds for any linear unknowns, and is above 0 only if the point's leave residuals finite.
+        It holds for any linear unknowns. At their values in the point, no residual should overflow.
         """
         limits = Asymptotics(self._graph, self._unknown, point, sign, power, STARTS)
-        if (k := limits.steepest) not in (0, 1):  # the same tails, with s**k in place of s
-            limits = Asymptotics(self._graph, self._unknown, point, sign, power / k, STARTS**k)
+        if (k := limits.steepest) in (0, 1):
+            return self._least(limits)
+        # The same tails, with s**k in place of s, make other exponentials the scales.
+        other = Asymptotics(self._graph, self._unknown, point, sign, power / k, STARTS**k)
+        return np.maximum(self._least(limits), self._least(other))
+
+    def _least(self, limits: Asymptotics) -> Array:
         g = _forms(limits.over(self._rows))
         columns = Forms(*(np.stack(each, 1) for each in zip(*map(_forms, self._divided(limits)))))
         centres = columns.terms[..., 0]

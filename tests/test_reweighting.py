@@ -8,7 +8,8 @@ from models import build, solve
 from pyomo.environ import cos, exp, log, sin, sqrt
 
 from pyomo_cdt import extract
-from pyomo_cdt.families.listed import core_of, has_structure, losses_of
+from pyomo_cdt.families.family import Family
+from pyomo_cdt.families.listed import losses_of
 from pyomo_cdt.methods.reweighting import Reweighting
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a solve silences these itself
@@ -91,6 +92,9 @@ def test_false_closures_are_left_out_from_no_start(name, angles, monkeypatch):
     assert solve(graph(LOSSES[name][0], angles), prove=False).problem.upper_bound <= 1.01 * best
 
 
-def test_a_graph_that_lies_wholly_under_losses_still_has_a_structure():
-    problem = extract(graph(LOSSES["Cauchy"][0], False, trusts_odometry=False))
-    assert core_of(problem) is None and has_structure(problem)
+def test_with_losses_on_every_edge_the_users_start_comes_first(capsys, monkeypatch):
+    monkeypatch.setattr("pyomo_cdt.runtime.budgets.MANY_DESCENTS", 0)
+    monkeypatch.setattr(Family, "restarts_wanted", lambda *_: 0)
+    solve(graph(LOSSES["Cauchy"][0], False, True, trusts_odometry=False), prove=False, tee=True)
+    lines = capsys.readouterr().out
+    assert lines.index(" local solve ") < lines.index(" reweighting ")

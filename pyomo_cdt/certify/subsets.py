@@ -43,7 +43,7 @@ class Subset:
         for term in original.terms:  # the rows of such a group are no summands on their own
             rows[term.rows] &= not isinstance(term, LogSumExp)
         has_linear, rows[0] = rows[0], True
-        self._rows, self.products = rows, chosen.products & (q.row == 0)
+        self._rows, self.has_product = rows, chosen.products & (q.row == 0)
         self._slopes = np.zeros(q.n, bool)
         self.columns = np.unique(self._side(True).quadratics.incidence().indices)
         self._slopes[self.columns] = has_linear
@@ -53,7 +53,7 @@ class Subset:
     def _side(self, is_inner: bool) -> Problem:
         """The chosen summands and constraints; or the other summands, under all constraints."""
         original, q = self._original, self._original.quadratics
-        kept = (q.row > 0) | (self.products == is_inner)
+        kept = (q.row > 0) | (self.has_product == is_inner)
         products = {name: getattr(q, name)[kept] for name in ("row", "left", "right", "weight")}
         linear, constant = sp.csr_matrix(q.linear, copy=True), q.constant.copy()
         own = slice(linear.indptr[1])

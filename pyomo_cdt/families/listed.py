@@ -116,11 +116,11 @@ def losses_of(problem: Problem) -> Reweighting | None:
         return None
     if (core := core_of(losses.weighted(1.0))) is None or not core.knows_starts:
         return None
-    return losses if core.subset.products[-len(losses.forms) :].all() else None
+    return losses if core.subset.has_product[-len(losses.forms) :].all() else None
 
 
 def has_structure(problem: Problem) -> bool:
     """Whether a family brings starts for the problem, or for most of it."""
     if family_of(problem).knows_starts:
         return True
-    return bool(((core := core_of(problem)) and core.knows_starts) or losses_of(problem))
+    return (core := core_of(problem)) is not None and core.knows_starts

@@ -48,12 +48,21 @@ def _needs_core_first(part: Part) -> bool:
 
 def _needs_core(part: Part) -> bool:
     is_open = part.guess is None and not (part.pieces or _is_searched(part))
-    is_open &= part.affords_many_descents or not _needs_graduation(part)
+    is_open &= part.affords_many_descents or not _graduates_first(part)
     return is_open and part.core is not None and (part.core.share > 0 or not part.family.has_start)
 
 
 def _needs_graduation(part: Part) -> bool:
     return part.guess is None and part.losses is not None
+
+
+def _graduates_first(part: Part) -> bool:
+    """Where losses cover a whole structure, the user's start is the better guide to outliers."""
+    return _has_strong_core(part) and _needs_graduation(part)
+
+
+def _graduates_later(part: Part) -> bool:
+    return _needs_graduation(part) and not _has_strong_core(part)
 
 
 def _has_strong_core(part: Part) -> bool:
@@ -94,7 +103,7 @@ def _suits_tree(part: Part) -> bool:
 
 FIRST_LOOK = [
     Step("local solve", points.from_guess, "auto", lambda part: part.guess is not None),
-    Step(graduation.NAME, graduation.from_losses, "auto", _needs_graduation),
+    Step(graduation.NAME, graduation.from_losses, "auto", _graduates_first),
     Step("lowrank", core.from_core, "auto", _needs_core_first),
     Step("local solve", points.from_start, "auto", _needs_descent),
     Step("lowrank", core.from_core, "auto", _needs_core),
@@ -126,6 +135,7 @@ PHASES = {
     # Go on looking where the first points are not proved.
     "search": [
         Step("many starts", fits.from_many_starts, "auto", lambda p: not p.is_written_fit),
+        Step(graduation.NAME, graduation.from_losses, "auto", _graduates_later),
         Step("restarts", points.restarts, "auto lowrank", lambda part: not _is_searched(part)),
         Step("dual", points.from_dual, "auto", _needs_dual_for_points),
         Step("neighbours", points.from_neighbours, "auto", _has_unprovable_integers),

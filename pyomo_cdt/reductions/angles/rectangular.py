@@ -13,6 +13,8 @@ from pyomo_cdt.reductions.angles.harmonics import Harmonics, Multiples, Spectra
 
 Complex: TypeAlias = tuple[Poly, Poly]  # the real and the imaginary part
 
+MOST_CHORDS = 6  # in one sum; a measurement has no more, and chords take longer to write
+
 
 class Rewriter:
     """``kept`` collects the angles and magnitudes that the new polys still mention themselves."""
@@ -66,9 +68,8 @@ class Rewriter:
         differences = {key: c for key, c in argument.items() if self._is_difference(key)}
         others = {key: c for key, c in argument.items() if key not in differences}
         squares = [key for key in others if key != ONE]
-        if not (
-            differences and squares and all(type(k) is tuple and k[0] == k[1] for k in squares)
-        ):
+        are_squares = squares and all(type(key) is tuple and key[0] == key[1] for key in squares)
+        if not (are_squares and 0 < len(differences) <= MOST_CHORDS):
             return self(argument)
         total = self(others)
         for key, c in differences.items():

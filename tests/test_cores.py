@@ -5,6 +5,7 @@ import pose_graph
 import pyomo.environ as pyo
 import pytest
 from models import build, exposed, extracted, solve
+from planar_poses import pose_variables
 from pyomo.environ import atan, cos, exp, log, sin, sqrt
 
 from pyomo_cdt import extract
@@ -27,23 +28,10 @@ def as_if_large(monkeypatch):
 
 def poses(extra, angles, from_truth=False, turns_as_angles=False, sideways=None):
     """``extra(m, edge)`` gives further summands; ``edge(i, j, turn, move)`` is a pose's misfit."""
-    rng, m, each = np.random.default_rng(0), pyo.ConcreteModel(), range(POSES)
+    rng = np.random.default_rng(0)
     places, headings = pose_graph.drive(POSES, rng)
     phases = np.unwrap(np.angle(headings))
-
-    def variable(values):
-        return pyo.Var(each, initialize=dict(enumerate(values.tolist())) if from_truth else None)
-
-    m.x, m.y = variable(places.real), variable(places.imag)
-    if angles:
-        m.a = variable(phases)
-        c, s = ([f(m.a[i]) for i in each] for f in (cos, sin))
-    else:
-        m.c, m.s = c, s = variable(headings.real), variable(headings.imag)
-        m.unit = pyo.Constraint(each, rule=lambda m, i: c[i] ** 2 + s[i] ** 2 == 1)
-
-    def miss(u, v, i, z):
-        return (u - z.real * c[i] + z.imag * s[i]) ** 2 + (v - z.imag * c[i] - z.real * s[i]) ** 2
+    m, c, s, miss = pose_variables(places, headings, angles, from_truth)
 
     def edge(i, j, turn, move):
         seen = float(phases[j] - phases[i] + np.angle(turn * headings[i] / headings[j]))

@@ -5,6 +5,7 @@ import pose_graph
 import pyomo.environ as pyo
 import pytest
 from models import build, solve
+from planar_poses import pose_variables
 from pyomo.environ import cos, exp, log, sin, sqrt
 
 from pyomo_cdt import extract
@@ -52,22 +53,9 @@ def test_a_loss_without_a_structure_under_it_is_left_to_other_starts():
 
 
 def graph(loss, angles, from_truth=False, trusts_odometry=True):
-    rng, m, each = np.random.default_rng(1), pyo.ConcreteModel(), range(POSES)
+    rng = np.random.default_rng(1)
     places, headings = pose_graph.drive(POSES, rng)
-
-    def variable(values):
-        return pyo.Var(each, initialize=dict(enumerate(values.tolist())) if from_truth else None)
-
-    m.x, m.y = variable(places.real), variable(places.imag)
-    if angles:
-        m.a = variable(np.angle(headings))
-        c, s = ([f(m.a[i]) for i in each] for f in (cos, sin))
-    else:
-        m.c, m.s = c, s = variable(headings.real), variable(headings.imag)
-        m.unit = pyo.Constraint(each, rule=lambda m, i: c[i] ** 2 + s[i] ** 2 == 1)
-
-    def miss(u, v, i, z):
-        return (u - z.real * c[i] + z.imag * s[i]) ** 2 + (v - z.imag * c[i] - z.real * s[i]) ** 2
+    m, c, s, miss = pose_variables(places, headings, angles, from_truth)
 
     def edge(i, j, turn, move):
         turned = miss(c[j], s[j], i, turn)

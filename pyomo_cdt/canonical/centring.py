@@ -21,7 +21,7 @@ def centre_of(problem: Problem, start: Array | None = None) -> Array:
     limits = problem.constraints
     pulls = np.ones(problem.m, bool)
     pulls[limits.rows[limits.low < limits.high]] = False
-    pulls[_definitions(problem)[problem.is_derived]] = False
+    pulls[problem.defining_rows[problem.is_derived]] = False
     for _ in range(ROUNDS):
         centre = _tamed(problem, _among_forms(problem, _with_definitions(problem, pulls)), start)
         is_met = limits.violation(problem.quadratics(centre)[limits.rows]) <= 0
@@ -34,20 +34,12 @@ def centre_of(problem: Problem, start: Array | None = None) -> Array:
     return finite(problem.complete(centre)) * is_kept
 
 
-def _definitions(problem: Problem) -> Array:
-    """The row from which each derived variable is computed."""
-    rows = problem.defined_by.copy()
-    for link in problem.links:
-        rows[link.variables] = link.rows
-    return rows
-
-
 def _with_definitions(problem: Problem, rows: Array) -> Array:
     """These rows, and those that define their variables, through any depth."""
     if not problem.is_derived.any():
         return rows
     uses = problem.quadratics.incidence()[:, problem.is_derived].tocoo()
-    below = _definitions(problem)[problem.is_derived][uses.col]
+    below = problem.defining_rows[problem.is_derived][uses.col]
     graph = csr(np.ones(uses.nnz), uses.row, below, (problem.m, problem.m))
     return np.isfinite(dijkstra(graph, indices=np.flatnonzero(rows), min_only=True))
 

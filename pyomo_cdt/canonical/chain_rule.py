@@ -19,10 +19,8 @@ class ChainRule:
     """At a completed point. ``slopes`` has those of the derived variables by their definitions."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        rows, slopes = problem.defined_by.clip(0), 1.0 * (problem.defined_by >= 0)
-        q = problem.definitions(x)
+        rows, slopes, q = problem.defining_rows, np.ones(problem.n), problem.definitions(x)
         for link in problem.links:
-            rows[link.variables] = link.rows
             slopes[link.variables] = finite(link.derivative(q[link.rows], 1))
         derived = np.flatnonzero(problem.is_derived)
         self.slopes = csr(slopes[derived], derived, rows[derived], (problem.n, problem.m))

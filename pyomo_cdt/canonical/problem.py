@@ -103,6 +103,14 @@ class Problem:
             derived[link.variables] = True
         return derived
 
+    @property
+    def defining_rows(self) -> Array:
+        """The row from which each derived variable is computed, and -1 for the others."""
+        rows = self.defined_by.copy()
+        for link in self.links:
+            rows[link.variables] = link.rows
+        return rows
+
     @cached_property
     def nearly_dependent(self) -> Array:
         """Unbounded variables that can move far together, and change every row only slightly."""

@@ -32,9 +32,7 @@ class Reweighting:
         if not problem.links:
             return None
         q, is_sum = problem.definitions, np.zeros(problem.m, bool)
-        is_sum[problem.defined_by[problem.defined_by >= 0]] = True
-        for link in problem.links:
-            is_sum[link.rows] = True
+        is_sum[problem.defining_rows[problem.is_derived]] = True
         is_sum &= (q.is_convex | replace(q, weight=-q.weight).is_convex) & ~q.is_linear
         if not is_sum.any():
             return None

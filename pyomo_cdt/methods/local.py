@@ -103,6 +103,11 @@ class Local:
             return self(x, context, steps)
         return self.refine(x, context, steps, Barrier.RANDOM)
 
+    def holding(self, x: Array, is_held: Array, context: Context) -> Array:
+        """A brief local solve in which some variables keep their values."""
+        box = np.where(is_held, x, self.problem.lower), np.where(is_held, x, self.problem.upper)
+        return self.refine(x, context, LOCAL_STEPS, box=box)
+
     def _by_newton(self, x: Array, box: Bounds, context: Context, steps: int) -> Array:
         smooth, n = self.smoothed.problem, self.problem.n
         if (box[0] == box[1]).all():

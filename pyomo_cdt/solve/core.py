@@ -63,10 +63,8 @@ def _starts(part: Part, x: Array) -> Iterator[Array]:
     if part.core_start is None:
         yield x
         return
-    problem, is_other = part.problem, np.isnan(part.core_start)
-    is_free = is_other | problem.is_derived
-    box = np.where(is_free, problem.lower, x), np.where(is_free, problem.upper, x)
-    yield part.family.local.refine(x, part.context, budgets.LOCAL_STEPS, box=box)
+    is_other = np.isnan(part.core_start)
+    yield part.family.local.holding(x, ~(is_other | part.problem.is_derived), part.context)
     if np.isfinite(part.start[is_other]).any() and not part.gap.is_settled:
         yield x
 

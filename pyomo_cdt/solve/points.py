@@ -111,8 +111,7 @@ def _around_core(family: Family, core_start: Array, context: Context) -> Array:
     problem, is_other = family.problem, np.isnan(core_start)
     x = problem.project(np.where(is_other, random_start(problem, context), core_start))
     if is_defined(problem, x):
-        box = np.where(is_other, x, problem.lower), np.where(is_other, x, problem.upper)
-        x = family.local.refine(x, context, budgets.LOCAL_STEPS, box=box)
+        x = family.local.holding(x, is_other, context)
     return family.descend(x, context)
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from pyomo_cdt.extraction.algebra import ITEM_WORK, ONE, Algebra, Poly, add_into, pruned, scaled
 from pyomo_cdt.extraction.monomials import Monomial
 from pyomo_cdt.reductions.angles.harmonics import Harmonics, Multiples, Spectra
+from pyomo_cdt.reductions.angles.turns import GROUND
 
 Complex: TypeAlias = tuple[Poly, Poly]  # the real and the imaginary part
 
@@ -55,11 +56,11 @@ class Rewriter:
         real, imaginary = self._harmonics[letters, multiples]
         return pruned(add_into(scaled(real, c.real), imaginary, -c.imag))
 
-    def chord(self, a: int, b: int | None, turn: complex) -> Poly:
-        """The squared distance between one phasor and another, or 1, that is turned by ``turn``."""
+    def chord(self, a: int, b: int, turn: complex) -> Poly:
+        """The squared distance between phasor a and phasor b times ``turn``. ``GROUND`` is 1."""
         total: Poly = {}
         for c, own in zip((1, -1j), self._phasors[a]):
-            other = self.real_part(c * turn, (), () if b is None else ((b, 1),))
+            other = self.real_part(c * turn, (), () if b == GROUND else ((b, 1),))
             add_into(total, self._algebra.square(add_into({own: 1.0}, other, -1.0)))
         return total
 

@@ -188,8 +188,7 @@ class Angles(Reduction):
         return not is_held and all(high - low >= WIDE for low, high in spans)
 
     def _chord(self, chord: Chord) -> Poly:
-        (a, b), turn = chord.pair, cmath.exp(1j * chord.target)
-        return scaled(self._rewrite.chord(a, None if b == GROUND else b, turn), chord.gain)
+        return scaled(self._rewrite.chord(*chord.pair, cmath.exp(1j * chord.target)), chord.gain)
 
     def _is_reference(self, v: int) -> bool:
         return v in self._variables and v not in self.units and self._bounds_of(v)[0] >= 0
